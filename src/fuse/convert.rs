@@ -1,0 +1,107 @@
+//! Shell values as FUSE values, and back.
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+use rustix::fs::FallocateFlags;
+
+use crate::shell::{Allocate, Attrs, Caller, FsError, FsResult, Kind, RenameMode, SetTime, XattrMode};
+
+pub fn errno(error: FsError) -> Errno {
+    use rustix::io::Errno as Os;
+    let os = match error {
+        FsError::NotFound => Os::NOENT,
+        FsError::Exists => Os::EXIST,
+        FsError::NotDir => Os::NOTDIR,
+        FsError::IsDir => Os::ISDIR,
+        FsError::NotEmpty => Os::NOTEMPTY,
+        FsError::NameTooLong => Os::NAMETOOLONG,
+        FsError::ReadOnly => Os::ROFS,
+        FsError::Denied => Os::ACCESS,
+        FsError::NotPermitted => Os::PERM,
+        FsError::Invalid => Os::INVAL,
+        FsError::NoAttribute => Os::NODATA,
+        FsError::NoSpace => Os::NOSPC,
+        FsError::Stale => Os::STALE,
+        FsError::Collision => Os::UCLEAN,
+        FsError::Unsupported => Os::OPNOTSUPP,
+        // ENOSYS would switch the operation off for the whole mount.
+        FsError::Os(raw) if raw == Os::NOSYS.raw_os_error() => Os::OPNOTSUPP,
+        FsError::Os(raw) => return Errno::from_i32(raw),
+        FsError::Failed(cause) => {
+            tracing::error!("{cause}");
+            Os::IO
+        }
+    };
+    Errno::from_i32(os.raw_os_error())
+}
+
+pub fn caller(request: &Request) -> Caller {
+    Caller { pid: request.pid(), uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX) }
+}
+
+pub fn file_attr(attrs: &Attrs) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attrs.node.0),
+        size: attrs.size,
+        blocks: attrs.blocks,
+        atime: attrs.atime.into(),
+        mtime: attrs.mtime.into(),
+        ctime: attrs.ctime.into(),
+        crtime: std::time::UNIX_EPOCH,
+        kind: match attrs.kind {
+            Kind::File => FileType::RegularFile,
+            Kind::Dir => FileType::Directory,
+            Kind::Symlink => FileType::Symlink,
+            Kind::Fifo => FileType::NamedPipe,
+            Kind::Socket => FileType::Socket,
+            Kind::CharDevice => FileType::CharDevice,
+            Kind::BlockDevice => FileType::BlockDevice,
+        },
+        perm: (attrs.mode & 0o7777) as u16,
+        nlink: attrs.nlink,
+        uid: attrs.uid,
+        gid: attrs.gid,
+        rdev: attrs.rdev,
+        blksize: 4096,
+        flags: 0,
+    }
+}
+
+pub fn set_time(time: TimeOrNow) -> SetTime {
+    match time {
+        TimeOrNow::Now => SetTime::Now,
+        TimeOrNow::SpecificTime(time) => SetTime::At(time.into()),
+    }
+}
+
+pub fn rename_mode(flags: RenameFlags) -> RenameMode {
+    let replace = !flags.contains(RenameFlags::RENAME_NOREPLACE);
+    if flags.contains(RenameFlags::RENAME_EXCHANGE) {
+        RenameMode::Exchange
+    } else if flags.contains(RenameFlags::RENAME_WHITEOUT) {
+        RenameMode::Whiteout { replace }
+    } else if replace {
+        RenameMode::Replace
+    } else {
+        RenameMode::NoReplace
+    }
+}
+
+pub fn xattr_mode(flags: i32) -> FsResult<XattrMode> {
+    match flags {
+        0 => Ok(XattrMode::Any),
+        1 => Ok(XattrMode::Create),
+        2 => Ok(XattrMode::Replace),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn allocate(mode: i32) -> FsResult<Allocate> {
+    let flags = FallocateFlags::from_bits_retain(mode as u32);
+    let keep_size = flags.contains(FallocateFlags::KEEP_SIZE);
+    match flags.difference(FallocateFlags::KEEP_SIZE) {
+        rest if rest.is_empty() => Ok(Allocate::Reserve { keep_size }),
+        FallocateFlags::PUNCH_HOLE => Ok(Allocate::PunchHole),
+        FallocateFlags::ZERO_RANGE => Ok(Allocate::Zero { keep_size }),
+        _ => Err(FsError::Unsupported),
+    }
+}

@@ -1,0 +1,1 @@
+//! Every commit of a Git repository as a read-only directory.

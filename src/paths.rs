@@ -1,0 +1,64 @@
+//! Absolute paths on this machine.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::{Component, Path, PathBuf};
+
+use crate::{Context, Error, Result};
+
+/// The absolute path without symlinks, as far as it can be followed. What cannot be, because it
+/// was deleted or lies in a dead mount, is kept as written.
+pub fn resolve(path: &Path) -> Result<PathBuf> {
+    let mut resolved = if path.is_absolute() { PathBuf::new() } else { current_dir()? };
+    for component in path.components() {
+        match component {
+            Component::CurDir => {}
+            Component::ParentDir => drop(resolved.pop()),
+            other => {
+                resolved.push(other);
+                if resolved.read_link().is_ok() {
+                    resolved = resolved.canonicalize().unwrap_or(resolved);
+                }
+            }
+        }
+    }
+    Ok(resolved)
+}
+
+/// As [`resolve`], but a symlink at the end is the thing meant.
+pub fn resolve_parent(path: &Path) -> Result<PathBuf> {
+    match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
+        _ => resolve(path),
+    }
+}
+
+/// After `rm -rf` of the directory that a shell is in, the shell still remembers its path.
+fn current_dir() -> Result<PathBuf> {
+    std::env::current_dir().context(|| "cannot tell the current directory").or_else(|error| {
+        std::env::var_os("PWD")
+            .map(PathBuf::from)
+            .filter(|pwd| pwd.is_absolute())
+            .ok_or(error)
+            .and_then(|pwd| resolve(&pwd))
+    })
+}
+
+/// A path that leads to exactly the file that `fd` refers to.
+pub fn of_fd(fd: &impl AsFd) -> PathBuf {
+    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd()).into()
+}
+
+/// Where stores and workspaces are kept: `$XDG_DATA_HOME/everfs`.
+pub fn data_home() -> Result<PathBuf> {
+    let named = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
+    let base = named.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
+    resolve(&base.ok_or_else(|| Error::new("there is no home directory").hint("set XDG_DATA_HOME"))?.join("everfs"))
+}
+
+/// A short, readable name for `path` that no other path shares.
+pub fn label(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let name: String = name.chars().filter(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_')).take(32).collect();
+    let hash = blake3::hash(path.as_os_str().as_encoded_bytes());
+    format!("{}-{}", if name.is_empty() { "dir" } else { &name }, &hash.to_hex()[..12])
+}

@@ -1,0 +1,165 @@
+//! The seam between a kernel interface and a filesystem. No FUSE type crosses it.
+
+mod error;
+mod stale;
+mod types;
+
+use std::time::Duration;
+
+pub use error::{FsError, FsResult};
+pub use stale::{Invalidations, Stale};
+pub use types::*;
+
+/// The longest name in a directory, in bytes.
+pub const NAME_MAX: usize = 255;
+
+/// A filesystem. It is read-only until it overrides the methods that change things.
+///
+/// Every [`Attrs`] returned for a name (by `lookup`, by a creating method, or in an entry other
+/// than `.` and `..` that a [`DirSink`] took) counts as one reference, until [`Shell::forget`].
+pub trait Shell: Send + Sync {
+    fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>>;
+    fn attrs(&self, node: NodeId) -> FsResult<Attrs>;
+    /// Lists `dir` from `offset`, which is 0 or an entry's `next`. Includes `.` and `..`.
+    fn enumerate(&self, dir: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()>;
+    /// Returns fewer than `size` bytes only at the end of the file.
+    fn read(&self, node: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>>;
+    /// Drops what the shell itself caches about `node`, just before the kernel is told to.
+    fn invalidate(&self, node: NodeId);
+
+    /// How long the kernel may remember that a name is absent from `dir`.
+    fn absent_ttl(&self, _dir: NodeId) -> Duration {
+        Duration::ZERO
+    }
+
+    fn read_link(&self, _node: NodeId) -> FsResult<Vec<u8>> {
+        Err(FsError::Invalid)
+    }
+
+    fn xattr(&self, _node: NodeId, _name: &[u8]) -> FsResult<Vec<u8>> {
+        Err(FsError::NoAttribute)
+    }
+
+    fn xattr_names(&self, _node: NodeId) -> FsResult<Vec<Vec<u8>>> {
+        Ok(Vec::new())
+    }
+
+    /// The next data or hole at or after `offset`; `None` when there is none before the end.
+    fn seek(&self, node: NodeId, offset: u64, to: Seek) -> FsResult<Option<u64>> {
+        let size = self.attrs(node)?.size;
+        Ok((offset < size).then_some(if to == Seek::Data { offset } else { size }))
+    }
+
+    fn space(&self) -> FsResult<Space> {
+        Ok(Space { block_size: 4096, ..Space::default() })
+    }
+
+    /// Whether `open`, `flush` and `release` are wanted. They cost up to three round trips for
+    /// each file opened, and the choice holds for the whole mount. Without them, only `forget`
+    /// says that an unlinked file is no longer open.
+    fn tracks_opens(&self) -> bool {
+        false
+    }
+
+    /// `create` and `create_unnamed` count as opens too.
+    fn open(&self, _caller: Caller, _node: NodeId, _for_writing: bool) -> FsResult<()> {
+        Ok(())
+    }
+
+    /// Comes on every `close`, also of a duplicated descriptor, so it must not drop state.
+    fn flush(&self, _node: NodeId) -> FsResult<()> {
+        Ok(())
+    }
+
+    /// Comes once for each open.
+    fn release(&self, node: NodeId) -> FsResult<()> {
+        self.flush(node)
+    }
+
+    fn forget(&self, _node: NodeId, _references: u64) {}
+
+    /// Makes a file or directory durable. Every writable shell overrides this.
+    fn fsync(&self, _node: NodeId, _data_only: bool) -> FsResult<()> {
+        Ok(())
+    }
+
+    /// Returns how many bytes were written.
+    fn write(&self, _caller: Caller, _node: NodeId, _offset: u64, _data: &[u8], _mode: WriteMode) -> FsResult<usize> {
+        Err(FsError::ReadOnly)
+    }
+
+    /// Creates a file. Unless `exclusive`, a file already there is returned unchanged.
+    fn create(&self, _caller: Caller, _slot: Slot<'_>, _mode: NewMode, _exclusive: bool) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    /// Creates a file with no name, which `link` may give one.
+    fn create_unnamed(&self, _caller: Caller, _dir: NodeId, _mode: NewMode) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    /// Creates a FIFO, a socket or a device.
+    fn create_special(
+        &self,
+        _caller: Caller,
+        _slot: Slot<'_>,
+        _kind: Kind,
+        _mode: NewMode,
+        _rdev: u32,
+    ) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn mkdir(&self, _caller: Caller, _slot: Slot<'_>, _mode: NewMode) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn symlink(&self, _caller: Caller, _slot: Slot<'_>, _target: &[u8]) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn link(&self, _caller: Caller, _node: NodeId, _slot: Slot<'_>) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn unlink(&self, _caller: Caller, _slot: Slot<'_>) -> FsResult<()> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn rmdir(&self, _caller: Caller, _slot: Slot<'_>) -> FsResult<()> {
+        Err(FsError::ReadOnly)
+    }
+
+    /// The check that `mode` asks for and the rename are one critical section.
+    fn rename(&self, _caller: Caller, _from: Slot<'_>, _to: Slot<'_>, _mode: RenameMode) -> FsResult<()> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn set_attrs(&self, _caller: Caller, _node: NodeId, _set: SetAttrs) -> FsResult<Attrs> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn set_xattr(&self, _caller: Caller, _node: NodeId, _name: &[u8], _value: &[u8], _mode: XattrMode) -> FsResult<()> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn remove_xattr(&self, _caller: Caller, _node: NodeId, _name: &[u8]) -> FsResult<()> {
+        Err(FsError::ReadOnly)
+    }
+
+    fn fallocate(&self, _caller: Caller, _node: NodeId, _offset: u64, _length: u64, _how: Allocate) -> FsResult<()> {
+        Err(FsError::ReadOnly)
+    }
+}
+
+/// Starts a listing whose offsets are positions: `.` is 1, `..` is 2 and child `i` is `i + 3`.
+/// Returns the index of the first child to list, or `None` when the sink is full.
+pub fn list_dots(dir: Attrs, parent: NodeId, offset: u64, sink: &mut DirSink<'_>) -> Option<usize> {
+    let dots: [(&[u8], NodeId, u64); 2] = [(b".", dir.node, 1), (b"..", parent, 2)];
+    for (name, node, next) in dots {
+        if offset < next && !sink(DirEntry { name, attrs: Attrs { node, ..dir }, next }) {
+            return None;
+        }
+    }
+    usize::try_from(offset.saturating_sub(2)).ok()
+}

@@ -1,0 +1,63 @@
+//! A queue of things that the kernel should stop caching.
+//!
+//! Telling the kernel takes locks that a request in progress may hold, so a shell only queues,
+//! and a thread of the adapter delivers.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::NodeId;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Stale {
+    /// A node's attributes and content.
+    Node(NodeId),
+    /// What a name in a directory leads to, or that it is absent.
+    Entry(NodeId, Vec<u8>),
+}
+
+#[derive(Default)]
+struct Queue {
+    /// An item stays here until it has been delivered.
+    items: VecDeque<Stale>,
+    attached: bool,
+}
+
+/// Until an adapter attaches, there is no kernel cache and pushes are dropped.
+#[derive(Clone, Default)]
+pub struct Invalidations(Arc<(Mutex<Queue>, Condvar)>);
+
+impl Invalidations {
+    pub fn push(&self, stale: Stale) {
+        let mut queue = self.0.0.lock();
+        if queue.attached {
+            queue.items.push_back(stale);
+            self.0.1.notify_all();
+        }
+    }
+
+    /// Waits until all that is queued has been delivered. Never call it while serving a request.
+    pub fn wait(&self) {
+        let mut queue = self.0.0.lock();
+        self.0.1.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), Duration::from_secs(10));
+    }
+
+    pub(crate) fn attach(&self) {
+        self.0.0.lock().attached = true;
+    }
+
+    pub(crate) fn deliver_forever(&self, deliver: impl Fn(&Stale)) {
+        loop {
+            let mut queue = self.0.0.lock();
+            self.0.1.wait_while(&mut queue, |queue| queue.items.is_empty());
+            let next = queue.items.front().cloned();
+            drop(queue);
+            next.iter().for_each(&deliver);
+            self.0.0.lock().items.pop_front();
+            self.0.1.notify_all();
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! The values that cross the [`Shell`](super::Shell) seam.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Time;
+
+/// Opaque, stable for the mount's life, and shown to programs as the inode number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct NodeId(pub u64);
+
+impl NodeId {
+    pub const ROOT: Self = Self(1);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Kind {
+    File,
+    Dir,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attrs {
+    pub node: NodeId,
+    /// Tells apart files that had the same node id at different times.
+    pub generation: u32,
+    pub kind: Kind,
+    /// The low 12 bits.
+    pub mode: u32,
+    pub size: u64,
+    /// In units of 512 bytes.
+    pub blocks: u64,
+    pub nlink: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    /// How long the kernel may keep these attributes.
+    pub attr_ttl: Duration,
+    /// How long the kernel may keep the name that led here.
+    pub entry_ttl: Duration,
+}
+
+impl Attrs {
+    /// A node with one link and one time, owned by whoever runs the daemon.
+    pub fn plain(node: NodeId, kind: Kind, mode: u32, size: u64, time: Time, ttl: Duration) -> Self {
+        static OWNER: std::sync::LazyLock<Caller> = std::sync::LazyLock::new(Caller::current);
+        Self {
+            node,
+            generation: 0,
+            kind,
+            mode,
+            size,
+            blocks: size.div_ceil(512),
+            nlink: 1,
+            uid: OWNER.uid,
+            gid: OWNER.gid,
+            rdev: 0,
+            atime: time,
+            mtime: time,
+            ctime: time,
+            attr_ttl: ttl,
+            entry_ttl: ttl,
+        }
+    }
+}
+
+/// Who asked. `pid` is a thread id, and 0 for stores to a mapping.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller {
+    pub pid: u32,
+    pub uid: u32,
+    pub gid: u32,
+}
+
+impl Caller {
+    pub fn current() -> Self {
+        Self {
+            pid: std::process::id(),
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+        }
+    }
+}
+
+/// A name in a directory.
+#[derive(Clone, Copy, Debug)]
+pub struct Slot<'a> {
+    pub parent: NodeId,
+    pub name: &'a [u8],
+}
+
+/// The mode asked for. The mask comes apart, because a default ACL overrides it.
+#[derive(Clone, Copy, Debug)]
+pub struct NewMode {
+    pub mode: u32,
+    pub umask: u32,
+}
+
+impl NewMode {
+    pub fn masked(self) -> u32 {
+        self.mode & !self.umask & 0o7777
+    }
+}
+
+pub struct DirEntry<'a> {
+    pub name: &'a [u8],
+    pub attrs: Attrs,
+    /// The offset that continues the listing after this entry.
+    pub next: u64,
+}
+
+/// Takes entries until it is full, then returns `false` without having taken that one.
+pub type DirSink<'a> = dyn FnMut(DirEntry<'_>) -> bool + 'a;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetTime {
+    Now,
+    At(Time),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SetAttrs {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<SetTime>,
+    pub mtime: Option<SetTime>,
+    /// Clear the set-user-id and set-group-id bits, as a disk does for this caller.
+    pub drop_privileges: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct WriteMode {
+    /// The file was opened for appending, and the offset is its end as the kernel knows it.
+    pub append: bool,
+    /// As in [`SetAttrs`].
+    pub drop_privileges: bool,
+}
+
+/// The mode that is left when a write or a change of owner drops privileges.
+pub fn without_privileges(mode: u32) -> u32 {
+    // Without group execute, the set-group-id bit grants nothing and stays.
+    if mode & 0o010 == 0 { mode & !0o4000 } else { mode & !0o6000 }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RenameMode {
+    Replace,
+    NoReplace,
+    Exchange,
+    /// Leave an overlay filesystem's whiteout device at the old name.
+    Whiteout {
+        replace: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum XattrMode {
+    Any,
+    Create,
+    Replace,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Allocate {
+    Reserve { keep_size: bool },
+    PunchHole,
+    Zero { keep_size: bool },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub block_size: u32,
+    pub blocks: u64,
+    pub blocks_free: u64,
+    pub blocks_available: u64,
+    pub files: u64,
+    pub files_free: u64,
+}
+
+impl From<rustix::fs::StatVfs> for Space {
+    fn from(disk: rustix::fs::StatVfs) -> Self {
+        Self {
+            block_size: disk.f_frsize as u32,
+            blocks: disk.f_blocks,
+            blocks_free: disk.f_bfree,
+            blocks_available: disk.f_bavail,
+            files: disk.f_files,
+            files_free: disk.f_ffree,
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The only `unsafe` code: taking over inherited descriptors, and forking.
+#![allow(unsafe_code)]
+
+use std::collections::BTreeSet;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+
+use nix::unistd::{ForkResult, Pid};
+use parking_lot::Mutex;
+use rustix::io::{DupFlags, Errno, FdFlags};
+
+/// Takes ownership of a descriptor that was left open for this process across `exec`.
+pub fn adopt(raw: RawFd) -> io::Result<OwnedFd> {
+    static ADOPTED: Mutex<BTreeSet<RawFd>> = Mutex::new(BTreeSet::new());
+    if raw <= 2 || !ADOPTED.lock().insert(raw) {
+        return Err(Errno::BADF.into());
+    }
+    // SAFETY: the borrow lasts for one `fcntl`, which fails cleanly on a closed descriptor.
+    let flags = rustix::io::fcntl_getfd(unsafe { BorrowedFd::borrow_raw(raw) })?;
+    // Whatever this process opened itself is close-on-exec, and already has an owner.
+    if flags.contains(FdFlags::CLOEXEC) {
+        return Err(Errno::BADF.into());
+    }
+    // SAFETY: it is open, inherited, and adopted for the first time, so nothing else owns it.
+    let fd = unsafe { OwnedFd::from_raw_fd(raw) };
+    rustix::io::fcntl_setfd(&fd, FdFlags::CLOEXEC)?;
+    Ok(fd)
+}
+
+/// Makes `target` refer to what `source` does. Its owner goes on owning the number.
+pub fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: `target` is open for this call, and `ManuallyDrop` keeps us from closing it.
+    let mut target = std::mem::ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(target.as_raw_fd()) });
+    Ok(rustix::io::dup3(source, &mut target, DupFlags::CLOEXEC)?)
+}
+
+/// Forks, and returns the child's id in the parent. Refuses once a second thread exists.
+pub fn fork() -> io::Result<Option<Pid>> {
+    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+        return Err(io::Error::other("cannot fork a process that has threads"));
+    }
+    // SAFETY: there is one thread, so the child inherits no lock that another thread holds.
+    Ok(match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Some(child),
+        ForkResult::Child => None,
+    })
+}

@@ -1,0 +1,99 @@
+//! Users' bytes as text that is safe in a terminal or in JSON.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde_json::{Map, Value};
+
+/// One printable line: control characters, direction overrides and invalid UTF-8 are escaped.
+pub fn escape(bytes: &[u8]) -> String {
+    let mut out = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let reorders = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if c.is_control() || reorders || c == '\\' {
+                out.extend(c.escape_default());
+            } else {
+                out.push(c);
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(out, "\\x{byte:02x}");
+        }
+    }
+    out
+}
+
+pub fn path(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().fold(String::new(), |mut out, byte| {
+        let _ = write!(out, "{byte:02x}");
+        out
+    })
+}
+
+/// Sets `key` to the text of `bytes`. What is not UTF-8 also gets an exact `<key>_hex`.
+pub fn put_bytes(object: &mut Map<String, Value>, key: &str, bytes: &[u8]) {
+    object.insert(key.into(), String::from_utf8_lossy(bytes).into());
+    if str::from_utf8(bytes).is_err() {
+        object.insert(format!("{key}_hex"), hex(bytes).into());
+    }
+}
+
+pub fn put_path(object: &mut Map<String, Value>, key: &str, path: &Path) {
+    put_bytes(object, key, path.as_os_str().as_bytes());
+}
+
+/// `1 file`, `2 files`.
+pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
+    match n.try_into().unwrap_or(u64::MAX) {
+        1 => format!("1 {noun}"),
+        n => format!("{n} {noun}s"),
+    }
+}
+
+pub fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// Serde for paths of any bytes: a string where that is exact, else the bytes.
+pub mod any_path {
+    use std::ffi::OsString;
+    use std::os::unix::ffi::{OsStrExt, OsStringExt};
+    use std::path::{Path, PathBuf};
+
+    use serde::{Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+        match path.to_str() {
+            Some(text) => to.serialize_str(text),
+            None => to.serialize_bytes(path.as_os_str().as_bytes()),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+        serde_bytes::deserialize::<Vec<u8>, D>(from).map(|bytes| OsString::from_vec(bytes).into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escapes_what_a_terminal_would_obey() {
+        assert_eq!(escape(b"a\nb\x1b[2J\xff\\"), r"a\nb\u{1b}[2J\xff\\");
+        assert_eq!(escape("naïve 日本\u{202e}".as_bytes()), r"naïve 日本\u{202e}");
+    }
+
+    #[test]
+    fn json_keeps_the_exact_bytes_of_a_name_that_is_not_utf8() {
+        let mut object = Map::new();
+        put_bytes(&mut object, "path", b"a\xff");
+        assert_eq!(Value::from(object), serde_json::json!({"path": "a\u{fffd}", "path_hex": "61ff"}));
+    }
+}

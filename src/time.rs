@@ -1,0 +1,67 @@
+//! Points in time, over the whole range that a file can carry.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+const NANOS: i128 = 1_000_000_000;
+
+/// Seconds since the Unix epoch, and nanoseconds forward from that second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Time {
+    pub secs: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    pub fn from_nanos(nanos: impl Into<i128>) -> Self {
+        let nanos = nanos.into();
+        Self { secs: nanos.div_euclid(NANOS) as i64, nanos: nanos.rem_euclid(NANOS) as u32 }
+    }
+
+    /// Nanoseconds since the epoch, saturating outside the years 1678 to 2262.
+    pub fn as_nanos(self) -> i64 {
+        let nanos = i128::from(self.secs) * NANOS + i128::from(self.nanos);
+        nanos.clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        Self::from_nanos(match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        })
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        let whole = Duration::from_secs(time.secs.unsigned_abs());
+        let second = if time.secs < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second.and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
+    }
+}
+
+impl From<Time> for rustix::fs::Timespec {
+    fn from(time: Time) -> Self {
+        Self { tv_sec: time.secs, tv_nsec: time.nanos.into() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn extreme_times_survive_the_system_clock_type() {
+        for secs in [i64::MIN, -1, 0, 1 << 40, i64::MAX] {
+            let time = Time { secs, nanos: 999_999_999 };
+            assert_eq!(Time::from(SystemTime::from(time)), time);
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! A writable overlay on a read-only shell.
