@@ -1,0 +1,100 @@
+#!/bin/bash
+# Installs what the named groups of make targets need on Debian, and does nothing when all is there.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+tools=${EVERFS_TOOLS:-$HOME/.cache/everfs-tools}
+export PATH=$tools/bin:${CARGO_HOME:-$HOME/.cargo}/bin:$PATH
+
+die() { echo "setup: $*" >&2; exit 1; }
+
+apt_get() {
+    packaging/as-root.sh env DEBIAN_FRONTEND=noninteractive \
+        apt-get -qq -y -o Acquire::Retries=5 -o DPkg::Lock::Timeout=600 -o Dpkg::Use-Pty=0 "$@" </dev/null >/dev/null
+}
+
+updated=
+packages() {
+    command -v dpkg-query >/dev/null || { echo "setup: this is not Debian; install the likes of: $*" >&2; return; }
+    local name missing=()
+    for name; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$name" 2>/dev/null) == installed ]] || missing+=("$name")
+    done
+    ((${#missing[@]})) || return 0
+    echo "setup: installing ${missing[*]}"
+    # One unreachable source fails the update, yet need not matter to the install.
+    [[ $updated ]] || apt_get update || true
+    updated=yes
+    apt_get install --no-install-recommends "${missing[@]}"
+}
+
+rust() {
+    local want have
+    want=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+    have=$(rustc --version 2>/dev/null | cut -d' ' -f2) || true
+    if [[ $have ]] && command -v cargo >/dev/null && printf '%s\n' "$want" "$have" | sort -CV; then return; fi
+    echo "setup: installing Rust $want (found: ${have:-none})"
+    if command -v rustup >/dev/null; then
+        rustup toolchain install "$want" --profile minimal
+        # Other projects keep the user's default toolchain.
+        rustup override set "$want"
+    else
+        packages curl ca-certificates
+        curl --proto '=https' -fsS https://sh.rustup.rs |
+            sh -s -- -y --no-modify-path --profile minimal --default-toolchain "$want" ||
+            die "cannot install Rust; put Rust $want or newer on the PATH and try again"
+    fi
+    hash -r
+}
+
+crate() {
+    local name=$1 version=$2
+    shift 2
+    [[ -x $tools/bin/$name ]] && return
+    echo "setup: building $name $version into $tools/bin"
+    CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --root "$tools" "$name" --version "$version" "$@"
+}
+
+group() {
+    case $1 in
+    build)
+        packages build-essential pkg-config ca-certificates fuse3 git
+        rust
+        ;;
+    pijul)
+        packages libsodium-dev libssl-dev
+        crate pijul 1.0.0-beta.26 --debug
+        ;;
+    test)
+        group build
+        packages acl attr libacl1-dev patch procps python3 rsync sqlite3 tmux util-linux vim
+        group pijul
+        crate fsx 0.3.2
+        crate pjdfstest 0.2.2
+        ;;
+    lint)
+        group build
+        packages shellcheck
+        { cargo clippy --version && cargo fmt --version; } &>/dev/null || rustup component add clippy rustfmt
+        ;;
+    rootfs) packages mmdebstrap ;;
+    vm)
+        packages mmdebstrap busybox-static cpio e2fsprogs kmod xz-utils
+        if ! command -v qemu-system-x86_64 >/dev/null && ! packages qemu-system-x86; then
+            echo "setup: QEMU conflicts with a backported qemu-utils; taking both from this release"
+            apt_get install --no-install-recommends --allow-downgrades qemu-system-x86 \
+                "qemu-utils/$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)"
+        fi
+        ;;
+    docker)
+        command -v docker >/dev/null || packages docker.io
+        docker compose version &>/dev/null || command -v docker-compose >/dev/null || packages docker-compose
+        docker info &>/dev/null || die "cannot reach the Docker engine; start it, and be root or in the docker group"
+        ;;
+    bench) packages bindfs fuse-overlayfs time ;;
+    deb) packages dpkg-dev ;;
+    *) die "unknown group '$1'; choose from build, pijul, test, lint, rootfs, vm, docker, bench, deb" ;;
+    esac
+}
+
+(($#)) || die "usage: $0 GROUP..."
+for name; do group "$name"; done
