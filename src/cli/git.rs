@@ -1,10 +1,93 @@
-use everfs::{Error, Result};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
 
+use everfs::daemon::{Inherited, Mode};
+use everfs::fuse::MountOptions;
+use everfs::git::{GitMount, Options, Repository, Settings};
+use everfs::{Error, Result, text};
+
+use super::launch;
 use super::target::Place;
 
+/// Mount every commit of a Git repository, read-only
 #[derive(clap::Args)]
-pub struct Args {}
+pub struct Args {
+    /// The top of a working tree, or a bare repository
+    #[arg(long, value_name = "R")]
+    repo: PathBuf,
+    /// An empty or new directory
+    #[arg(long, value_name = "M")]
+    mountpoint: PathBuf,
+    /// Seconds for which the kernel keeps attributes inside a commit
+    #[arg(long, value_name = "SECS", default_value = "300", value_parser = seconds)]
+    attr_ttl: Duration,
+    /// Seconds for which the kernel keeps names inside a commit
+    #[arg(long, value_name = "SECS", default_value = "300", value_parser = seconds)]
+    entry_ttl: Duration,
+    /// Seconds after which a changed ref shows even if the watcher missed it
+    #[arg(long, value_name = "SECS", default_value = "2", value_parser = seconds)]
+    ref_ttl: Duration,
+    /// How many parsed trees to keep
+    #[arg(long, value_name = "N", default_value_t = Settings::default().tree_cache)]
+    tree_cache: usize,
+    /// Memory for small blobs, in bytes or with K, M or G
+    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = bytes)]
+    blob_small_cache: u64,
+    /// Pass upgrade state in this file instead of memory
+    #[arg(long, value_name = "PATH")]
+    state_file: Option<PathBuf>,
+    /// Carry on with the mount on this inherited descriptor
+    #[arg(long, value_name = "FD")]
+    takeover_fuse_fd: Option<i32>,
+    /// Show each commit's own time on its files, instead of sharing equal files between commits
+    #[arg(long)]
+    exact_times: bool,
+    /// Offer `.upgrade`: a binary written to it replaces the daemon
+    #[arg(long)]
+    upgrade_file: bool,
+    #[command(flatten)]
+    flags: launch::Flags,
+}
 
-pub fn run(_: &Place, _: Args) -> Result<()> {
-    Err(Error::new("not built yet"))
+fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
+    let number = text.strip_suffix('s').unwrap_or(text).parse().ok();
+    let fits = number.filter(|secs| *secs <= f64::from(u32::MAX));
+    fits.and_then(|secs| Duration::try_from_secs_f64(secs).ok()).ok_or("expected seconds, such as 300 or 0.5")
+}
+
+fn bytes(text: &str) -> std::result::Result<u64, &'static str> {
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = match unit.trim().to_ascii_lowercase().as_str() {
+        "" | "b" => Some(1),
+        "k" | "kb" | "kib" => Some(1 << 10),
+        "m" | "mb" | "mib" => Some(1 << 20),
+        "g" | "gb" | "gib" => Some(1 << 30),
+        _ => None,
+    };
+    unit.and_then(|unit| number.parse::<u64>().ok()?.checked_mul(unit)).ok_or("expected a size, such as 4096 or 128M")
+}
+
+pub fn run(place: &Place, args: Args) -> Result<()> {
+    if let Some(inherited) = Inherited::find(args.takeover_fuse_fd, args.state_file.as_deref())? {
+        return launch::resume(inherited, Mode::Git, |state| Ok(Arc::new(GitMount::restore(state)?)));
+    }
+    let repository = Repository::open(&place.resolve(&args.repo)?)?;
+    let mountpoint = place.resolve(&args.mountpoint)?;
+    let state_file = args.state_file.map(|path| place.resolve(&path)).transpose()?.unwrap_or_default();
+    // In either case the daemon would wait for its own mount.
+    if mountpoint.starts_with(&repository.common_dir) {
+        return Err(Error::new(format!("the mountpoint {} is inside the Git directory", text::path(&mountpoint)))
+            .hint("choose a directory outside it"));
+    }
+    if state_file.starts_with(&mountpoint) {
+        return Err(Error::new("the state file is inside the mountpoint").hint("choose a path outside it"));
+    }
+    let Args { attr_ttl, entry_ttl, ref_ttl, tree_cache, exact_times, upgrade_file, .. } = args;
+    let settings = Settings { attr_ttl, entry_ttl, tree_cache, blob_cache: args.blob_small_cache, exact_times };
+    launch::prepare_empty(&mountpoint)?;
+    let mount_options = MountOptions { read_only: !upgrade_file, ..MountOptions::default() };
+    launch::launch(&args.flags, &mountpoint, mount_options, || {
+        Ok(Arc::new(GitMount::open(Options { repository, settings, ref_ttl, upgrade_file, state_file })?))
+    })
 }

@@ -1,0 +1,169 @@
+//! The Git mount as a daemon's service.
+
+use std::collections::HashMap;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::names::{Name, Names};
+use super::refs::{Listed, Refs};
+use super::snapshots::Table;
+use super::upgrade_file::UpgradeFile;
+use super::watcher::Watcher;
+use super::{Repository, Settings, Snapshots};
+use crate::daemon::{Mode, Service, Upgrader};
+use crate::handover::{Handover, KeptFd};
+use crate::shell::{Invalidations, NodeId, Shell};
+use crate::{Result, text};
+
+const TRIM_EVERY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Options {
+    pub repository: Repository,
+    pub settings: Settings,
+    pub ref_ttl: Duration,
+    pub upgrade_file: bool,
+    /// Empty to pass upgrade state in memory.
+    #[serde(with = "text::any_path")]
+    pub state_file: PathBuf,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    options: Options,
+    table: Table,
+    names: HashMap<NodeId, Name>,
+    listed: Listed,
+    incoming: Option<KeptFd>,
+    inotify: Option<KeptFd>,
+}
+
+pub struct GitMount {
+    options: Options,
+    names: Arc<Names>,
+    /// Handed on in an upgrade, because closing it takes the kernel longer than all the rest.
+    inotify: Mutex<Option<OwnedFd>>,
+    /// Held while refs are read again, which may run `git`.
+    refreshing: Mutex<()>,
+}
+
+impl GitMount {
+    pub fn open(options: Options) -> Result<Self> {
+        let upgrade = options.upgrade_file.then(UpgradeFile::default);
+        let mount = Self::new(options, Listed::default(), upgrade, None);
+        mount.names.refs.reload()?;
+        Ok(mount)
+    }
+
+    pub fn restore(state: &[u8]) -> Result<Self> {
+        let saved: Saved = postcard::from_bytes(state)?;
+        let upgrade = saved.options.upgrade_file.then(|| UpgradeFile::restore(saved.incoming)).transpose()?;
+        let mount = Self::new(saved.options, saved.listed, upgrade, saved.inotify.map(KeptFd::take).transpose()?);
+        *mount.names.snapshots.table.lock() = saved.table;
+        *mount.names.known.lock() = saved.names;
+        Ok(mount)
+    }
+
+    fn new(options: Options, listed: Listed, upgrade: Option<UpgradeFile>, inotify: Option<OwnedFd>) -> Self {
+        let snapshots = Snapshots::new(&options.repository, options.settings);
+        let names = Names::new(snapshots, Refs::new(options.repository.clone(), listed), upgrade, options.ref_ttl);
+        Self { options, names: Arc::new(names), inotify: Mutex::new(inotify), refreshing: Mutex::new(()) }
+    }
+
+    fn refresh(&self, changed: bool) -> Result<()> {
+        let _refreshing = self.refreshing.lock();
+        let reloaded = self.names.refs.reload();
+        if changed || !matches!(reloaded, Ok(false)) {
+            self.names.refresh();
+        }
+        reloaded.map(drop)
+    }
+
+    fn watch_forever(&self, mut watcher: Watcher) {
+        // Lookups read other refs afresh, but a reftable has only this thread to fall back on.
+        let polled = self.options.ref_ttl.clamp(Duration::from_millis(100), TRIM_EVERY);
+        let timeout = if self.options.repository.reftable { polled } else { TRIM_EVERY };
+        watcher.arm();
+        let (mut changed, mut trimmed) = (true, Instant::now());
+        loop {
+            // A failure reaches the log with each request that it fails.
+            let _ = self.refresh(changed);
+            if trimmed.elapsed() >= TRIM_EVERY {
+                self.names.snapshots.trim();
+                trimmed = Instant::now();
+            }
+            changed = watcher.wait(timeout);
+        }
+    }
+}
+
+impl Service for GitMount {
+    fn mode(&self) -> Mode {
+        Mode::Git
+    }
+
+    fn shell(&self) -> Arc<dyn Shell> {
+        self.names.clone()
+    }
+
+    fn invalidations(&self) -> Invalidations {
+        self.names.invalidations.clone()
+    }
+
+    fn start(self: Arc<Self>, upgrader: Upgrader) -> Result<()> {
+        if let Some(file) = &self.names.upgrade {
+            let _ = file.upgrader.set(upgrader);
+        }
+        let watcher = Watcher::new(self.options.repository.clone(), self.inotify.lock().take());
+        *self.inotify.lock() = watcher.descriptor().map(OwnedFd::try_clone).transpose()?;
+        crate::spawn("refs", move || self.watch_forever(watcher)).map(drop)
+    }
+
+    fn status(&self) -> Result<Map<String, Value>> {
+        let snapshots = &self.names.snapshots;
+        let mut status = Map::new();
+        text::put_path(&mut status, "repo", &self.options.repository.git_dir);
+        status.insert("inodes".into(), snapshots.known().into());
+        status.insert("collisions".into(), snapshots.collisions().len().into());
+        status.insert("large_inflated".into(), snapshots.blobs.large_inflated().into());
+        Ok(status)
+    }
+
+    /// Nothing is written, but a script can use this to wait until the refs are current.
+    fn sync(&self) -> Result<()> {
+        self.refresh(true)?;
+        self.names.invalidations.wait();
+        Ok(())
+    }
+
+    fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        let _refreshing = self.refreshing.lock();
+        upgrade()
+    }
+
+    fn save(&self, handover: &mut Handover) -> Result<Vec<u8>> {
+        let names = &self.names;
+        Ok(postcard::to_stdvec(&Saved {
+            options: self.options.clone(),
+            table: names.snapshots.table.lock().clone(),
+            names: names.known.lock().clone(),
+            listed: names.refs.listed.lock().clone(),
+            incoming: names.upgrade.as_ref().map(|file| file.save(handover)).transpose()?.flatten(),
+            inotify: self.inotify.lock().as_ref().map(|fd| handover.keep(fd.try_clone()?)).transpose()?,
+        })?)
+    }
+
+    fn state_file(&self) -> Option<PathBuf> {
+        Some(self.options.state_file.clone()).filter(|path| !path.as_os_str().is_empty())
+    }
+
+    fn stop(&self) -> Result<()> {
+        Ok(())
+    }
+}

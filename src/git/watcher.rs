@@ -1,0 +1,81 @@
+//! Notices that refs have changed, so that the kernel need not wait for its entries to expire.
+
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags};
+use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+
+use super::Repository;
+
+pub struct Watcher {
+    /// `None` where inotify cannot be had. `--ref-ttl` then does the work alone.
+    inotify: Option<OwnedFd>,
+    repository: Repository,
+    /// The watches on Git directories, where most changes are not about refs.
+    tops: Vec<i32>,
+}
+
+fn watch(inotify: &OwnedFd, dir: &Path) -> Option<i32> {
+    let changes = WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE | WatchFlags::CLOSE_WRITE;
+    inotify::add_watch(inotify, dir, changes | WatchFlags::ONLYDIR).ok()
+}
+
+fn watch_tree(inotify: &OwnedFd, dir: &Path) {
+    watch(inotify, dir);
+    for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            watch_tree(inotify, &entry.path());
+        }
+    }
+}
+
+impl Watcher {
+    /// `inotify` is the previous binary's, if there was one.
+    pub fn new(repository: Repository, inotify: Option<OwnedFd>) -> Self {
+        let inotify = inotify.map_or_else(|| inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK), Ok);
+        let inotify =
+            inotify.inspect_err(|error| tracing::warn!("cannot watch refs ({error}); --ref-ttl applies")).ok();
+        Self { inotify, repository, tops: Vec::new() }
+    }
+
+    pub fn descriptor(&self) -> Option<&OwnedFd> {
+        self.inotify.as_ref()
+    }
+
+    /// Watches every directory that holds refs now.
+    pub fn arm(&mut self) {
+        let Some(inotify) = &self.inotify else { return };
+        let Repository { git_dir, common_dir, .. } = &self.repository;
+        self.tops = [git_dir, common_dir].iter().filter_map(|dir| watch(inotify, dir)).collect();
+        for dir in [common_dir.join("refs"), common_dir.join("reftable"), git_dir.join("reftable")] {
+            watch_tree(inotify, &dir);
+        }
+    }
+
+    /// Sleeps until something happens or `timeout` passes, and returns whether refs may have changed.
+    pub fn wait(&mut self, timeout: Duration) -> bool {
+        let Some(inotify) = &self.inotify else {
+            std::thread::sleep(timeout);
+            return false;
+        };
+        let _ = rustix::event::poll(&mut [PollFd::new(inotify, PollFlags::IN)], timeout.try_into().ok().as_ref());
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut events = inotify::Reader::new(inotify, &mut buffer);
+        let (mut changed, mut new_dirs) = (false, false);
+        while let Ok(event) = events.next() {
+            let name = event.file_name().map_or(&[][..], |name| name.to_bytes());
+            let at_top = self.tops.contains(&event.wd());
+            let matters =
+                if at_top { matches!(name, b"HEAD" | b"packed-refs" | b"refs") } else { !name.ends_with(b".lock") };
+            changed |= matters;
+            new_dirs |= matters && event.events().intersects(ReadFlags::ISDIR | ReadFlags::QUEUE_OVERFLOW);
+        }
+        if new_dirs {
+            self.arm();
+        }
+        changed
+    }
+}
