@@ -7,9 +7,16 @@ ROOT := $(CURDIR)/packaging/as-root.sh
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # Cargo builds as the user; only the tests run as root, which some of their mounts need.
 CARGO_TEST := cargo --config 'target."cfg(unix)".runner = ["$(ROOT)"]' test --workspace --locked --no-fail-fast
-SCRIPTS := .ci/run $(wildcard packaging/*.sh vm/*.sh docker/*.sh harness/*.sh harness/*/*.sh)
+SCRIPTS := .ci/run $(wildcard packaging/*.sh vm/*.sh docker/*.sh harness/*.sh harness/src/*/*.sh)
+HARNESS := $(TARGET)/debug/everfs-harness
+IMAGES := $(EVERFS_TOOLS)/images
+KERNELS := 6.1 6.12
+CUTS ?= 3
+COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
-.PHONY: help build release demo test test-large lint
+.PHONY: help build release demo test test-large lint tools scenarios conformance bench
+.PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
+.NOTPARALLEL:
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
@@ -39,3 +46,82 @@ lint: ## Check formatting, clippy and the shell scripts
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo check --workspace --locked
 	shellcheck $(SCRIPTS)
+
+tools: build
+	@mkdir -p target/harness
+	@$(SETUP) test
+
+scenarios: tools ## Run the scenarios on this host (ARGS: name filters, --bless)
+	$(ROOT) $(HARNESS) run $(ARGS)
+
+conformance: tools ## Run pjdfstest and fsx on the recording mount (ARGS: one of the two)
+	$(ROOT) harness/conformance.sh $(TARGET)/debug/everfs $(ARGS)
+
+bench: build release $(IMAGES)/tree ## Measure against the speed targets (ARGS: rows, --rounds N, --quick)
+	@$(SETUP) pijul bench
+	$(HARNESS) bench --tree $(IMAGES)/tree --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
+
+$(IMAGES)/tree:
+	rm -rf $@.part && packaging/real-tree.sh $@.part 5000 && mv $@.part $@
+
+# The guest and the local container image share one root filesystem, named after the packages in it.
+ROOTFS := $(IMAGES)/rootfs-$(firstword $(shell cksum docker/packages.txt))
+
+$(ROOTFS).tar:
+	@$(SETUP) rootfs
+	mkdir -p $(@D) && $(ROOT) vm/rootfs.sh $@ $$(cat docker/packages.txt)
+
+$(IMAGES)/rootfs.img: $(ROOTFS).tar
+	$(ROOT) vm/disk.sh $< $@
+
+$(IMAGES)/%/initramfs: vm/init.sh vm/kernel.sh
+	vm/kernel.sh $* $(@D)
+
+vm-images: ## Build the guest's disk and fetch its kernels
+	@$(SETUP) vm
+	@$(MAKE) -s $(IMAGES)/rootfs.img $(KERNELS:%=$(IMAGES)/%/initramfs)
+
+vm-test: tools vm-images ## Run the scenarios in QEMU on each kernel, as root and as a user, and cut the power
+	set -e; for kernel in $(KERNELS); do for who in "" --user; do \
+	    $(HARNESS) vm --images $(IMAGES) --kernel $$kernel $$who $(ARGS); done; done
+	$(HARNESS) power-cut --images $(IMAGES) --cuts $(CUTS)
+
+vm-smoke: tools vm-images ## A short pass of vm-test
+	$(HARNESS) vm --images $(IMAGES) --kernel 6.1 --user mmap rename-swap daemon-kill upgrade-mid-write git-mount
+	$(HARNESS) power-cut --images $(IMAGES) --cuts $(CUTS)
+
+power-cut: tools vm-images ## Cut a guest's power 50 times (ARGS: --cuts N, --seed N, --kernel V)
+	$(HARNESS) power-cut --images $(IMAGES) $(ARGS)
+
+docker-base: $(ROOTFS).tar ## Make a base image without a registry
+	@$(SETUP) docker
+	docker image inspect everfs-base:$(notdir $(ROOTFS)) >/dev/null 2>&1 || docker import $< everfs-base:$(notdir $(ROOTFS))
+
+docker-test: export EVERFS_BASE_IMAGE = everfs-base:$(notdir $(ROOTFS))
+docker-test: export EVERFS_STAGE = prebuilt
+docker-test: tools docker-base ## Run the scenarios in a container, with the binaries built here
+	mkdir -p docker/bin target/harness/docker
+	for program in $(TARGET)/debug/everfs $(HARNESS) $$(command -v pijul); do \
+	    strip -o docker/bin/$${program##*/} $$program || exit; done
+	$(COMPOSE) build fuse-tests
+	$(COMPOSE) run --rm -T fuse-tests $(ARGS)
+
+docker-source-test: ## Run the scenarios in a container, built from source on public images
+	@$(SETUP) docker
+	$(COMPOSE) build fuse-tests
+	$(COMPOSE) run --rm -T fuse-tests $(ARGS)
+
+deb: release ## Build target/deb/everfs.deb
+	@$(SETUP) deb
+	packaging/deb.sh $(TARGET)/release/everfs target/deb/everfs.deb
+
+install-test: deb docker-base ## Install from a packaged crate, a git URL and the .deb, and use each
+	packaging/install-test.sh target/deb/everfs.deb everfs-base:$(notdir $(ROOTFS))
+
+$(IMAGES)/bare.tar:
+	@$(SETUP) rootfs
+	mkdir -p $(@D) && $(ROOT) vm/rootfs.sh $@ make
+
+fresh-test: $(IMAGES)/bare.tar ## Run `make demo` and `make test` in a bare Debian container (ARGS: for docker run)
+	@$(SETUP) docker
+	packaging/fresh-test.sh $< $(ARGS)

@@ -29,7 +29,8 @@ cp "$here/init.sh" initramfs/init
 number=10
 for module in $(modprobe -d kernel -S "$release" -a --show-depends virtio_pci virtio_blk ext4 fuse |
     awk '$1 == "insmod" && !seen[$2]++ { print $2 }'); do
-    xz -dcf "$module" >"initramfs/modules/$((number++)).ko"
+    xz -dcf "$module" >"initramfs/modules/$number.ko"
+    number=$((number + 1))
 done
 cp "kernel/boot/vmlinuz-$release" "$out/vmlinuz"
 (cd initramfs && find . | cpio --quiet -o -H newc) >"$out/initramfs.part"

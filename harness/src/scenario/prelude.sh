@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# What every scenario's scripts can call.
+
+# status FIELD [PATH]: one field of `everfs status`.
+status() { everfs -C "${2:-$DIR}" status --json | grep -oP "\"$1\":\"?\K[^\",}]*" | sed -n 1p; }
+
+# Mounts the recorded directory and enters it.
+remount() {
+    cd "$SCRATCH" && everfs mount "$DIR" >&2 && cd "$DIR" || return
+}
+
+# Leaves the recorded directory, unmounts it and enters the plain directory.
+unmount() {
+    cd "$SCRATCH" && everfs unmount "$DIR" >&2 && cd "$DIR" || return
+}
+
+# eventually COMMAND...: repeats it until it succeeds; the scenario's timeout ends the wait.
+eventually() { until "$@"; do sleep 0.02; done; }
+
+gone() { ! grep -qsE '^State:\s+[^Z]' /proc/"$1"/task/*/status; }
+
+# kill_daemon [PATH]: sends SIGKILL and waits until the daemon is gone.
+kill_daemon() {
+    local pid
+    pid=$(status pid "$@")
+    cd "$SCRATCH" || return
+    kill -9 "$pid"
+    eventually gone "$pid"
+}
+
+# fails CAUSE COMMAND...: the command must fail and say CAUSE.
+fails() {
+    local said
+    if said=$("${@:2}" 2>&1); then echo "should have failed: ${*:2}" >&2; return 1; fi
+    [[ $said == *"$1"* ]] || { echo "wanted '$1' from ${*:2}, got: $said" >&2; return 1; }
+}
+
+# Waits for every background job, and fails if one did. Takes their process ids.
+wait_all() { for pid; do wait "$pid"; done; }
+
+# noise SIZE [SEED]: bytes that do not compress, the same each time.
+noise() { python3 -Sc 'import random, sys; sys.stdout.buffer.write(random.Random(sys.argv[2]).randbytes(int(sys.argv[1])))' "$1" "${2:-0}"; }
+
+# Every file below here with its content, leaving out .git.
+files() { find . -name .git -prune -o -type f -print0 | sort -z | xargs -0r grep -H ''; }

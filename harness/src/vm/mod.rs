@@ -1,0 +1,39 @@
+//! Scenarios and power cuts in QEMU.
+
+mod load;
+pub mod power_cut;
+mod qemu;
+pub mod survivor;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::Result;
+use crate::scenario::Selection;
+
+/// Run scenarios in a virtual machine
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    selection: Selection,
+    #[command(flatten)]
+    machine: qemu::Options,
+    /// Run as an ordinary user, who mounts through fusermount3
+    #[arg(long)]
+    user: bool,
+    /// Each run gets a directory here, with junit.xml, the console log and what failures left
+    #[arg(long, default_value = "target/harness", value_name = "DIR")]
+    results: PathBuf,
+}
+
+pub fn run(everfs: &Path, args: Args) -> Result<()> {
+    let scenarios: Vec<_> = args.selection.files()?.into_iter().map(|(_, path)| path).collect();
+    let who = if args.user { "user" } else { "root" };
+    let results = args.results.join(format!("vm-{}-{who}", args.machine.kernel));
+    let machine = qemu::Machine::new(args.machine, everfs, &scenarios, results)?;
+    let timeout = Duration::from_secs(600 + 120 * scenarios.len() as u64);
+    let guest = machine.boot(&format!("{who} run --scenarios scenarios --results results --patience 5"), timeout)?;
+    let outcome = guest.finish(|line| println!("{line}"));
+    let fetched = machine.fetch_results();
+    outcome.and(fetched).map_err(|error| format!("{error}; see {}", machine.results.display()).into())
+}
