@@ -15,7 +15,7 @@ pub use gix::ObjectId;
 pub use objects::{EntryKind, Objects};
 pub use repository::{Repository, git_in, output_of, succeeds};
 pub use service::{GitMount, Options};
-pub use snapshots::{Settings, Snapshots};
+pub use snapshots::{Settings, Snapshots, unservable};
 
 /// A number that depends only on `parts`, in every process and version.
 pub(crate) fn digest(parts: &[&[u8]]) -> u64 {

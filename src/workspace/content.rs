@@ -1,0 +1,118 @@
+//! The files that hold content, and which nodes share them.
+//!
+//! A content file keeps its name for life, so no crash can separate it from the journal.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::num::NonZeroUsize;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use lru::LruCache;
+use serde::{Deserialize, Serialize};
+
+use super::tree::{Body, DataId, Hash, State};
+use crate::shell::{FsError, FsResult};
+use crate::text;
+
+const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+/// Work that waits for the next flush.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Owed {
+    /// Written since it was last synced.
+    pub unsynced: HashSet<DataId>,
+    /// It stands in for content that may have been durable, so it is synced before that goes.
+    pub urgent: HashSet<DataId>,
+    /// Unused, but deleted only once the journal durably says so.
+    pub garbage: HashSet<DataId>,
+}
+
+pub struct Content {
+    pub dir: PathBuf,
+    pub owed: Owed,
+    users: HashMap<DataId, usize>,
+    blobs: HashMap<Hash, DataId>,
+    open: LruCache<DataId, Arc<File>>,
+}
+
+pub fn path(dir: &Path, data: DataId) -> PathBuf {
+    dir.join(data.to_string())
+}
+
+pub fn create(dir: &Path, data: DataId) -> std::io::Result<File> {
+    File::options().read(true).write(true).create_new(true).mode(0o600).open(path(dir, data))
+}
+
+impl Content {
+    pub fn new(dir: PathBuf, state: &State, owed: Owed) -> Self {
+        let (users, blobs) = Default::default();
+        let mut content = Self { dir, owed, users, blobs, open: LruCache::new(OPEN_FILES) };
+        content.recount(state);
+        content
+    }
+
+    /// Counts users afresh, after the whole tree has changed.
+    pub fn recount(&mut self, state: &State) {
+        self.owed.garbage.extend(self.users.drain().map(|(data, _)| data));
+        self.blobs.clear();
+        self.open.clear();
+        state.bodies().for_each(|body| self.retain(body));
+    }
+
+    pub fn retain(&mut self, body: &Body) {
+        let Some(data) = body.data() else { return };
+        *self.users.entry(data).or_default() += 1;
+        self.owed.garbage.remove(&data);
+        if let Body::Blob(_, hash) = body {
+            self.blobs.insert(*hash, data);
+        }
+    }
+
+    pub fn release(&mut self, body: &Body) {
+        let Some(data) = body.data() else { return };
+        match self.users.get_mut(&data) {
+            Some(users @ 2..) => *users -= 1,
+            _ => {
+                self.users.remove(&data);
+                self.owed.garbage.insert(data);
+                if let Body::Blob(_, hash) = body
+                    && self.blobs.get(hash) == Some(&data)
+                {
+                    self.blobs.remove(hash);
+                }
+            }
+        }
+    }
+
+    pub fn users(&self, data: DataId) -> usize {
+        self.users.get(&data).copied().unwrap_or(0)
+    }
+
+    pub fn blob(&self, hash: &Hash) -> Option<DataId> {
+        self.blobs.get(hash).copied().filter(|data| self.users(*data) > 0)
+    }
+
+    pub fn file(&mut self, data: DataId) -> FsResult<Arc<File>> {
+        let open = || {
+            let path = path(&self.dir, data);
+            let file = File::options().read(true).write(true).open(&path);
+            file.map(Arc::new).map_err(|error| FsError::Failed(format!("cannot open {}: {error}", text::path(&path))))
+        };
+        self.open.try_get_or_insert(data, open).cloned()
+    }
+
+    pub fn adopt(&mut self, data: DataId, file: File) {
+        self.open.put(data, Arc::new(file));
+    }
+
+    /// Takes the garbage, for the caller to delete.
+    pub fn take_garbage(&mut self) -> HashSet<DataId> {
+        for data in &self.owed.garbage {
+            self.open.pop(data);
+            self.owed.unsynced.remove(data);
+        }
+        std::mem::take(&mut self.owed.garbage)
+    }
+}

@@ -1,0 +1,49 @@
+//! What a workspace is a copy of, and keeping that from being collected.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Base;
+use super::checkout::Checkout;
+use super::worktree::Worktree;
+use crate::{Context, Result, text};
+
+/// Part of the on-disk format.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Origin {
+    Commit(Worktree),
+    Moment {
+        #[serde(with = "text::any_path")]
+        store: PathBuf,
+        seq: u64,
+        /// The name of its pin in the store.
+        pin: String,
+    },
+}
+
+impl Origin {
+    pub fn open(&self) -> Result<Base> {
+        let base = match self {
+            Self::Commit(worktree) => Checkout::open(worktree.clone()).and_then(|base| Base::new(Arc::new(base))),
+            Self::Moment { .. } => return Err(crate::Error::new("this version cannot read past moments")),
+        };
+        base.context(|| "cannot read the base of the workspace")
+    }
+
+    /// Keeps the base from `git gc` or `everfs prune`. It can be repeated.
+    pub(super) fn hold(&self) -> Result<()> {
+        match self {
+            Self::Commit(worktree) => worktree.hold(),
+            Self::Moment { .. } => Ok(()),
+        }
+    }
+
+    pub(super) fn let_go(&self) -> Result<()> {
+        match self {
+            Self::Commit(worktree) => worktree.remove(),
+            Self::Moment { .. } => Ok(()),
+        }
+    }
+}

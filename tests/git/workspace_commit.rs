@@ -1,0 +1,112 @@
+//! Workspaces and Git: committing, discarding, and Git's own commands inside.
+
+use crate::{WORK, repository, workspace};
+
+#[test]
+fn a_commit_has_the_tree_that_the_same_work_gives_in_a_checkout() {
+    for init in ["", "--object-format=sha256", "--ref-format=reftable"] {
+        repository(init).sh(&format!(
+            r#"everfs workspace w --repo r; git clone -q r plain; diff -r --no-dereference -x .git w plain
+            (cd w; {WORK}); (cd plain; {WORK}; git add -A)
+            unset GIT_AUTHOR_NAME GIT_AUTHOR_EMAIL; git -C r config user.name configured; git -C r config user.email c@example.invalid
+            id=$(everfs -C w/lib commit -m $'-subject\n\nbody' --branch topic/one)
+            test $(git -C r rev-parse $id^{{tree}}) = $(git -C plain write-tree)
+            test "$(git -C r log -1 --format='%H %P %an %ae %s' topic/one)" = "$id $(git -C r rev-parse main) configured c@example.invalid -subject"
+            git -C r fsck --strict; test -z "$(git -C w status --porcelain)$(git -C r status --porcelain)"; test -x w/build/main"#
+        ));
+    }
+}
+
+#[test]
+fn a_branch_that_moved_or_is_checked_out_is_left_alone() {
+    let sandbox = workspace();
+    sandbox.sh(
+        "echo 1 > w/new; everfs -C w commit -m one --branch b; echo 2 > w/new; everfs -C w commit -m two --branch b
+        git -C r update-ref refs/heads/b $(git -C r commit-tree -p b -m theirs b^{tree}); echo 3 > w/new",
+    );
+    let refs = "git -C r for-each-ref; git -C w rev-parse HEAD; git -C w status --porcelain";
+    let before = sandbox.sh(refs);
+    sandbox.fails("everfs -C w commit -m three --branch b", "has moved");
+    sandbox.fails("everfs -C w commit -m three --branch main", "is checked out at");
+    sandbox.fails("everfs -C w commit -m three --branch 'a..b'", "not a valid branch name");
+    sandbox.fails("everfs -C w commit -m ' '", "message is empty");
+    assert_eq!(sandbox.sh(refs), before);
+    // A filter runs between the check and the update, so it can move the branch just then.
+    sandbox.sh("git -C r branch c main; echo 'new filter=race' > w/.gitattributes
+        git -C r config filter.race.clean 'git update-ref refs/heads/c main~; cat'");
+    sandbox.fails("everfs -C w commit -m three --branch c", "no ref was moved");
+    sandbox.sh("test $(git -C r rev-parse c) = $(git -C r rev-parse main~); grep 3 w/new");
+}
+
+#[test]
+fn nothing_to_commit_is_a_message() {
+    let outcome = workspace().try_sh("touch w/README w/ignored.o; mkdir w/dir; everfs -C w commit -m nothing");
+    assert_eq!((outcome.code, &*outcome.stdout, &*outcome.stderr), (0, "", "nothing to commit\n"));
+}
+
+#[test]
+fn git_works_inside_and_agrees_with_everfs_commit() {
+    let sandbox = workspace();
+    assert_eq!(sandbox.sh("git -C w status --porcelain; git -C w diff-files"), "");
+    // Had Git distrusted the index, it would have read every file.
+    assert!(sandbox.status("w")["requests"]["read"].as_u64().unwrap() <= 2);
+    sandbox.sh(r#"git -C r worktree list | grep "/w .*locked"; cd w; echo owt > README
+        test "$(git status --porcelain)" = ' M README'; git diff | grep -x +owt
+        git switch -qc mine; git commit -qam 'by git'; test -z "$(everfs commit -m again)"
+        echo more > more; id=$(everfs commit -m 'by everfs'); test $(git rev-parse mine) = $id; test -z "$(git status --porcelain)"
+        echo most > more; everfs commit -m 'named' --branch mine
+        test "$(git log --format=%s | xargs)" = 'named by everfs by git three two one'
+        git checkout -q main~2; grep one README; test ! -e more; git checkout -q mine; git fsck"#);
+}
+
+#[test]
+fn gc_cannot_take_the_base_until_the_workspace_is_deleted() {
+    let sandbox = repository("");
+    let gc = "git -C r worktree prune; git -C r reflog expire --expire=now --all; git -C r gc -q --prune=now";
+    let base = sandbox.sh("cd r; git checkout -q --detach; echo rare > rare; git add rare; git commit -qm rare; git rev-parse HEAD; git checkout -q main");
+    sandbox.sh(&format!(
+        "everfs workspace w --repo r --rev {base} git -C w reset -q main; {gc}; everfs unmount w; {gc}
+        everfs workspace w; grep rare w/rare"
+    ));
+    sandbox.fails("everfs workspace w --delete --yes", "already mounted");
+    sandbox.fails("everfs unmount w; everfs workspace w --delete", "--yes");
+    sandbox.sh(&format!("everfs workspace w --delete --yes; {gc}; test -z \"$(ls data/everfs/workspaces)\"; test $(git -C r worktree list | wc -l) = 1"));
+    assert_ne!(sandbox.try_sh(&format!("git -C r cat-file -e {base}")).code, 0);
+}
+
+#[test]
+fn discard_returns_to_the_last_commit_whoever_made_it() {
+    let sandbox = workspace();
+    let same = "diff -r --no-dereference -x .git w expected; test -z \"$(git -C w status --porcelain)\"";
+    sandbox.fails("everfs -C w discard", "--yes");
+    sandbox.sh(&format!("cp -a w expected; (cd w; {WORK}; git add -A; ls -lR; test ! -e src; rm .git); everfs -C w discard --yes; {same}"));
+    sandbox.sh(&format!(
+        "(cd w; {WORK}; everfs commit -m work); rm -r expected; cp -a w expected
+        (cd w/docs; echo later | tee -a ../README ../hard ../build/main > new; rm -r ../dangling; everfs discard --yes; /bin/pwd; test ! -e new)
+        {same}; echo again >> w/README; everfs unmount w; everfs workspace w; everfs -C w discard --yes; {same}"
+    ));
+    sandbox.sh(&format!(
+        "echo git | tee w/README > expected/README; git -C w commit -qam git; rm -r expected/{{build,main.o,dangling/empty}}; git -C w show HEAD:dos.txt > expected/dos.txt
+        echo later > w/README; rm -r w/lib; everfs -C w discard --yes; {same}; test -z \"$(ls data/everfs/workspaces/*/data)\""
+    ));
+    sandbox.kill("w");
+    sandbox.sh(&format!("git -C r gc -q --prune=now; everfs workspace w; {same}"));
+}
+
+#[test]
+fn a_commit_cannot_plant_a_git_directory() {
+    repository("").sh(r#"cd r; inner=$(printf "100644 blob $(git rev-parse HEAD:README)\tconfig\n" | git mktree)
+        sub=$(printf "040000 tree $inner\t%s\n" .git ok | git mktree)
+        id=$(git commit-tree -m planted $(printf "040000 tree $sub\t%s\n" .git sub | git mktree)); cd ..
+        everfs workspace w --repo r --rev $id; test -f w/.git; test ! -e w/sub/.git; test "$(ls -A w/sub)" = ok"#);
+}
+
+#[test]
+fn twenty_workspaces_on_one_repository_work_at_once() {
+    repository("").sh(r#"for n in {1..20}; do
+            (everfs workspace w$n --repo r; echo $n >> w$n/README; everfs -C w$n commit -m $n --branch b$n) & jobs+=($!)
+        done
+        for job in ${jobs[@]}; do wait $job; done
+        for n in {1..20}; do test "$(git -C r show b$n:README | xargs)" = "two $n"; test "$(xargs < w$n/README)" = "two $n"; done
+        git -C r fsck; test $(git -C r worktree list | wc -l) = 21"#);
+}
