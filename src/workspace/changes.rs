@@ -9,6 +9,9 @@ use super::tree::{Body, Change, join, parent_of};
 use super::{Base, Origin};
 use crate::shell::{FsResult, Kind, NodeId, Slot, Stale};
 
+/// What each name leads to; `None` where that cannot be read.
+type Entries = BTreeMap<(NodeId, Vec<u8>), Option<(NodeId, Kind)>>;
+
 impl Pending {
     /// The sorted paths of files and symlinks, here or in the base, that may differ between the two.
     pub fn changed_paths(&self) -> FsResult<BTreeSet<Vec<u8>>> {
@@ -46,7 +49,7 @@ impl Pending {
     }
 
     /// The entries of the directories that the kernel holds.
-    fn known_entries(&self) -> BTreeMap<(NodeId, Vec<u8>), Option<(NodeId, Kind)>> {
+    fn known_entries(&self) -> Entries {
         let mut entries = BTreeMap::new();
         for &id in self.known.keys().chain([&NodeId::ROOT]) {
             let Ok(dir) = self.dir(id) else { continue };
@@ -71,10 +74,18 @@ impl Overlay {
     pub(super) fn discard(&self, onto: Option<(Origin, Arc<Base>)>) -> FsResult<()> {
         let mut pending = self.pending.lock();
         let before = pending.known_entries();
+        let nameless = |pending: &Pending| -> HashSet<NodeId> {
+            pending.state.tree.nodes.iter().filter(|(_, node)| node.nlink == 0).map(|(id, _)| *id).collect()
+        };
+        let deleted = nameless(&pending);
         let (origin, base) = onto.unzip();
         pending.commit(vec![origin.map_or(Change::Revert, Change::Rebase)], true)?;
         pending.base = base.unwrap_or_else(|| pending.base.clone());
         pending.hot.clear();
+        // To the kernel a deleted inode is dead for good, so what comes back must be a new one.
+        for id in deleted.difference(&nameless(&pending)) {
+            pending.known.entry(*id).and_modify(|known| known.generation = known.generation.wrapping_add(1));
+        }
         let after = pending.known_entries();
         // Dropping an unchanged name would cut off the programs that are inside that directory.
         let differing: BTreeSet<_> =

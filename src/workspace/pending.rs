@@ -19,6 +19,7 @@ pub const TTL: Duration = Duration::from_secs(3600);
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Known {
     references: u64,
+    pub generation: u32,
     origin: Option<Vec<u8>>,
 }
 
@@ -123,6 +124,7 @@ impl Pending {
     pub fn describe(&mut self, id: NodeId, node: &Node) -> Attrs {
         let &Node { kind, mode, uid, gid, rdev, nlink, size, atime, mtime, ctime, .. } = node;
         let mut attrs = Attrs { uid, gid, rdev, nlink, atime, ctime, ..Attrs::plain(id, kind, mode, size, mtime, TTL) };
+        attrs.generation = self.known.get(&id).map_or(0, |known| known.generation);
         // Programs judge by this whether a file has holes, which matters only for a large one.
         if let Some(data) = node.body.data().filter(|_| size > 64 << 10) {
             let stat = self.content.file(data).ok().and_then(|file| rustix::fs::fstat(file).ok());
@@ -133,7 +135,10 @@ impl Pending {
 
     /// As [`Self::describe`], and counts the reference that the kernel now holds.
     pub fn hand_out(&mut self, id: NodeId, node: &Node) -> Attrs {
-        self.known.entry(id).or_insert_with(|| Known { references: 0, origin: node.origin.clone() }).references += 1;
+        self.known
+            .entry(id)
+            .or_insert_with(|| Known { references: 0, generation: 0, origin: node.origin.clone() })
+            .references += 1;
         self.describe(id, node)
     }
 

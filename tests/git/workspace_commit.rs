@@ -110,3 +110,13 @@ fn twenty_workspaces_on_one_repository_work_at_once() {
         for n in {1..20}; do test "$(git -C r show b$n:README | xargs)" = "two $n"; test "$(xargs < w$n/README)" = "two $n"; done
         git -C r fsck; test $(git -C r worktree list | wc -l) = 21"#);
 }
+
+#[test]
+fn discard_brings_back_a_deleted_directory_that_a_shell_is_still_in() {
+    workspace().sh(r#"top=$PWD; mkdir w/made; echo in > w/made/twin; everfs -C w commit -m made
+        for dir in docs made; do
+            cd $top/w/$dir; exec 3< twin; rm -r $top/w/$dir; everfs -C $top/w discard --yes
+            for _ in 1 2; do test "$(ls $top/w/$dir)" = twin; touch $top/w/$dir/twin; everfs upgrade $top/w; done
+            ln $top/w/$dir/twin $top/w/$dir/new
+        done"#);
+}

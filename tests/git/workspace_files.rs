@@ -124,13 +124,11 @@ fn fsx_passes_with_mappings_and_holes() {
 }
 
 #[test]
-#[ignore = "needs root"]
 fn pjdfstest_passes() {
     let sandbox = repository("");
     let report = sandbox.sh(r#"chmod 755 .; everfs workspace w --repo r --allow-other; mount -i -o remount,suid,dev w; mkdir w/pjd
         printf '%s\n' '[features]' {posix_fallocate,rename_ctime,utime_now,utimensat}' = {}' '[settings]' 'naptime = 0.02' \
             'allow_remount = false' '[dummy_auth]' 'entries = [["nobody", "nogroup"], ["daemon", "daemon"]]' > pjd.toml
         pjdfstest -c pjd.toml -p "$PWD/w/pjd" | grep -v ' ok$'"#);
-    println!("{report}");
     assert!(report.contains(" 0 failed"), "{report}");
 }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::support::eventually;
+use crate::support::{Sandbox, eventually};
 use crate::{SURVEY, WORK, repository, workspace};
 
 #[test]
@@ -121,7 +121,6 @@ fn mistakes_get_a_clear_error_and_change_nothing() {
 }
 
 #[test]
-#[ignore = "needs root"]
 fn a_full_disk_fails_the_write_and_loses_nothing() {
     let sandbox = repository("");
     sandbox.sh("mkdir data; mount -t tmpfs -o size=4m none data; everfs workspace w --repo r; seq 1000 > w/kept; seq 100000 > w/old");
@@ -147,4 +146,19 @@ fn writing_four_gigabytes_takes_little_memory() {
     println!("peak memory: {peak} bytes");
     assert!(peak < 256 << 20);
     sandbox.sh(&format!("everfs unmount w; everfs workspace w; {data} | cmp - w/big"));
+}
+
+/// The fixture is never made again: it is what a user of format 1 has on disk.
+#[test]
+fn a_workspace_of_format_1_opens_whole() {
+    let (sandbox, fixture) = (Sandbox::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/workspace-v1"));
+    // It was written in /srv, and remembers that.
+    let script = format!(
+        "mount -t tmpfs none /srv; cd /srv; tar -xf {fixture}.tar.gz; export XDG_DATA_HOME=/srv/data; everfs workspace w
+        {SURVEY}; getfattr --only-values -n user.note w/run; git -C w status --porcelain
+        everfs -C w discard --yes; {SURVEY}; everfs unmount w"
+    );
+    std::fs::write(sandbox.path("script"), script).unwrap();
+    let seen = sandbox.sh("unshare --map-root-user --mount bash -euo pipefail script");
+    assert_eq!(seen, std::fs::read_to_string(format!("{fixture}.txt")).unwrap());
 }
