@@ -4,9 +4,17 @@
 //! command's implementation. Its modules are hidden because they are no stable interface: they are
 //! reachable only for the command, the tests, the benchmarks and the fuzz targets.
 
+mod bell;
+mod error;
+mod ledger;
+mod passthrough;
+mod pijul;
+mod rules;
+
+#[doc(hidden)]
+pub mod beneath;
 #[doc(hidden)]
 pub mod daemon;
-mod error;
 #[doc(hidden)]
 pub mod fuse;
 #[doc(hidden)]
@@ -14,11 +22,23 @@ pub mod git;
 #[doc(hidden)]
 pub mod handover;
 #[doc(hidden)]
+pub mod history;
+#[doc(hidden)]
+pub mod maintain;
+#[doc(hidden)]
+pub mod opcode;
+#[doc(hidden)]
+pub mod past;
+#[doc(hidden)]
 pub mod paths;
 #[doc(hidden)]
 pub mod processes;
 #[doc(hidden)]
+pub mod record;
+#[doc(hidden)]
 pub mod shell;
+#[doc(hidden)]
+pub mod store;
 #[doc(hidden)]
 pub mod sys;
 #[doc(hidden)]

@@ -30,6 +30,20 @@ impl Time {
     }
 }
 
+fn zoned(nanos: i64) -> jiff::ZonedDateTime {
+    jiff::Timestamp::from_nanosecond(nanos.into()).unwrap_or_default().to_zoned_datetime(jiff::tz::TimeZone::system())
+}
+
+/// Nanoseconds since the epoch as a person reads them, in the local time zone.
+pub fn local(nanos: i64) -> String {
+    zoned(nanos).strftime("%Y-%m-%d %H:%M:%S").to_string()
+}
+
+/// Nanoseconds since the epoch in RFC 3339.
+pub fn rfc3339(nanos: i64) -> String {
+    zoned(nanos).timestamp().to_string()
+}
+
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
         Self::from_nanos(match time.duration_since(UNIX_EPOCH) {

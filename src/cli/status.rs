@@ -1,8 +1,10 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use everfs::record::offline_status;
 use everfs::{Result, text};
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 
+use super::recorded::Recorded;
 use super::target::{Mount, Place};
 
 /// Describe a mount or a recorded directory
@@ -15,8 +17,26 @@ pub struct Args {
     json: bool,
 }
 
+fn describe(path: &Path) -> Result<Map<String, Value>> {
+    if let Some(mount) = Mount::holding(path)?.filter(|mount| !mount.is_dead()) {
+        return mount.status();
+    }
+    let recorded = Recorded::find(path)?;
+    if let Some(mount) = &recorded.mount {
+        return mount.status();
+    }
+    let fields = [("mode", json!("record")), ("mounted", json!(false)), ("pid", Value::Null), ("upgrades", json!(0))];
+    let mut status = Map::from_iter(fields.map(|(key, value)| (key.into(), value)));
+    status.extend(offline_status(recorded.store_dir(), recorded.history()?.seq)?);
+    let dead = recorded
+        .dead
+        .then_some("its daemon has died and left a dead mount; `everfs mount` or `everfs unmount` clears it");
+    status.insert("warnings".into(), dead.into_iter().collect());
+    Ok(status)
+}
+
 pub fn run(place: &Place, args: Args) -> Result<()> {
-    let status = Mount::require(&place.or(args.path.as_deref())?)?.status()?;
+    let status = describe(&place.or(args.path.as_deref())?)?;
     if args.json {
         return out!("{}", Value::from(status));
     }

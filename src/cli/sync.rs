@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
 use everfs::Result;
-use everfs::daemon::control::Request;
 
+use super::recorded::Recorded;
 use super::target::{Mount, Place};
 
 /// Return once everything so far is durable, indexed and in Pijul
@@ -13,7 +13,9 @@ pub struct Args {
 }
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
-    let mount = Mount::require(&place.or(args.path.as_deref())?)?;
-    mount.flush_mappings();
-    mount.client.call(&Request::Sync).map(drop)
+    let path = place.or(args.path.as_deref())?;
+    let Some(mount) = Mount::holding(&path)?.filter(|mount| !mount.is_dead()) else {
+        return Recorded::find(&path)?.sync();
+    };
+    mount.sync()
 }

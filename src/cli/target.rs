@@ -63,6 +63,11 @@ impl Mount {
         Ok(serde_json::from_value(self.client.call(&Request::Mode)?)?)
     }
 
+    pub fn sync(&self) -> Result<()> {
+        self.flush_mappings();
+        self.client.call(&Request::Sync).map(drop)
+    }
+
     /// Makes the kernel send the stores to mappings that it still holds.
     pub fn flush_mappings(&self) {
         if let Ok(root) = std::fs::File::open(&self.mountpoint) {

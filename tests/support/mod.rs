@@ -85,7 +85,10 @@ impl Sandbox {
     #[track_caller]
     pub fn fails(&self, script: &str, cause: &str) -> String {
         let Outcome { code, stdout, stderr } = self.try_sh(script);
-        assert!(code == 1 && stderr.contains(cause), "{script}\nwanted {cause:?}, got status {code}:\n{stdout}{stderr}");
+        assert!(
+            code == 1 && stderr.contains(cause),
+            "{script}\nwanted {cause:?}, got status {code}:\n{stdout}{stderr}"
+        );
         stderr
     }
 
@@ -136,7 +139,9 @@ fn kill_daemons(root: &Path) {
     let runtime = root.join("run");
     for entry in std::fs::read_dir(runtime.join("everfs")).into_iter().flatten().flatten() {
         let pid_file = Some(entry.path()).filter(|path| path.extension().is_some_and(|kind| kind == "pid"));
-        let Some(pid) = pid_file.and_then(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok()) else { continue };
+        let Some(pid) = pid_file.and_then(|path| std::fs::read_to_string(path).ok()?.trim().parse().ok()) else {
+            continue;
+        };
         // The number may have passed to another process since a daemon was killed.
         let environment = std::fs::read(format!("/proc/{pid}/environ")).unwrap_or_default();
         if String::from_utf8_lossy(&environment).contains(runtime.to_str().unwrap()) {

@@ -1,0 +1,283 @@
+//! Reaches files under one directory, and nowhere else, whatever symlinks or renames race with it.
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, StatxFlags, StatxTimestamp};
+use rustix::io::{Errno, Result};
+
+use crate::opcode::{RelPath, Stamp};
+use crate::paths;
+use crate::shell::{Kind, NodeId};
+use crate::time::Time;
+
+pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Stat {
+    /// The inode number where that is unique, so that it is the same mounted or not.
+    pub node: NodeId,
+    /// From the birth time, which tells apart files that got the same inode number; 0 if unknown.
+    pub generation: u32,
+    pub kind: Kind,
+    pub mode: u32,
+    pub nlink: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub rdev: u32,
+    pub size: u64,
+    pub blocks: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+}
+
+impl Stat {
+    pub fn stamp(&self) -> Stamp {
+        Stamp {
+            inode: self.node.0,
+            size: self.size,
+            uid: self.uid,
+            gid: self.gid,
+            mtime: self.mtime,
+            ctime: self.ctime,
+        }
+    }
+}
+
+pub struct Root {
+    fd: OwnedFd,
+    device: (u32, u32),
+    inode: u64,
+}
+
+fn statx(dir: impl AsFd, name: &[u8]) -> Result<rustix::fs::Statx> {
+    rustix::fs::statx(
+        dir,
+        name,
+        AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH,
+        StatxFlags::BASIC_STATS | StatxFlags::BTIME,
+    )
+}
+
+/// Absent is `None`, and so is a path on which a directory has turned into something else.
+pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Root {
+    pub fn open(dir: &Path) -> Result<Self> {
+        Self::from_fd(rustix::fs::open(dir, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
+    }
+
+    pub fn from_fd(fd: OwnedFd) -> Result<Self> {
+        let stat = statx(&fd, b"")?;
+        Ok(Self { fd, device: (stat.stx_dev_major, stat.stx_dev_minor), inode: stat.stx_ino })
+    }
+
+    pub fn fd(&self) -> &OwnedFd {
+        &self.fd
+    }
+
+    /// What stays the same when the directory is moved.
+    pub fn identity(&self) -> Result<(u64, u32)> {
+        Ok((self.inode, self.stat_of(&self.fd)?.generation))
+    }
+
+    /// Opens `path` without following any symlink. With `O_PATH`, a symlink at the end is opened itself.
+    pub fn open_at(&self, path: &RelPath, flags: OFlags) -> Result<OwnedFd> {
+        let open = |dir: &OwnedFd, path: &[u8], flags: OFlags| {
+            let (flags, confined) =
+                (flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS);
+            rustix::fs::openat2(dir, if path.is_empty() { b"." } else { path }, flags, Mode::empty(), confined)
+        };
+        // A tree can be deeper than the longest path that one call takes.
+        let (mut dir, mut rest) = (None, path.as_bytes());
+        while let Some(slash) = rest.get(..4000).and_then(|head| head.iter().rposition(|&byte| byte == b'/')) {
+            dir = Some(open(dir.as_ref().unwrap_or(&self.fd), &rest[..slash], OFlags::PATH | OFlags::DIRECTORY)?);
+            rest = &rest[slash + 1..];
+        }
+        open(dir.as_ref().unwrap_or(&self.fd), rest, flags)
+    }
+
+    /// A descriptor for calls relative to the directory at `path`.
+    pub fn dir(&self, path: &RelPath) -> Result<OwnedFd> {
+        self.open_at(path, OFlags::PATH | OFlags::DIRECTORY)
+    }
+
+    pub fn stat(&self, path: &RelPath) -> Result<Option<Stat>> {
+        if !path.as_bytes().contains(&b'/') {
+            return optional(self.stat_at(&self.fd, path.as_bytes()));
+        }
+        optional(self.open_at(path, OFlags::PATH).and_then(|fd| self.stat_of(&fd)))
+    }
+
+    pub fn stat_of(&self, fd: impl AsFd) -> Result<Stat> {
+        self.stat_at(fd, b"")
+    }
+
+    /// `name` is a single name.
+    pub fn stat_at(&self, dir: impl AsFd, name: &[u8]) -> Result<Stat> {
+        let stat = statx(dir, name)?;
+        let device = (stat.stx_dev_major, stat.stx_dev_minor);
+        let node = match stat.stx_ino {
+            inode if device == self.device && inode == self.inode => NodeId::ROOT,
+            inode @ 2..0x4000_0000_0000_0000 if device == self.device => NodeId(inode),
+            // Subvolumes repeat inode numbers. The top bit stays clear for other shells.
+            inode => {
+                let hash = blake3::hash(&[u64::from(device.0), device.1.into(), inode].map(u64::to_le_bytes).concat());
+                NodeId(hash.as_bytes().first_chunk().map_or(0, |&bytes| u64::from_le_bytes(bytes)) >> 2 | 1 << 62)
+            }
+        };
+        let time = |time: StatxTimestamp| Time { secs: time.tv_sec, nanos: time.tv_nsec };
+        let born = StatxFlags::from_bits_retain(stat.stx_mask).contains(StatxFlags::BTIME);
+        let (major, minor) = (stat.stx_rdev_major, stat.stx_rdev_minor);
+        Ok(Stat {
+            node,
+            generation: if born {
+                (stat.stx_btime.tv_sec as u32).wrapping_mul(0x9e37_79b1) ^ stat.stx_btime.tv_nsec
+            } else {
+                0
+            },
+            kind: match FileType::from_raw_mode(stat.stx_mode.into()) {
+                FileType::RegularFile => Kind::File,
+                FileType::Directory => Kind::Dir,
+                FileType::Symlink => Kind::Symlink,
+                FileType::Fifo => Kind::Fifo,
+                FileType::CharacterDevice => Kind::CharDevice,
+                FileType::BlockDevice => Kind::BlockDevice,
+                FileType::Socket | FileType::Unknown => Kind::Socket,
+            },
+            mode: u32::from(stat.stx_mode) & 0o7777,
+            nlink: stat.stx_nlink,
+            uid: stat.stx_uid,
+            gid: stat.stx_gid,
+            rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
+            size: stat.stx_size,
+            blocks: stat.stx_blocks,
+            atime: time(stat.stx_atime),
+            mtime: time(stat.stx_mtime),
+            ctime: time(stat.stx_ctime),
+        })
+    }
+
+    /// As [`Self::open_at`], also where the file's own mode forbids it to its owner.
+    pub fn force_open(&self, path: &RelPath, flags: OFlags) -> Result<OwnedFd> {
+        // Should a FIFO or a terminal have taken the file's place, opening it must do no harm.
+        match self.open_at(path, flags | OFlags::NONBLOCK | OFlags::NOCTTY) {
+            Err(Errno::ACCESS) => force_reopen(&self.open_at(path, OFlags::PATH)?, flags),
+            other => other,
+        }
+    }
+
+    /// What the directory at `path` holds, by name.
+    pub fn list(&self, path: &RelPath) -> Result<BTreeMap<Vec<u8>, Stat>> {
+        let dir = self.open_at(path, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        let mut found = BTreeMap::new();
+        read_dir(&dir, 0, |name, _| {
+            if !matches!(name, b"." | b"..") {
+                found.extend(optional(self.stat_at(&dir, name))?.map(|stat| (name.to_vec(), stat)));
+            }
+            Ok(true)
+        })?;
+        Ok(found)
+    }
+}
+
+/// Gives `visit` each name from `offset` on, with the offset after it, until it returns `false`.
+pub fn read_dir(dir: &OwnedFd, offset: u64, mut visit: impl FnMut(&[u8], u64) -> Result<bool>) -> Result<()> {
+    if offset != 0 {
+        rustix::fs::seek(dir, SeekFrom::Start(offset))?;
+    }
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 4096];
+    let mut entries = RawDir::new(dir, &mut buffer);
+    while let Some(entry) = entries.next().transpose()? {
+        if !visit(entry.file_name().to_bytes(), entry.next_entry_cookie())? {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Opens the file behind `fd` again. A program may go on using a file whose mode has since
+/// forbidden that, so a daemon without privileges lifts the mode for an instant.
+pub fn force_reopen(fd: &impl AsFd, flags: OFlags) -> Result<OwnedFd> {
+    let path = paths::of_fd(fd);
+    let open = || rustix::fs::open(&path, flags | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty());
+    match open() {
+        Err(Errno::ACCESS) => {
+            let mode = Mode::from_raw_mode(rustix::fs::fstat(fd)?.st_mode);
+            rustix::fs::chmod(&path, mode | Mode::RUSR | Mode::WUSR).map_err(|_| Errno::ACCESS)?;
+            let opened = open();
+            rustix::fs::chmod(&path, mode)?;
+            opened
+        }
+        other => other,
+    }
+}
+
+fn sized(mut get: impl FnMut(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
+    let mut small = [0; 256];
+    match get(&mut small) {
+        Err(Errno::RANGE) => {
+            let mut largest = vec![0; 1 << 16];
+            let length = get(&mut largest)?;
+            largest.truncate(length);
+            Ok(largest)
+        }
+        length => Ok(small[..length?].to_vec()),
+    }
+}
+
+/// Works on any descriptor, also one opened with `O_PATH`, as do the functions below.
+pub fn xattr(fd: &impl AsFd, name: &[u8]) -> Result<Vec<u8>> {
+    sized(|buffer| match rustix::fs::fgetxattr(fd, name, &mut *buffer) {
+        Err(Errno::BADF) => rustix::fs::getxattr(paths::of_fd(fd), name, buffer),
+        other => other,
+    })
+}
+
+pub fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {
+    let names = sized(|buffer| match rustix::fs::flistxattr(fd, &mut *buffer) {
+        Err(Errno::BADF) => rustix::fs::listxattr(paths::of_fd(fd), buffer),
+        other => other,
+    })?;
+    Ok(names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(<[u8]>::to_vec).collect())
+}
+
+pub fn chmod(fd: &impl AsFd, mode: u32) -> Result<()> {
+    match rustix::fs::fchmod(fd, Mode::from_raw_mode(mode)) {
+        Err(Errno::BADF) => rustix::fs::chmod(paths::of_fd(fd), Mode::from_raw_mode(mode)),
+        other => other,
+    }
+}
+
+pub fn chown(fd: &impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
+    let set = |id: Option<u32>| id.filter(|&id| id != u32::MAX);
+    let (uid, gid) = (set(uid).map(rustix::fs::Uid::from_raw), set(gid).map(rustix::fs::Gid::from_raw));
+    rustix::fs::chownat(fd, "", uid, gid, AtFlags::EMPTY_PATH)
+}
+
+pub fn set_times(fd: &impl AsFd, times: &rustix::fs::Timestamps) -> Result<()> {
+    match rustix::fs::futimens(fd, times) {
+        Err(Errno::BADF) => rustix::fs::utimensat(rustix::fs::CWD, paths::of_fd(fd), times, AtFlags::empty()),
+        other => other,
+    }
+}
+
+/// Shorter than `length` only at the end of the file.
+pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
+    let mut data = Vec::with_capacity(length);
+    while data.len() < length {
+        let at = offset + data.len() as u64;
+        if rustix::io::pread(fd, rustix::buffer::spare_capacity(&mut data), at)? == 0 {
+            break;
+        }
+    }
+    data.truncate(length);
+    Ok(data)
+}

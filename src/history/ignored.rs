@@ -1,0 +1,41 @@
+//! What was left out of history at some moment, worked out from history itself.
+
+use std::collections::HashMap;
+
+use super::History;
+use crate::Result;
+use crate::opcode::RelPath;
+use crate::rules::{self, Rules};
+
+pub struct Ignored<'a> {
+    history: &'a History,
+    seq: u64,
+    rules: Rules,
+    dirs: HashMap<RelPath, bool>,
+}
+
+impl<'a> Ignored<'a> {
+    pub fn at(history: &'a History, seq: u64) -> Result<Self> {
+        let file = history.index.entry_at(&RelPath::ROOT.join(rules::FILE), seq)?;
+        let file = file.map(|entry| history.version(&entry)?.read(0, rules::MAX_SIZE as usize)).transpose()?;
+        Ok(Self { history, seq, rules: Rules::parse(&file.unwrap_or_default()), dirs: HashMap::new() })
+    }
+
+    /// A cache directory counts as ignored as a whole, tag and all.
+    pub fn covers(&mut self, path: &RelPath, is_dir: bool) -> Result<bool> {
+        for dir in if is_dir { path.clone() } else { path.parent() }.prefixes() {
+            let ignored = match self.dirs.get(&dir) {
+                Some(&ignored) => ignored,
+                None => {
+                    let tagged = self.history.index.node_at(&dir.join(rules::CACHE_TAG), self.seq)?.is_some();
+                    self.rules.ignores(&dir, true, false) || (tagged && self.rules.honours_tag(&dir))
+                }
+            };
+            self.dirs.insert(dir, ignored);
+            if ignored {
+                return Ok(true);
+            }
+        }
+        Ok(!is_dir && self.rules.ignores(path, false, false))
+    }
+}

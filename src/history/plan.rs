@@ -1,0 +1,215 @@
+//! Works out what has to change for a directory to be as wanted. Restore, undo and replay share it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use super::History;
+use super::ignored::Ignored;
+use crate::beneath::{self, Root};
+use crate::opcode::RelPath;
+use crate::shell::Kind;
+use crate::store::index::Entry;
+use crate::{Context, Error, Result};
+
+/// A node as it should be.
+#[derive(Clone, Debug)]
+pub struct Wanted {
+    pub entry: Entry,
+    /// Content that is in no version, because it was merged from several.
+    pub merged: Option<Vec<u8>>,
+}
+
+impl From<Entry> for Wanted {
+    fn from(entry: Entry) -> Self {
+        Self { entry, merged: None }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Create,
+    Modify,
+    Delete,
+    /// Only the mode, owner or extended attributes.
+    Metadata,
+}
+
+impl Action {
+    pub fn name(self) -> &'static str {
+        ["create", "modify", "delete", "metadata"][self as usize]
+    }
+}
+
+#[derive(Debug)]
+pub struct Step {
+    pub path: RelPath,
+    pub action: Action,
+    pub is_dir: bool,
+    pub(super) wanted: Option<Wanted>,
+    /// It is to be a hard link to this path, which is in place by then.
+    pub(super) link_to: Option<RelPath>,
+}
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// Deletions first, deepest first; then the rest, each directory before what it holds.
+    pub steps: Vec<Step>,
+    /// Paths that stay as they are, because something that is not recorded is in the way.
+    pub blocked: Vec<RelPath>,
+}
+
+/// Owners count only for root, who alone can set them.
+pub(super) fn same_metadata(a: &Entry, b: &Entry) -> bool {
+    let (a, b) = (&a.state, &b.state);
+    (a.mode, &a.xattrs) == (b.mode, &b.xattrs)
+        && ((a.uid, a.gid) == (b.uid, b.gid) || !rustix::process::geteuid().is_root())
+}
+
+impl History {
+    /// Makes `top` and all below it as it was at `seq`. History must be up to date with `root`.
+    pub fn plan_restore(&self, root: &Root, top: &RelPath, seq: u64) -> Result<Plan> {
+        let (then, now) = (self.tree(top, seq)?, self.tree(top, self.seq)?);
+        let is_dir = then.get(top).or(now.get(top)).map(Entry::is_dir);
+        for (moment, when) in [(self.seq, "is ignored"), (seq, "was ignored then")] {
+            let on_disk = root.stat(top).ok().flatten().is_some_and(|stat| stat.kind == Kind::Dir);
+            if Ignored::at(self, moment)?.covers(top, is_dir.unwrap_or(on_disk))? {
+                return Err(Error::new(format!("{top} {when}, so restore leaves it alone"))
+                    .hint("see .everfsignore; `everfs show` reads what history has"));
+            }
+        }
+        if is_dir.is_none() {
+            return Err(Error::new(format!("{top} did not exist at {seq}, and does not now"))
+                .hint("`everfs log --deleted` lists deleted files"));
+        }
+        let mut wanted: BTreeMap<_, _> = now.into_keys().map(|path| (path, None)).collect();
+        wanted.extend(then.into_iter().map(|(path, entry)| (path, Some(entry.into()))));
+        self.plan(root, wanted, &[seq])
+    }
+
+    /// The whole tree at `seq`, for an empty directory.
+    pub fn plan_replay(&self, seq: u64) -> Result<Plan> {
+        let mut first_names = HashMap::new();
+        let steps = self.tree(&RelPath::ROOT, seq)?.into_iter().map(|(path, entry)| {
+            let link_to = Some(first_names.entry(entry.node).or_insert_with(|| path.clone()).clone())
+                .filter(|first| *first != path);
+            let action = if path.is_root() { Action::Metadata } else { Action::Create };
+            Step { path, action, is_dir: entry.is_dir(), wanted: Some(entry.into()), link_to }
+        });
+        Ok(Plan { steps: steps.collect(), blocked: Vec::new() })
+    }
+
+    /// `wanted` comes from the moments in `from`, at which nothing that is changed may have been ignored.
+    pub(super) fn plan(
+        &self,
+        root: &Root,
+        mut wanted: BTreeMap<RelPath, Option<Wanted>>,
+        from: &[u64],
+    ) -> Result<Plan> {
+        let mut ignored =
+            [self.seq].iter().chain(from).map(|&seq| Ignored::at(self, seq)).collect::<Result<Vec<_>>>()?;
+        self.add_parents(&mut wanted, from)?;
+        let mut paths = Vec::new();
+        for (path, wanted) in wanted {
+            let now = self.index.entry_at(&path, self.seq)?;
+            let kinds =
+                now.iter().chain(wanted.iter().map(|wanted| &wanted.entry)).map(Entry::is_dir).collect::<BTreeSet<_>>();
+            let mut untouchable = false;
+            for is_dir in kinds {
+                for ignored in &mut ignored {
+                    untouchable |= ignored.covers(&path, is_dir)?;
+                }
+            }
+            if !untouchable {
+                paths.push((path, now, wanted));
+            }
+        }
+
+        let mut plan = Plan::default();
+        let mut deleted = HashSet::new();
+        for (path, now, wanted) in paths.iter().rev() {
+            let Some(now) =
+                now.as_ref().filter(|now| wanted.as_ref().is_none_or(|wanted| wanted.entry.is_dir() != now.is_dir()))
+            else {
+                continue;
+            };
+            let held = if now.is_dir() {
+                beneath::optional(root.list(path)).context(|| format!("cannot read {path}"))?
+            } else {
+                None
+            };
+            if held.unwrap_or_default().keys().all(|name| deleted.contains(&path.join(name))) {
+                deleted.insert(path.clone());
+                plan.steps.push(Step {
+                    path: path.clone(),
+                    action: Action::Delete,
+                    is_dir: now.is_dir(),
+                    wanted: None,
+                    link_to: None,
+                });
+            }
+        }
+
+        // For each wanted node, the first path that has it and, if that is kept, its present node.
+        let mut placed: HashMap<u64, (RelPath, Option<u64>)> = HashMap::new();
+        let mut kept = HashSet::new();
+        let mut new_dirs = HashSet::new();
+        for (path, now, wanted) in paths {
+            let (Some(wanted), now) = (wanted, now.filter(|_| !deleted.contains(&path))) else { continue };
+            let is_dir = wanted.entry.is_dir();
+            let in_the_way = match &now {
+                Some(now) => now.is_dir() != is_dir,
+                None if deleted.contains(&path) || new_dirs.contains(&path.parent()) => false,
+                None => {
+                    root.stat(&path).context(|| format!("cannot read {path}"))?.is_some()
+                        || root.dir(&path.parent()).is_err()
+                }
+            };
+            if in_the_way {
+                plan.blocked.push(path);
+                continue;
+            }
+            let first = placed.get(&wanted.entry.node).filter(|_| !is_dir).cloned();
+            let action = match (&now, &first) {
+                (None, _) => Some(Action::Create),
+                (Some(now), Some((_, node))) => (*node != Some(now.node)).then_some(Action::Modify),
+                (Some(now), None)
+                    if wanted.merged.is_some() || !self.same_content(now, &wanted.entry)? || !kept.insert(now.node) =>
+                {
+                    Some(Action::Modify)
+                }
+                (Some(now), None) => (!same_metadata(now, &wanted.entry)).then_some(Action::Metadata),
+            };
+            let stays = now.map(|now| now.node).filter(|_| action != Some(Action::Modify));
+            placed.entry(wanted.entry.node).or_insert((path.clone(), stays));
+            if is_dir && action == Some(Action::Create) {
+                new_dirs.insert(path.clone());
+            }
+            plan.steps.extend(action.map(|action| Step {
+                path,
+                action,
+                is_dir,
+                wanted: Some(wanted),
+                link_to: first.map(|first| first.0),
+            }));
+        }
+        Ok(plan)
+    }
+
+    /// What is wanted needs its directories, also those that have gone since.
+    fn add_parents(&self, wanted: &mut BTreeMap<RelPath, Option<Wanted>>, from: &[u64]) -> Result<()> {
+        let parents: BTreeSet<RelPath> =
+            wanted.iter().filter(|(_, wanted)| wanted.is_some()).map(|(path, _)| path.parent()).collect();
+        for dir in parents.iter().flat_map(RelPath::prefixes) {
+            if matches!(wanted.get(&dir), Some(Some(_))) {
+                continue;
+            }
+            let now = self.index.entry_at(&dir, self.seq)?;
+            if now.as_ref().is_some_and(Entry::is_dir) {
+                wanted.remove(&dir);
+            } else if now.is_none() || wanted.contains_key(&dir) {
+                let earlier = from.iter().map(|&seq| self.index.entry_at(&dir, seq)).collect::<Result<Vec<_>>>()?;
+                wanted.extend(earlier.into_iter().flatten().find(Entry::is_dir).map(|entry| (dir, Some(entry.into()))));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,300 @@
+//! Takes back what one run changed, and keeps everyone else's work.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::History;
+use super::plan::{Plan, Wanted, same_metadata};
+use crate::beneath::Root;
+use crate::opcode::{Operation, RESERVED, RelPath};
+use crate::shell::Kind;
+use crate::store::index::{self, Entry, int, number};
+use crate::{Error, Result};
+
+/// Larger files are not merged.
+const MAX_MERGED: u64 = 64 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Run {
+    pub id: u64,
+    /// The run that started this one, if any.
+    pub outer: Option<u64>,
+    /// The moment just before it.
+    pub seq: u64,
+    pub time: i64,
+    pub command: Vec<String>,
+    /// `None` while it runs, or if its end went unseen.
+    pub status: Option<i32>,
+}
+
+pub struct Undo {
+    /// With conflicts resolved by going back to before the run.
+    pub plan: Plan,
+    pub conflicts: Vec<RelPath>,
+}
+
+/// What a path held before and after a stretch in which only the run changed it.
+#[derive(Clone, Debug)]
+pub struct Stretch {
+    pub before: Option<Entry>,
+    pub after: Option<Entry>,
+}
+
+impl History {
+    /// Oldest first.
+    pub fn runs(&self) -> Result<Vec<Run>> {
+        self.index.all("SELECT run, outer_run, seq, time, command, status FROM runs ORDER BY run", [], |row| {
+            let command = serde_json::from_str(&row.get::<_, String>(4)?).unwrap_or_default();
+            let outer = row.get::<_, Option<i64>>(1)?.map(|outer| outer as u64);
+            Ok(Run {
+                id: number(row, 0)?,
+                outer,
+                seq: number(row, 2)?,
+                time: row.get(3)?,
+                command,
+                status: row.get(5)?,
+            })
+        })
+    }
+
+    /// Run `id`, or else the last one that no other run started.
+    pub fn run(&self, id: Option<u64>) -> Result<Run> {
+        let run = self.runs()?.into_iter().rfind(|run| id.map_or(run.outer.is_none(), |id| id == run.id));
+        let run = run.ok_or_else(|| match id {
+            Some(id) => Error::new(format!("there is no run {id}")).hint("`everfs undo --list` shows the runs"),
+            None => Error::new("there is no run to undo")
+                .hint("`everfs run -- CMD` makes one; `everfs restore` goes back without"),
+        })?;
+        Ok(run)
+    }
+
+    /// Every path that a run, or a run inside it, has touched, with its stretches in order.
+    pub fn touched_by(&self, run: &Run) -> Result<BTreeMap<RelPath, Vec<Stretch>>> {
+        if self.index.one("SELECT 1 FROM pruned WHERE before > ?", [int(run.seq)], |_| Ok(()))?.is_some() {
+            return Err(Error::new(format!("run {} has been pruned", run.id)));
+        }
+        let mut family = BTreeSet::from([run.id]);
+        for inner in self.runs()? {
+            family.extend(inner.outer.filter(|outer| family.contains(outer)).map(|_| inner.id));
+        }
+        let mut ops = BTreeMap::new();
+        for id in family {
+            let sql = "SELECT seq, segment, offset FROM ops WHERE run = ? AND seq <= ?";
+            ops.extend(
+                self.index.all(sql, (int(id), int(self.seq)), |row| Ok((number(row, 0)?, index::position(row, 1)?)))?,
+            );
+        }
+        let mut touched: BTreeMap<RelPath, Vec<Stretch>> = BTreeMap::new();
+        for (seq, pos) in ops {
+            let record = self.record(pos)?;
+            for path in record.op().map_or(Ok(BTreeSet::new()), |op| self.paths_changed(op, seq))? {
+                let (before, after) = (self.index.entry_at(&path, seq - 1)?, self.index.entry_at(&path, seq)?);
+                let version = |entry: &Option<Entry>| entry.as_ref().map(|entry| (entry.node, entry.state.seq));
+                let stretches = touched.entry(path).or_default();
+                match stretches.last_mut() {
+                    Some(last) if version(&last.after) == version(&before) => last.after = after,
+                    _ => stretches.push(Stretch { before, after }),
+                }
+            }
+        }
+        Ok(touched)
+    }
+
+    fn paths_changed(&self, op: &Operation, seq: u64) -> Result<BTreeSet<RelPath>> {
+        let mut paths = BTreeSet::new();
+        for step in op.steps() {
+            for path in [step.path()].into_iter().chain(step.renamed_from()).filter(|path| path.as_bytes() != RESERVED)
+            {
+                paths.insert(path.clone());
+                if matches!(step, Operation::DirRename { .. }) {
+                    paths.extend(self.tree(path, seq - 1)?.into_keys().chain(self.tree(path, seq)?.into_keys()));
+                } else if let Some(node) = self.index.node_at(path, seq)? {
+                    paths.extend(self.index.paths_of(node, seq)?);
+                }
+            }
+        }
+        Ok(paths)
+    }
+
+    /// Whether two states of a path are the same to a user.
+    pub fn alike(&self, a: Option<&Entry>, b: Option<&Entry>) -> Result<bool> {
+        match (a, b) {
+            (Some(a), Some(b)) => Ok(same_metadata(a, b) && self.same_content(a, b)?),
+            _ => Ok(a.is_none() && b.is_none()),
+        }
+    }
+
+    pub fn plan_undo(&self, root: &Root, run: &Run) -> Result<Undo> {
+        let mut touched = self.touched_by(run)?;
+        let mut current = BTreeMap::new();
+        for path in touched.keys() {
+            current.insert(path.clone(), self.index.entry_at(path, self.seq)?);
+        }
+        let mut wanted = self.follow_renames(&mut touched, &mut current)?;
+        let mut conflicts = Vec::new();
+        for (path, stretches) in touched {
+            let original = stretches.first().and_then(|first| first.before.clone());
+            let now = current.remove(&path).flatten();
+            // Git never changes an object, and someone else's commit may by now need this one.
+            let shared = |git: RelPath| {
+                path.starts_with(&git.join(b"objects"))
+                    && self.index.node_at(&git, run.seq).is_ok_and(|git| git.is_some())
+            };
+            if original.is_none() && path.git_dir().is_some_and(shared) && !path.name().ends_with(b".lock") {
+                continue;
+            }
+            let mut state = Some(now.map(Wanted::from));
+            for stretch in stretches.iter().rev() {
+                state = state.map_or(Ok(None), |state| self.revert(&path, state, stretch))?;
+            }
+            if state.is_none() {
+                conflicts.push(path.clone());
+            }
+            wanted.insert(path, state.unwrap_or(original.map(Wanted::from)));
+        }
+        let plan = self.plan(root, wanted, &[run.seq])?;
+        // An ignored path is left alone, so it cannot be in conflict.
+        let changed: BTreeSet<&RelPath> = plan.steps.iter().map(|step| &step.path).collect();
+        conflicts.retain(|path| changed.contains(path));
+        conflicts.extend(plan.blocked.iter().cloned());
+        Ok(Undo { plan, conflicts })
+    }
+
+    /// Lines up the versions of a file that was renamed by one side and edited by the other.
+    /// Returns the paths that this empties.
+    fn follow_renames(
+        &self,
+        touched: &mut BTreeMap<RelPath, Vec<Stretch>>,
+        current: &mut BTreeMap<RelPath, Option<Entry>>,
+    ) -> Result<BTreeMap<RelPath, Option<Wanted>>> {
+        let single = |touched: &BTreeMap<RelPath, Vec<Stretch>>, path: &RelPath| {
+            touched.get(path).filter(|all| all.len() == 1).map(|all| all[0].clone())
+        };
+        let mut left = BTreeMap::new();
+        for (path, stretches) in touched.iter() {
+            if let ([Stretch { before: Some(before), after: None }], Some(None)) =
+                (stretches.as_slice(), current.get(path))
+            {
+                left.insert(before.node, (path.clone(), before.clone()));
+            }
+        }
+        let mut emptied = BTreeMap::new();
+        for path in Vec::from_iter(touched.keys().cloned()) {
+            let Some(Stretch { before, after: Some(after) }) = single(touched, &path) else { continue };
+            let now = current.get(&path).cloned().flatten();
+            if after.is_dir() || self.alike(now.as_ref(), Some(&after))? {
+                continue;
+            }
+            let (home, before, now) = match (before, now) {
+                // The run moved it here, and someone has edited it since.
+                (None, Some(now)) => {
+                    let Some((home, before)) = left.remove(&after.node) else { continue };
+                    emptied.insert(path.clone(), None);
+                    (home, before, now)
+                }
+                // The run edited it, and someone has moved it since.
+                (Some(before), None) => {
+                    let Some(home) =
+                        self.index.paths_of(after.node, self.seq)?.into_iter().find(|home| !touched.contains_key(home))
+                    else {
+                        continue;
+                    };
+                    (home, before, self.index.entry(after.node, self.seq)?)
+                }
+                _ => continue,
+            };
+            touched.remove(&path);
+            current.insert(home.clone(), Some(now));
+            touched.insert(home, vec![Stretch { before: Some(before), after: Some(after) }]);
+        }
+        Ok(emptied)
+    }
+
+    /// Takes one stretch out of what a path holds now. `None` is a conflict.
+    fn revert(
+        &self,
+        path: &RelPath,
+        now: Option<Wanted>,
+        Stretch { before, after }: &Stretch,
+    ) -> Result<Option<Option<Wanted>>> {
+        let is = |other: &Option<Entry>| {
+            Ok::<_, Error>(
+                now.as_ref().is_none_or(|now| now.merged.is_none())
+                    && self.alike(now.as_ref().map(|now| &now.entry), other.as_ref())?,
+            )
+        };
+        if self.alike(before.as_ref(), after.as_ref())? {
+            return Ok(Some(now));
+        }
+        if is(after)? || is(before)? || self.merely_refreshed(path, now.as_ref(), after.as_ref())? {
+            return Ok(Some(before.clone().map(Wanted::from)));
+        }
+        if self.merely_refreshed(path, before.clone().map(Wanted::from).as_ref(), after.as_ref())? {
+            return Ok(Some(now));
+        }
+        let (Some(mut now), Some(before), Some(after)) = (now, before, after) else { return Ok(None) };
+        if now.entry.state.kind != after.state.kind || before.state.kind != after.state.kind {
+            return Ok(None);
+        }
+        let (ours, base, theirs) = (&now.entry.state, &after.state, &before.state);
+        let mode = three_way(ours.mode, base.mode, theirs.mode);
+        let owner = three_way((ours.uid, ours.gid), (base.uid, base.gid), (theirs.uid, theirs.gid));
+        let xattrs = three_way(&ours.xattrs, &base.xattrs, &theirs.xattrs).cloned();
+        let (Some(mode), Some(owner), Some(xattrs)) = (mode, owner, xattrs) else { return Ok(None) };
+        if self.same_content(before, after)? {
+            // Only metadata goes back.
+        } else if now.merged.is_none() && self.same_content(&now.entry, after)? {
+            now.entry = before.clone();
+        } else {
+            let text = |entry: &Entry| {
+                Ok::<_, Error>(
+                    self.content(entry, MAX_MERGED)?
+                        .filter(|bytes| entry.state.kind == Kind::File && !bytes.contains(&0)),
+                )
+            };
+            let ours = now.merged.take().map_or_else(|| text(&now.entry), |merged| Ok(Some(merged)))?;
+            let (Some(base), Some(ours), Some(theirs)) = (text(after)?, ours, text(before)?) else { return Ok(None) };
+            let Some(merged) = diffy::merge_bytes(&base, &ours, &theirs).ok() else { return Ok(None) };
+            now.merged = (Some(&merged) != text(&now.entry)?.as_ref()).then_some(merged);
+        }
+        let state = &mut now.entry.state;
+        (state.mode, (state.uid, state.gid), state.xattrs) = (mode, owner, xattrs);
+        Ok(Some(Some(now)))
+    }
+
+    /// `git status` rewrites the index with new file times, which changes nothing that is staged.
+    fn merely_refreshed(&self, path: &RelPath, one: Option<&Wanted>, other: Option<&Entry>) -> Result<bool> {
+        let (Some(one), Some(other), true) = (one, other, path.name() == b"index" && path.git_dir().is_some()) else {
+            return Ok(false);
+        };
+        let staged = |entry: &Entry| {
+            let bytes = self.content(entry, 1 << 30)?.unwrap_or_default();
+            Ok::<_, Error>(
+                [gix::hash::Kind::Sha1, gix::hash::Kind::Sha256].into_iter().find_map(|hash| staged(&bytes, hash)),
+            )
+        };
+        Ok(staged(&one.entry)?.zip(staged(other)?).is_some_and(|(one, other)| one == other))
+    }
+}
+
+fn three_way<T: PartialEq>(ours: T, base: T, theirs: T) -> Option<T> {
+    if ours == base { Some(theirs) } else { (theirs == base || theirs == ours).then_some(ours) }
+}
+
+/// What a Git index stages, if it is one that was written with this hash.
+fn staged(bytes: &[u8], hash: gix::hash::Kind) -> Option<Vec<(Vec<u8>, gix::ObjectId, u32, u32)>> {
+    let (body, checksum) = bytes.split_at_checked(bytes.len().checked_sub(hash.len_in_bytes())?)?;
+    let mut hasher = gix::hash::hasher(hash);
+    hasher.update(body);
+    if hasher.try_finalize().ok()?.as_bytes() != checksum && checksum.iter().any(|&byte| byte != 0) {
+        return None;
+    }
+    let options = gix::index::decode::Options { thread_limit: Some(1), ..Default::default() };
+    let (index, _) = gix::index::State::from_bytes(bytes, std::time::UNIX_EPOCH.into(), hash, options).ok()?;
+    Some(
+        index
+            .entries()
+            .iter()
+            .map(|entry| (entry.path(&index).to_vec(), entry.id, entry.mode.bits(), entry.stage_raw()))
+            .collect(),
+    )
+}

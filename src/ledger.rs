@@ -1,0 +1,229 @@
+//! The tree as history has it right now, in memory, so that a request never waits for the index.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::{ByteBuf, Bytes};
+
+use crate::Result;
+use crate::beneath::Xattrs;
+use crate::opcode::{Operation, Process, RelPath, Stamp};
+use crate::rules::CACHE_TAG;
+use crate::shell::Kind;
+use crate::store::index::Index;
+
+/// Never reused. Applying the same opcodes gives the same ids.
+pub type Id = u64;
+const ROOT: Id = 0;
+
+#[derive(Serialize, Deserialize)]
+pub struct Known {
+    pub kind: Kind,
+    pub mode: u32,
+    /// The disk's word on the node when it last agreed with history.
+    pub stamp: Stamp,
+    names: Vec<(Id, ByteBuf)>,
+    children: BTreeMap<ByteBuf, Id>,
+    /// It holds a cache tag, or did until lately: `rm -rf` may take the tag first, and that must
+    /// not start the recording of all the rest.
+    pub is_cache: bool,
+    pub target: Box<[u8]>,
+    pub xattrs: Xattrs,
+    /// Stores to a mapping arrive without a process, and are put down to this one.
+    pub writer: Option<Arc<Process>>,
+}
+
+impl Known {
+    fn new(kind: Kind, mode: u32) -> Box<Self> {
+        let (names, children, target, xattrs) = Default::default();
+        Box::new(Self {
+            kind,
+            mode,
+            stamp: Stamp::default(),
+            names,
+            children,
+            is_cache: false,
+            target,
+            xattrs,
+            writer: None,
+        })
+    }
+
+    pub fn links(&self) -> usize {
+        self.names.len()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Ledger {
+    nodes: HashMap<Id, Box<Known>>,
+    /// Finds the other names of a file with hard links.
+    by_inode: HashMap<u64, Id>,
+    last: Id,
+}
+
+impl Default for Ledger {
+    fn default() -> Self {
+        Self { nodes: [(ROOT, Known::new(Kind::Dir, u32::MAX))].into(), by_inode: HashMap::new(), last: ROOT }
+    }
+}
+
+impl Ledger {
+    /// The tree at `seq`. Files changed after `trusted` get a stamp that matches nothing.
+    pub fn load(index: &Index, seq: u64, trusted: u64) -> Result<Self> {
+        let mut ledger = Self::default();
+        let mut linked = HashMap::new();
+        index.walk(&RelPath::ROOT, seq, |path, entry| {
+            let state = entry.state;
+            let id = if path.is_root() {
+                ROOT
+            } else {
+                *linked.entry(entry.node).or_insert_with(|| ledger.add(state.kind, state.mode))
+            };
+            ledger.link(path, id);
+            let mut stamp = state.stamp.unwrap_or_default();
+            if state.seq > trusted {
+                stamp.ctime = Default::default();
+            }
+            ledger.set_stamp(id, stamp);
+            if let Some(known) = ledger.nodes.get_mut(&id).filter(|_| state.seq > 0) {
+                (known.mode, known.target, known.xattrs) = (state.mode, state.target.into(), state.xattrs);
+            }
+            Ok(true)
+        })?;
+        Ok(ledger)
+    }
+
+    pub fn id(&self, path: &RelPath) -> Option<Id> {
+        path.names().try_fold(ROOT, |dir, name| self.nodes.get(&dir)?.children.get(Bytes::new(name)).copied())
+    }
+
+    pub fn get(&self, path: &RelPath) -> Option<&Known> {
+        self.nodes.get(&self.id(path)?).map(Box::as_ref)
+    }
+
+    pub fn get_mut(&mut self, path: &RelPath) -> Option<&mut Known> {
+        self.nodes.get_mut(&self.id(path)?).map(Box::as_mut)
+    }
+
+    pub fn children(&self, dir: &RelPath) -> Vec<RelPath> {
+        self.get(dir).into_iter().flat_map(|dir| dir.children.keys()).map(|name| dir.join(name)).collect()
+    }
+
+    /// `top` and all below it, each directory before what it holds.
+    pub fn subtree(&self, top: &RelPath) -> Vec<RelPath> {
+        let mut found = Vec::new();
+        let mut stack = Vec::from_iter(self.id(top).map(|_| top.clone()));
+        while let Some(path) = stack.pop() {
+            stack.extend(self.children(&path).into_iter().rev());
+            found.push(path);
+        }
+        found
+    }
+
+    /// One of the paths of a node.
+    pub fn path(&self, mut id: Id) -> Option<RelPath> {
+        let mut names = Vec::new();
+        while id != ROOT {
+            let (parent, name) = self.nodes.get(&id)?.names.first()?;
+            names.push(name.as_slice());
+            id = *parent;
+        }
+        Some(RelPath::from_names(names.into_iter().rev()))
+    }
+
+    /// A path of the node that was last seen with this inode number.
+    pub fn path_of_inode(&self, inode: u64) -> Option<RelPath> {
+        self.path(*self.by_inode.get(&inode)?)
+    }
+
+    pub fn apply(&mut self, op: &Operation) {
+        match op {
+            Operation::FileCreate { path, mode, .. } => drop(self.create(path, Kind::File, *mode)),
+            Operation::DirCreate { path, mode } => drop(self.create(path, Kind::Dir, *mode)),
+            Operation::SymlinkCreate { path, target } => {
+                self.create(path, Kind::Symlink, 0o777)
+                    .into_iter()
+                    .for_each(|known| known.target = target.as_slice().into());
+            }
+            Operation::HardLinkCreate { existing_path, new_path } => {
+                self.id(existing_path).into_iter().for_each(|id| self.link(new_path, id))
+            }
+            Operation::FileDelete { path } | Operation::SymlinkDelete { path } | Operation::DirDelete { path } => {
+                self.unlink(path)
+            }
+            Operation::FileRename { old_path, new_path } | Operation::DirRename { old_path, new_path } => {
+                self.id(old_path).into_iter().for_each(|id| self.link(new_path, id));
+                self.unlink(old_path);
+            }
+            Operation::SetPermissions { path, mode } => {
+                self.get_mut(path).into_iter().for_each(|known| known.mode = *mode)
+            }
+            Operation::SetXattr { path, name, value } => {
+                drop(self.get_mut(path).map(|known| known.xattrs.insert(name.clone(), value.clone())))
+            }
+            Operation::RemoveXattr { path, name } => drop(self.get_mut(path).map(|known| known.xattrs.remove(name))),
+            Operation::Batch(steps) => steps.iter().for_each(|step| self.apply(step)),
+            Operation::FileWrite { .. }
+            | Operation::FileTruncate { .. }
+            | Operation::FileZero { .. }
+            | Operation::SetTimestamps { .. }
+            | Operation::SetOwnership { .. } => {}
+        }
+    }
+
+    pub fn set_stamp(&mut self, id: Id, stamp: Stamp) {
+        let Some(known) = self.nodes.get_mut(&id) else { return };
+        let before = std::mem::replace(&mut known.stamp, stamp).inode;
+        if before != stamp.inode {
+            self.forget_inode(before, id);
+            self.by_inode.insert(stamp.inode, id);
+        }
+    }
+
+    fn forget_inode(&mut self, inode: u64, id: Id) {
+        if self.by_inode.get(&inode) == Some(&id) {
+            self.by_inode.remove(&inode);
+        }
+    }
+
+    fn add(&mut self, kind: Kind, mode: u32) -> Id {
+        self.last += 1;
+        self.nodes.insert(self.last, Known::new(kind, mode));
+        self.last
+    }
+
+    fn create(&mut self, path: &RelPath, kind: Kind, mode: u32) -> Option<&mut Box<Known>> {
+        let id = self.add(kind, mode);
+        self.link(path, id);
+        self.nodes.get_mut(&id)
+    }
+
+    fn link(&mut self, path: &RelPath, id: Id) {
+        self.unlink(path);
+        let (Some(parent), name @ [_, ..]) = (self.id(&path.parent()), path.name()) else { return };
+        if let Some(known) = self.nodes.get_mut(&id) {
+            known.names.reserve_exact(1);
+            known.names.push((parent, name.to_vec().into()));
+        }
+        if let Some(dir) = self.nodes.get_mut(&parent) {
+            dir.children.insert(name.to_vec().into(), id);
+            dir.is_cache |= name == CACHE_TAG;
+        }
+    }
+
+    fn unlink(&mut self, path: &RelPath) {
+        let Some(parent) = self.id(&path.parent()) else { return };
+        let Some(id) = self.nodes.get_mut(&parent).and_then(|dir| dir.children.remove(Bytes::new(path.name()))) else {
+            return;
+        };
+        let Some(known) = self.nodes.get_mut(&id) else { return };
+        known.names.retain(|(dir, name)| *dir != parent || name != path.name());
+        if known.names.is_empty() {
+            let inode = known.stamp.inode;
+            self.nodes.remove(&id);
+            self.forget_inode(inode, id);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Opcodes as `everfs ops --json` prints them.
+
+use serde_json::{Map, Value, json};
+
+use super::{Content, Operation, Record};
+use crate::text::{hex, put_bytes};
+use crate::time::Time;
+
+fn content(content: &Content) -> Value {
+    let size = content.size();
+    match content {
+        Content::Inline(bytes) => match str::from_utf8(bytes) {
+            Ok(text) => json!({"size": size, "text": text}),
+            Err(_) => json!({"size": size, "hex": hex(bytes)}),
+        },
+        Content::Blob { hash, .. } => json!({"size": size, "blake3": hex(hash)}),
+        Content::Staged { .. } => json!({"size": size}),
+    }
+}
+
+impl Operation {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::FileCreate { .. } => "FileCreate",
+            Self::FileWrite { .. } => "FileWrite",
+            Self::FileTruncate { .. } => "FileTruncate",
+            Self::FileZero { .. } => "FileZero",
+            Self::FileDelete { .. } => "FileDelete",
+            Self::FileRename { .. } => "FileRename",
+            Self::DirCreate { .. } => "DirCreate",
+            Self::DirDelete { .. } => "DirDelete",
+            Self::DirRename { .. } => "DirRename",
+            Self::SetPermissions { .. } => "SetPermissions",
+            Self::SetTimestamps { .. } => "SetTimestamps",
+            Self::SetOwnership { .. } => "SetOwnership",
+            Self::SymlinkCreate { .. } => "SymlinkCreate",
+            Self::SymlinkDelete { .. } => "SymlinkDelete",
+            Self::HardLinkCreate { .. } => "HardLinkCreate",
+            Self::SetXattr { .. } => "SetXattr",
+            Self::RemoveXattr { .. } => "RemoveXattr",
+            Self::Batch(_) => "Batch",
+        }
+    }
+
+    pub fn to_json(&self) -> Map<String, Value> {
+        let mut object = Map::from_iter([("op".into(), self.name().into())]);
+        let path = self.path().as_bytes();
+        let texts: &[(&str, &[u8])] = match self {
+            Self::Batch(_) => &[],
+            Self::FileRename { old_path, .. } | Self::DirRename { old_path, .. } => {
+                &[("old_path", old_path.as_bytes()), ("new_path", path)]
+            }
+            Self::HardLinkCreate { existing_path, .. } => {
+                &[("existing_path", existing_path.as_bytes()), ("new_path", path)]
+            }
+            Self::SymlinkCreate { target, .. } => &[("path", path), ("target", target)],
+            Self::SetXattr { name, value, .. } => &[("path", path), ("name", name), ("value", value)],
+            Self::RemoveXattr { name, .. } => &[("path", path), ("name", name)],
+            _ => &[("path", path)],
+        };
+        texts.iter().for_each(|(key, bytes)| put_bytes(&mut object, key, bytes));
+        let others = match self {
+            Self::FileCreate { mode, content: data, .. } => json!({"mode": mode, "content": content(data)}),
+            Self::FileWrite { offset, data, .. } => json!({"offset": offset, "data": content(data)}),
+            Self::FileTruncate { new_size, .. } => json!({"new_size": new_size}),
+            Self::FileZero { offset, length, .. } => json!({"offset": offset, "length": length}),
+            Self::DirCreate { mode, .. } | Self::SetPermissions { mode, .. } => json!({"mode": mode}),
+            Self::SetTimestamps { atime, mtime, .. } => {
+                json!({"atime": atime.map(Time::as_nanos), "mtime": mtime.map(Time::as_nanos)})
+            }
+            Self::SetOwnership { uid, gid, .. } => json!({"uid": uid, "gid": gid}),
+            Self::Batch(steps) => json!({"operations": steps.iter().map(Self::to_json).collect::<Vec<_>>()}),
+            _ => Value::Null,
+        };
+        if let Value::Object(others) = others {
+            object.extend(others);
+        }
+        object
+    }
+}
+
+impl Record {
+    /// `None` for an event that is no opcode.
+    pub fn to_json(&self) -> Option<Value> {
+        let mut object = Map::from_iter([("seq".into(), self.seq.into()), ("timestamp".into(), self.time.into())]);
+        object.extend(self.op()?.to_json());
+        object.insert("process".into(), self.process.name.clone().into());
+        object.insert("pid".into(), self.process.pid.into());
+        object.extend(self.process.run.map(|run| ("run".into(), run.into())));
+        Some(object.into())
+    }
+}

@@ -1,0 +1,135 @@
+//! Paths inside a recorded directory.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::text;
+
+/// The name in the root that leads to the past. Nothing recorded can have it.
+pub const RESERVED: &[u8] = b".everfs";
+
+/// Names joined by single slashes, none of them empty, `.` or `..`. The root is empty.
+#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize)]
+pub struct RelPath(#[serde(with = "serde_bytes")] Vec<u8>);
+
+impl RelPath {
+    pub const ROOT: Self = Self(Vec::new());
+
+    /// Normalises `bytes`. `None` if they leave the root or hold a NUL.
+    pub fn new(bytes: impl AsRef<[u8]>) -> Option<Self> {
+        let mut names = Vec::new();
+        for name in bytes.as_ref().split(|&byte| byte == b'/') {
+            match name {
+                b"" | b"." => {}
+                b".." => drop(names.pop()?),
+                _ if name.contains(&0) => return None,
+                _ => names.push(name),
+            }
+        }
+        Some(Self::from_names(names))
+    }
+
+    /// Each item is one name, as a directory listing gives it.
+    pub fn from_names<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Self {
+        let mut path = Self::ROOT;
+        names.into_iter().for_each(|name| path.push(name));
+        path
+    }
+
+    pub fn push(&mut self, name: &[u8]) {
+        if !self.is_root() {
+            self.0.push(b'/');
+        }
+        self.0.extend_from_slice(name);
+    }
+
+    pub fn join(&self, name: &[u8]) -> Self {
+        let mut path = self.clone();
+        path.push(name);
+        path
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn as_path(&self) -> &Path {
+        Path::new(OsStr::from_bytes(&self.0))
+    }
+
+    pub fn names(&self) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
+        self.0.split(|&byte| byte == b'/').filter(|name| !name.is_empty())
+    }
+
+    /// The last name; empty for the root.
+    pub fn name(&self) -> &[u8] {
+        self.names().next_back().unwrap_or_default()
+    }
+
+    /// The root is its own parent.
+    pub fn parent(&self) -> Self {
+        Self(self.0[..self.0.iter().rposition(|&byte| byte == b'/').unwrap_or(0)].to_vec())
+    }
+
+    /// Every prefix from the first name to the whole path.
+    pub fn prefixes(&self) -> impl Iterator<Item = Self> {
+        self.names().scan(Self::ROOT, |prefix, name| {
+            prefix.push(name);
+            Some(prefix.clone())
+        })
+    }
+
+    /// Whether this is `dir` or lies in it.
+    pub fn starts_with(&self, dir: &Self) -> bool {
+        dir.is_root() || self.0.strip_prefix(dir.as_bytes()).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+    }
+
+    /// The outermost `.git` that this path is or lies in.
+    pub fn git_dir(&self) -> Option<Self> {
+        let depth = self.names().position(|name| name == b".git")?;
+        Some(Self::from_names(self.names().take(depth + 1)))
+    }
+}
+
+/// Name by name, so that a directory comes just before all that it holds.
+impl Ord for RelPath {
+    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+        self.names().cmp(other.names())
+    }
+}
+
+impl PartialOrd for RelPath {
+    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl<'de> Deserialize<'de> for RelPath {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let bytes: Vec<u8> = serde_bytes::deserialize(from)?;
+        Self::new(&bytes)
+            .filter(|path| path.0 == bytes)
+            .ok_or_else(|| serde::de::Error::custom("not a normal relative path"))
+    }
+}
+
+/// Safe for a terminal.
+impl fmt::Display for RelPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&if self.is_root() { ".".into() } else { text::escape(&self.0) })
+    }
+}
+
+impl fmt::Debug for RelPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,85 @@
+//! How the passthrough tells someone what it changes.
+
+use crate::beneath::Stat;
+use crate::opcode::RelPath;
+use crate::shell::{Caller, FsResult};
+
+/// A change to a node that leaves its names alone.
+#[derive(Clone, Copy, Debug)]
+pub enum Edit<'a> {
+    Write {
+        offset: u64,
+        data: &'a [u8],
+    },
+    Truncate,
+    /// `fallocate`, which may zero a range and may make the file longer.
+    Allocate {
+        zeroed: Option<(u64, u64)>,
+    },
+    Mode,
+    Owner {
+        uid: Option<u32>,
+        gid: Option<u32>,
+    },
+    Times {
+        atime: bool,
+        mtime: bool,
+    },
+    SetXattr {
+        name: &'a [u8],
+        value: &'a [u8],
+    },
+    RemoveXattr {
+        name: &'a [u8],
+    },
+}
+
+/// A node as it was found just before a change. It has no path once its last known name is gone.
+#[derive(Clone, Debug)]
+pub struct Found {
+    pub path: Option<RelPath>,
+    pub stat: Stat,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Change<'a> {
+    /// A new node. `inherits` says that its directory has a default ACL.
+    Add {
+        path: &'a RelPath,
+        is_dir: bool,
+        symlink_target: Option<&'a [u8]>,
+        inherits: bool,
+    },
+    Link {
+        existing: &'a Found,
+        path: &'a RelPath,
+    },
+    Remove {
+        path: &'a RelPath,
+        stat: &'a Stat,
+    },
+    /// With `exchange`, what is at `to` moves to `from` instead of being replaced.
+    Rename {
+        from: &'a RelPath,
+        moved: &'a Stat,
+        to: &'a RelPath,
+        other: Option<&'a Stat>,
+        exchange: bool,
+    },
+    Edit {
+        node: &'a Found,
+        edit: Edit<'a>,
+    },
+}
+
+/// Changes are made one at a time, and nothing else changes between `before` and `after`.
+pub trait FsObserver: Send + Sync {
+    /// An error stops the change from being made.
+    fn before(&self, change: &Change<'_>) -> FsResult<()>;
+
+    /// The change succeeded, and left its node as `stat`. The caller has not been answered yet.
+    fn after(&self, caller: Caller, change: &Change<'_>, stat: &Stat) -> FsResult<()>;
+
+    /// A program has called `fsync`.
+    fn sync(&self) -> FsResult<()>;
+}

@@ -1,0 +1,108 @@
+//! How names and files that Pijul cannot hold appear in it.
+
+use std::fmt::Write;
+
+use crate::Result;
+use crate::history::History;
+use crate::opcode::RelPath;
+use crate::shell::{Kind, NAME_MAX};
+use crate::store::index::Entry;
+
+/// Larger files go in as a pointer: Pijul holds several copies of a file in memory.
+pub const MAX_FILE: u64 = 16 << 20;
+const DOT_PIJUL: &str = "%2Epijul";
+
+/// The path in Pijul, or `None` for what stays out.
+pub fn path(path: &RelPath) -> Option<String> {
+    path.git_dir().is_none().then(|| path.names().map(name).collect::<Vec<_>>().join("/"))
+}
+
+fn name(name: &[u8]) -> String {
+    if name == b".pijul" {
+        return DOT_PIJUL.into();
+    }
+    let mut escaped = String::new();
+    for chunk in name.utf8_chunks() {
+        let valid = chunk.valid();
+        for (at, c) in valid.char_indices() {
+            let after = &valid.as_bytes()[at + c.len_utf8()..];
+            let reads_as_escape =
+                matches!(after, [b'2', b'5', ..] | [b'8' | b'9' | b'A'..=b'F', b'0'..=b'9' | b'A'..=b'F', ..]);
+            escaped.push(c);
+            if c == '%' && (reads_as_escape || name == DOT_PIJUL.as_bytes()) {
+                escaped.push_str("25");
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(escaped, "%{byte:02X}");
+        }
+    }
+    if escaped.len() > NAME_MAX {
+        escaped.truncate(escaped.floor_char_boundary(200));
+        let _ = write!(escaped, "%%{}", &blake3::hash(name).to_hex()[..32]);
+    }
+    escaped
+}
+
+pub fn content(history: &History, entry: &Entry) -> Result<Vec<u8>> {
+    let state = &entry.state;
+    Ok(match history.content(entry, MAX_FILE)? {
+        Some(target) if state.kind == Kind::Symlink => [b"SYMLINK:", target.as_slice()].concat(),
+        Some(bytes) => bytes,
+        None => {
+            // This changes with the content, and takes no reading of it.
+            let version = blake3::hash(&postcard::to_stdvec(&history.version(entry)?.extents)?).to_hex();
+            format!("{}version {}\n", pointer_start(state.size), &version[..32]).into_bytes()
+        }
+    })
+}
+
+pub fn pointer_start(size: u64) -> String {
+    format!("EVERFS-LARGE-FILE\nsize {size}\n")
+}
+
+pub fn is_executable(entry: &Entry) -> bool {
+    entry.is_dir() || (entry.state.kind == Kind::File && entry.state.mode & 0o100 != 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn unescape(name: &str) -> Vec<u8> {
+        let (mut rest, mut out) = (name.as_bytes(), Vec::new());
+        while let [first, tail @ ..] = rest {
+            let digits = tail.get(..2).filter(|digits| *first == b'%' && !digits.iter().any(u8::is_ascii_lowercase));
+            let byte = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
+            let byte = byte.filter(|&byte| byte == b'%' || byte >= 0x80 || name == DOT_PIJUL);
+            out.push(byte.unwrap_or(*first));
+            rest = if byte.is_some() { &tail[2..] } else { tail };
+        }
+        out
+    }
+
+    #[test]
+    fn only_what_must_be_is_escaped() {
+        for (raw, escaped) in [
+            (&b".pijul"[..], "%2Epijul"),
+            (b"%2Epijul", "%252Epijul"),
+            (b"a\xff", "a%FF"),
+            (b"a%FF", "a%25FF"),
+            (b"50%20 %", "50%20 %"),
+        ] {
+            assert_eq!(name(raw), escaped);
+            assert_eq!(unescape(escaped), raw);
+        }
+        assert!(name(&[0xff; 255]).len() <= NAME_MAX);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), cases: 2000, ..Default::default() })]
+        #[test]
+        fn escaping_is_reversible(raw in prop::collection::vec(prop::sample::select(&b"%25FE8a\xff\xc3\xa9"[..]), 1..8)) {
+            prop_assert_eq!(unescape(&name(&raw)), raw);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The recording mount: passthrough, recorder and pipeline, put together.
+
+mod align;
+mod background;
+mod callers;
+mod open;
+mod recorder;
+mod service;
+mod shell;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use align::Pass;
+pub use callers::RUN_LEADER;
+pub use open::Options;
+use recorder::{Memory, Observer, Recorder};
+pub use service::{Location, Request, offline_status};
+use shell::LiveAndPast;
+
+use crate::bell::Bell;
+use crate::beneath::Root;
+use crate::maintain::Pipeline;
+use crate::opcode::{Event, Process};
+use crate::passthrough::Passthrough;
+use crate::past::{self, Past};
+use crate::shell::{Invalidations, Stale};
+use crate::{Context, Result};
+
+/// A directory with its store. It works mounted or not.
+pub struct Recording {
+    pub pipeline: Arc<Pipeline>,
+    root: Arc<Root>,
+    observer: Arc<Observer>,
+    shell: Arc<LiveAndPast>,
+    invalidations: Invalidations,
+    ttl: Duration,
+    /// Background threads hold it for reading while they work.
+    working: RwLock<()>,
+    /// Rung when there may be something for Pijul.
+    settled: Bell,
+    /// One command at a time names or rewrites history.
+    editing: Mutex<()>,
+}
+
+impl Recording {
+    fn assemble(pipeline: Pipeline, root: Root, memory: Memory, past: Option<past::Known>, ttl: Duration) -> Self {
+        let (pipeline, root, invalidations) = (Arc::new(pipeline), Arc::new(root), Invalidations::default());
+        let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory));
+        let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone() });
+        let flushed = pipeline.clone();
+        let shell = Arc::new(LiveAndPast {
+            live: Passthrough::new(root.clone(), observer.clone(), invalidations.clone(), ttl),
+            past: Past::new(&pipeline.store.dir, Box::new(move || flushed.flush()), past),
+        });
+        Self {
+            pipeline,
+            root,
+            observer,
+            shell,
+            invalidations,
+            ttl,
+            working: RwLock::default(),
+            settled: Bell::default(),
+            editing: Mutex::default(),
+        }
+    }
+
+    /// The directory as a filesystem, for use without a mount.
+    pub fn as_shell(&self) -> &dyn crate::shell::Shell {
+        &*self.shell
+    }
+
+    /// Runs `work` on the recorder between two changes.
+    fn between_changes<T>(&self, work: impl FnOnce(&mut Recorder) -> Result<T>) -> Result<T> {
+        self.shell.live.exclusively(|| work(&mut self.observer.recorder.lock()))
+    }
+
+    /// Records whatever bypassed the mount, then `event`, with no change in between. Returns its seq.
+    fn catch_up(&self, finder: &str, event: Event, on_path: &dyn Fn(usize)) -> Result<u64> {
+        // Most of a backlog is settled before writers are held up.
+        let _ = self.pipeline.flush();
+        let seq = self.between_changes(|recorder| {
+            let history = self.pipeline.flush().and_then(|()| self.pipeline.history()).ok();
+            let process = Process::none(finder);
+            recorder.reconcile(&Pass { process: &process, history: history.as_ref(), on_path })?;
+            recorder.note(&Process::default(), event)
+        });
+        self.refresh_kernel();
+        let seq = self.pipeline.track("a change behind the mount's back is not recorded", seq)?;
+        self.pipeline.raw.sync()?;
+        Ok(seq)
+    }
+
+    /// As [`Self::catch_up`] for a command, after which the mount shows what the disk has.
+    fn checkpoint(&self, event: Event) -> Result<u64> {
+        let seq = self.catch_up(Process::OUTSIDE, event, &|_| ())?;
+        self.shell.live.revalidate();
+        self.invalidations.wait();
+        self.pipeline.flush()?;
+        Ok(seq)
+    }
+
+    fn refresh_kernel(&self) {
+        let bypassed = std::mem::take(&mut self.observer.recorder.lock().bypassed);
+        bypassed.iter().for_each(|path| self.shell.live.invalidate_path(path));
+    }
+
+    /// History was rewritten, so nothing that was cached of it may be served again.
+    fn reset_past(&self) {
+        self.shell.past.reset().into_iter().for_each(|node| self.invalidations.push(Stale::Node(node)));
+        self.invalidations.wait();
+        self.settled.ring();
+    }
+
+    fn sync_directory(&self) -> Result<()> {
+        rustix::fs::syncfs(self.root.fd()).context(|| "cannot sync the directory")
+    }
+}

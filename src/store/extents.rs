@@ -1,0 +1,80 @@
+//! Where each byte of a file version comes from.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::frames::Pos;
+use crate::opcode::Hash;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Source {
+    /// The inline content of the settled record at this position.
+    Record(Pos),
+    Blob(Hash),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub source: Source,
+    /// Where in the source it starts.
+    pub skip: u64,
+    pub length: u64,
+}
+
+/// By offset in the file, without overlaps. What they do not cover reads as zeros.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extents(BTreeMap<u64, Extent>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    All(Extents),
+    Put { offset: u64, extent: Extent },
+    Clear { start: u64, end: u64 },
+}
+
+impl Extents {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn apply(&mut self, edit: Edit) {
+        match edit {
+            Edit::All(extents) => *self = extents,
+            Edit::Clear { start, end } => self.clear(start, end),
+            Edit::Put { extent: Extent { length: 0, .. }, .. } => {}
+            Edit::Put { offset, extent } => {
+                self.clear(offset, offset.saturating_add(extent.length));
+                self.0.insert(offset, extent);
+            }
+        }
+    }
+
+    /// The extents that touch `start..end`, cut to it.
+    pub fn within(&self, start: u64, end: u64) -> impl Iterator<Item = (u64, Extent)> {
+        let first = self.0.range(..=start).next_back().map_or(start, |(&offset, _)| offset);
+        self.0.range(first..end.max(first)).filter_map(move |(&offset, extent)| {
+            let (from, to) = (offset.max(start), offset.saturating_add(extent.length).min(end));
+            (from < to).then(|| (from, Extent { skip: extent.skip + (from - offset), length: to - from, ..*extent }))
+        })
+    }
+
+    fn clear(&mut self, start: u64, end: u64) {
+        if start < end {
+            self.split(start);
+            self.split(end);
+            self.0.extract_if(start..end, |_, _| true).for_each(drop);
+        }
+    }
+
+    fn split(&mut self, at: u64) {
+        if let Some((&offset, extent)) = self.0.range_mut(..at).next_back()
+            && at - offset < extent.length
+        {
+            let head = at - offset;
+            let tail = Extent { skip: extent.skip + head, length: extent.length - head, ..*extent };
+            extent.length = head;
+            self.0.insert(at, tail);
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! The raw journal: the only part of the store that a request waits for.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::frames::{self, Appender, Next, Pos, Scan};
+use super::{Store, disk};
+use crate::bell::Bell;
+use crate::opcode::{Event, Process, Record, Stamp};
+use crate::time::Time;
+use crate::{Context, Error, Result};
+
+const SEGMENT: u64 = 64 << 20;
+/// Space that is always claimed ahead, and that only deletions and notes may use up.
+const HEADROOM: u64 = 256 << 10;
+
+/// What starts a frame. The rest of the frame is file content.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Entry {
+    /// Staged content is the rest of this frame, or else the pieces just before it.
+    Record(Record),
+    /// Starts the pieces of a large file that is captured as one opcode.
+    Capture,
+    /// Data at this offset of the file being captured. What pieces skip is a hole.
+    Piece { offset: u64 },
+    /// Someone was told the current seq, so no opcode may be merged across it.
+    Cut,
+}
+
+impl Entry {
+    pub fn decode(payload: &[u8]) -> Result<(Self, &[u8])> {
+        postcard::take_from_bytes(payload)
+            .map_err(|error| Error::damaged(format!("a raw journal frame is malformed ({error})")))
+    }
+}
+
+/// Where the raw journal stands; all that a hot upgrade has to carry over.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Tail {
+    pub end: Pos,
+    pub seq: u64,
+    /// When the last record was made.
+    pub time: i64,
+}
+
+struct Writer {
+    log: Appender,
+    /// How much of the current segment is claimed on disk.
+    allocated: u64,
+    seq: u64,
+    time: i64,
+    cut_at: u64,
+    encoded: Vec<u8>,
+}
+
+pub struct Raw {
+    store: Arc<Store>,
+    writer: Mutex<Writer>,
+    /// Up to where the journal is durable. A failed sync is final: the kernel may have dropped
+    /// the pages, and a second one would then succeed without having written them.
+    durable: Mutex<Result<Pos>>,
+    /// Rung when there is something to make durable, and something to settle.
+    pub bells: [Bell; 2],
+}
+
+impl Raw {
+    /// Finds the end of the journal, and cuts off a tail that was torn before it was durable.
+    pub fn recover(store: &Arc<Store>) -> Result<Self> {
+        let (head, dir) = (store.head()?, store.raw_dir());
+        let mut tail = Tail { end: head.raw, seq: head.seq, time: 0 };
+        let mut scan = Scan::new(&dir, head.raw);
+        while let Next::Frame(_, payload) = scan.try_next(Pos::END)? {
+            if let (Entry::Record(record), _) = Entry::decode(payload)? {
+                (tail.seq, tail.time) = (record.seq, record.time);
+            }
+        }
+        tail.end = scan.pos();
+        if tail.end < disk::read_cell(&store.durable_path())? {
+            return Err(frames::damage(&dir, tail.end));
+        }
+        Appender::open(&dir, tail.end)?;
+        // A frame that was cut off must not come back after a power cut, behind newer ones.
+        disk::sync(&frames::segment_path(&dir, tail.end.segment))?;
+        disk::sync(&dir)?;
+        Self::resume(store, tail)
+    }
+
+    pub fn resume(store: &Arc<Store>, tail: Tail) -> Result<Self> {
+        let log = Appender::resume(&store.raw_dir(), tail.end)?;
+        let allocated = log.file().metadata()?.len();
+        let writer = Writer { log, allocated, seq: tail.seq, time: tail.time, cut_at: 0, encoded: Vec::new() };
+        let durable = Mutex::new(Ok(disk::read_cell(&store.durable_path())?));
+        Ok(Self { store: store.clone(), writer: Mutex::new(writer), durable, bells: Default::default() })
+    }
+
+    pub fn tail(&self) -> Tail {
+        let writer = self.writer.lock();
+        Tail { end: writer.log.end(), seq: writer.seq, time: writer.time }
+    }
+
+    /// Claims space, so that frames of this many bytes can be appended even if the disk fills.
+    pub fn reserve(&self, bytes: u64) -> Result<()> {
+        let mut writer = self.writer.lock();
+        let needed = bytes.saturating_add(HEADROOM);
+        if writer.log.end().offset >= SEGMENT {
+            self.store.restore_ballast()?;
+            writer.log.roll(needed)?;
+            writer.allocated = needed;
+        } else if writer.free() < needed {
+            // Space that was given up to make room for deleting or settling is not for writers.
+            self.store.restore_ballast()?;
+            writer.claim(needed)?;
+        }
+        Ok(())
+    }
+
+    /// As [`Self::reserve`], for what must still work on a full disk.
+    pub fn reserve_urgently(&self, bytes: u64) -> Result<()> {
+        let mut writer = self.writer.lock();
+        if writer.free() < bytes && writer.claim(bytes).is_err() {
+            self.store.release_ballast();
+            writer.claim(bytes)?;
+        }
+        Ok(())
+    }
+
+    /// Appends a record, and returns its seq.
+    pub fn append(&self, process: &Process, event: Event, stamp: Option<Stamp>, content: &[u8]) -> Result<u64> {
+        let mut writer = self.writer.lock();
+        let (seq, time) = (writer.seq + u64::from(matches!(event, Event::Op(_))), Time::now().as_nanos());
+        let entry = Entry::Record(Record { seq, time, span: 0, process: process.clone(), event, stamp });
+        writer.append(&entry, content)?;
+        (writer.seq, writer.time) = (seq, time);
+        drop(writer);
+        self.bells.iter().for_each(Bell::ring);
+        Ok(seq)
+    }
+
+    /// Appends an [`Entry::Capture`] or an [`Entry::Piece`].
+    pub fn append_piece(&self, entry: &Entry, content: &[u8]) -> Result<()> {
+        self.reserve(content.len() as u64)?;
+        self.writer.lock().append(entry, content)
+    }
+
+    /// The current seq, which will remain a moment that can be read exactly.
+    pub fn cut(&self) -> u64 {
+        let mut writer = self.writer.lock();
+        if writer.cut_at != writer.seq && writer.free() > HEADROOM / 2 && writer.append(&Entry::Cut, &[]).is_ok() {
+            writer.cut_at = writer.seq;
+        }
+        writer.seq
+    }
+
+    /// Starts a new segment, so that settling removes every earlier byte from the disk.
+    pub fn roll(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        writer.log.roll(HEADROOM)?;
+        writer.allocated = HEADROOM;
+        Ok(())
+    }
+
+    /// Makes all that was appended so far survive a power cut.
+    pub fn sync(&self) -> Result<()> {
+        let end = self.tail().end;
+        let mut durable = self.durable.lock();
+        let from = durable.clone()?;
+        if from >= end {
+            return Ok(());
+        }
+        let dir = self.store.raw_dir();
+        for segment in from.segment..=end.segment {
+            let path = frames::segment_path(&dir, segment);
+            let file = match std::fs::File::open(&path) {
+                // It has been settled, which made its records durable elsewhere.
+                Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
+                file => file.cannot("open", &path)?,
+            };
+            let synced = disk::step().and_then(|()| file.sync_data()).cannot("sync", &path);
+            synced.inspect_err(|error| *durable = Err(error.clone()))?;
+        }
+        if from.segment != end.segment {
+            disk::sync(&dir)?;
+        }
+        *durable = Ok(end);
+        // This need not be durable itself: an older value only mistakes damage for a torn tail.
+        disk::write_cell(&self.store.durable_path(), &end).map(drop)
+    }
+}
+
+impl Writer {
+    fn free(&self) -> u64 {
+        self.allocated.saturating_sub(self.log.end().offset)
+    }
+
+    /// Makes `bytes` free, and some more if it can, to do this less often.
+    fn claim(&mut self, bytes: u64) -> Result<()> {
+        let (file, end) = (self.log.file(), self.log.end().offset);
+        let start = self.allocated.max(end);
+        let mut claim_to = |target: u64| match disk::allocate(file, start, target - start) {
+            Ok(()) => Ok(self.allocated = target),
+            Err(error) => Err(error).inspect_err(|_| drop(file.set_len(start))),
+        };
+        let least = end.saturating_add(bytes);
+        claim_to(least.saturating_add(HEADROOM)).or_else(|_| claim_to(least)).context(|| "the store cannot take more")
+    }
+
+    fn append(&mut self, entry: &Entry, content: &[u8]) -> Result<()> {
+        self.encoded.clear();
+        self.encoded = postcard::to_extend(entry, std::mem::take(&mut self.encoded))?;
+        self.log.append([&self.encoded, content]).map(drop)
+    }
+}
