@@ -83,13 +83,24 @@ field() {
     sed -n "s/.*\"$1\":\([0-9]*\).*/\1/p"
 }
 
+# pauses WHAT MOUNT
+pauses() {
+    du -s "$2/" >/dev/null
+    for _ in {1..51}; do "$everfs" upgrade "$2" --json | field pause_us; done >paused
+    report "Upgrade pause, $1" "$(median_ms paused)" ms 20
+}
+
 upgrade() {
     repository files5000 5000 1
     "$everfs" git --repo files5000 --mountpoint m
-    du -s m/HEAD/ >/dev/null
-    for _ in {1..51}; do "$everfs" upgrade m --json | field pause_us >>pauses; done
-    report "Upgrade pause, $("$everfs" status m --json | field inodes) inodes known" "$(median_ms pauses)" ms 20
+    pauses "Git mount, 5000 files known" m/HEAD
     "$everfs" unmount m
+    "$everfs" workspace w --repo files5000
+    pauses "workspace, 5000 files known" w
+    find w/src -type f -exec chmod +x {} +
+    pauses "workspace, 5000 files changed" w
+    "$everfs" unmount w
+    "$everfs" workspace w --delete --yes
 }
 
 blob() {

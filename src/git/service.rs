@@ -1,5 +1,6 @@
 //! The Git mount as a daemon's service.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -35,9 +36,9 @@ pub struct Options {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Saved {
+struct Saved<'a> {
     options: Options,
-    table: Table,
+    table: Cow<'a, Table>,
     names: HashMap<NodeId, Name>,
     listed: Listed,
     incoming: Option<KeptFd>,
@@ -65,7 +66,7 @@ impl GitMount {
         let saved: Saved = postcard::from_bytes(state)?;
         let upgrade = saved.options.upgrade_file.then(|| UpgradeFile::restore(saved.incoming)).transpose()?;
         let mount = Self::new(saved.options, saved.listed, upgrade, saved.inotify.map(KeptFd::take).transpose()?);
-        *mount.names.snapshots.table.lock() = saved.table;
+        *mount.names.snapshots.table.lock() = saved.table.into_owned();
         *mount.names.known.lock() = saved.names;
         Ok(mount)
     }
@@ -151,7 +152,7 @@ impl Service for GitMount {
         let names = &self.names;
         Ok(postcard::to_stdvec(&Saved {
             options: self.options.clone(),
-            table: names.snapshots.table.lock().clone(),
+            table: Cow::Borrowed(&names.snapshots.table.lock()),
             names: names.known.lock().clone(),
             listed: names.refs.listed.lock().clone(),
             incoming: names.upgrade.as_ref().map(|file| file.save(handover)).transpose()?.flatten(),

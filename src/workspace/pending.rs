@@ -20,6 +20,7 @@ pub const TTL: Duration = Duration::from_secs(3600);
 pub struct Known {
     references: u64,
     pub generation: u32,
+    #[serde(with = "serde_bytes")]
     origin: Option<Vec<u8>>,
 }
 
@@ -42,7 +43,7 @@ impl Pending {
     /// The node as it is now. One that is still only in the base comes without its xattrs.
     pub fn node(&self, id: NodeId) -> FsResult<Node> {
         if let Some(node) = self.state.tree.nodes.get(&id) {
-            return Ok(node.clone());
+            return Ok(Node::clone(node));
         }
         let origin = self.known.get(&id).and_then(|known| known.origin.as_deref());
         let origin = if id == NodeId::ROOT { &[][..] } else { origin.ok_or(FsError::Stale)? };
@@ -98,7 +99,7 @@ impl Pending {
             (None, Some(origin)) => {
                 let origin = join(origin, slot.name);
                 let id = base_id(&origin);
-                let changed = tree.nodes.get(&id);
+                let changed = tree.nodes.get(&id).map(Box::as_ref);
                 let holder = changed.map(|node| &node.origin).or(self.known.get(&id).map(|known| &known.origin));
                 if holder.is_some_and(|holder| holder.as_ref() != Some(&origin)) {
                     return Err(FsError::Collision);
@@ -188,6 +189,6 @@ impl Pending {
     /// The changes that journal the exact times of the files being written.
     pub fn settled(&self) -> Vec<Change> {
         let writing = self.state.tree.nodes.iter().filter(|(_, node)| node.writing);
-        writing.map(|(id, node)| Change::Node(*id, Node { writing: false, ..node.clone() })).collect()
+        writing.map(|(id, node)| Change::Node(*id, Node { writing: false, ..Node::clone(node) })).collect()
     }
 }

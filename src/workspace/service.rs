@@ -1,5 +1,6 @@
 //! A workspace as a daemon's service.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fs::File;
 use std::path::PathBuf;
@@ -43,15 +44,16 @@ pub struct Description {
     pub commit: Option<String>,
 }
 
+/// The large parts are borrowed, because copying them would lengthen the pause.
 #[derive(Serialize, Deserialize)]
-struct Saved {
+struct Saved<'a> {
     #[serde(with = "text::any_path")]
     dir: PathBuf,
     lock: KeptFd,
-    state: State,
+    state: Cow<'a, State>,
     position: Position,
     owed: Owed,
-    known: HashMap<NodeId, Known>,
+    known: Cow<'a, HashMap<NodeId, Known>>,
     hot: Vec<NodeId>,
 }
 
@@ -70,6 +72,7 @@ impl Workspace {
 
     pub fn restore(state: &[u8]) -> Result<Self> {
         let Saved { dir, lock, state, position, owed, known, hot } = postcard::from_bytes(state)?;
+        let (state, known) = (state.into_owned(), known.into_owned());
         let (base, journal) = (Arc::new(state.origin.open()?), Journal::open(&journal_in(&dir), position)?);
         let content = Content::new(content_in(&dir), &state, owed);
         let hot = hot.into_iter().map(|id| (id, Instant::now())).collect();
@@ -201,10 +204,10 @@ impl Service for Workspace {
         Ok(postcard::to_stdvec(&Saved {
             dir: self.dir.clone(),
             lock: handover.keep(self.lock.clone())?,
-            state: pending.state.clone(),
+            state: Cow::Borrowed(&pending.state),
             position: pending.journal.position,
             owed: pending.content.owed.clone(),
-            known: pending.known.clone(),
+            known: Cow::Borrowed(&pending.known),
             hot: pending.hot.keys().copied().collect(),
         })?)
     }

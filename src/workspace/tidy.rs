@@ -128,7 +128,7 @@ impl Overlay {
             return;
         }
         pending.hot.remove(&id);
-        let Some(node) = pending.state.tree.nodes.get(&id).cloned() else { return };
+        let Some(node) = pending.state.tree.nodes.get(&id).map(|node| Node::clone(node)) else { return };
         let blob = found.filter(|(own, _)| node.body == Body::Hot(*own)).map(|(_, blob)| blob);
         // If the disk is full it stays hot, which loses nothing.
         let _ = pending.put(id, Node { body: blob.unwrap_or(node.body.clone()), writing: false, ..node }, false);

@@ -54,6 +54,7 @@ pub struct Node {
     /// Meaningful for a directory.
     pub parent: NodeId,
     /// Its path in the base, wherever it has been moved since.
+    #[serde(with = "serde_bytes")]
     pub origin: Option<Vec<u8>>,
     pub body: Body,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
@@ -68,7 +69,8 @@ pub enum Entry {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Tree {
-    pub nodes: HashMap<NodeId, Node>,
+    /// Boxed, so that a growing table moves pointers rather than nodes.
+    pub nodes: HashMap<NodeId, Box<Node>>,
     pub entries: HashMap<NodeId, BTreeMap<Vec<u8>, Entry>>,
 }
 
@@ -142,7 +144,7 @@ impl State {
             Change::Node(id, node) => {
                 let used = [Some(id.0), node.body.data()].into_iter().flatten().filter(|id| *id < BASE_IDS);
                 self.next_id = used.map(|id| id + 1).fold(self.next_id, u64::max);
-                self.tree.nodes.insert(id, node);
+                self.tree.nodes.insert(id, Box::new(node));
             }
             Change::Entry(dir, name, Some(entry)) => _ = self.tree.entries.entry(dir).or_default().insert(name, entry),
             Change::Entry(dir, name, None) => _ = self.tree.entries.entry(dir).or_default().remove(&name),
