@@ -27,7 +27,7 @@ impl Origin {
     pub fn open(&self) -> Result<Base> {
         let base = match self {
             Self::Commit(worktree) => Checkout::open(worktree.clone()).and_then(|base| Base::new(Arc::new(base))),
-            Self::Moment { .. } => return Err(crate::Error::new("this version cannot read past moments")),
+            Self::Moment { store, seq, .. } => Base::new(Arc::new(crate::past::Past::of_moment(store, *seq)?)),
         };
         base.context(|| "cannot read the base of the workspace")
     }
@@ -36,13 +36,14 @@ impl Origin {
     pub(super) fn hold(&self) -> Result<()> {
         match self {
             Self::Commit(worktree) => worktree.hold(),
-            Self::Moment { .. } => Ok(()),
+            Self::Moment { store, seq, pin } => crate::store::pin(store, pin, *seq),
         }
     }
 
     pub(super) fn let_go(&self) -> Result<()> {
         match self {
             Self::Commit(worktree) => worktree.remove(),
+            Self::Moment { store, pin, .. } if store.exists() => crate::store::unpin(store, pin),
             Self::Moment { .. } => Ok(()),
         }
     }

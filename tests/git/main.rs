@@ -9,6 +9,7 @@ mod trees;
 mod upgrade;
 mod workspace_commit;
 mod workspace_files;
+mod workspace_past;
 mod workspace_survival;
 
 use support::Sandbox;

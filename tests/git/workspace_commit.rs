@@ -120,3 +120,17 @@ fn discard_brings_back_a_deleted_directory_that_a_shell_is_still_in() {
             ln $top/w/$dir/twin $top/w/$dir/new
         done"#);
 }
+
+#[test]
+fn diff_applies_to_the_base_and_leaves_out_what_git_ignores() {
+    let sandbox = workspace();
+    assert_eq!(sandbox.sh("touch w/run; cp w/README w/copy; mv w/copy w/README; everfs -C w diff"), "");
+    sandbox.sh(&format!(
+        r#"git clone -q r plain; (cd w; {WORK}; rm dos.txt; mv docs d; ln -s d docs; everfs diff > ../patch; git add -A)
+        cd plain; git apply --index ../patch; test $(git write-tree) = $(git -C ../w write-tree)"#
+    ));
+    let readme = sandbox.sh("everfs diff w/README");
+    assert!(readme.ends_with(" two\n+edited\n") && !readme.contains("numbers"), "{readme}");
+    let stat = sandbox.sh("everfs -C w diff --stat src");
+    assert!(stat.contains("src/numbers") && !stat.contains("lib/"), "{stat}");
+}
