@@ -1,5 +1,7 @@
 //! The Git mount, its hot upgrade, and workspaces, on real mounts.
 
+#[path = "../support/model.rs"]
+mod model;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -9,6 +11,7 @@ mod trees;
 mod upgrade;
 mod workspace_commit;
 mod workspace_files;
+mod workspace_model;
 mod workspace_past;
 mod workspace_survival;
 
