@@ -76,9 +76,14 @@ group() {
         packages shellcheck
         { cargo clippy --version && cargo fmt --version; } &>/dev/null || rustup component add clippy rustfmt
         ;;
-    rootfs) packages mmdebstrap ;;
+    rootfs)
+        packages mmdebstrap
+        # The mirror and the kernels are looked up in apt's lists, which images often come without.
+        [[ $(apt-get indextargets) ]] || apt_get update
+        ;;
     vm)
-        packages mmdebstrap busybox-static cpio e2fsprogs kmod xz-utils
+        group rootfs
+        packages busybox-static cpio e2fsprogs kmod xz-utils
         if ! command -v qemu-system-x86_64 >/dev/null && ! packages qemu-system-x86; then
             echo "setup: QEMU conflicts with a backported qemu-utils; taking both from this release"
             apt_get install --no-install-recommends --allow-downgrades qemu-system-x86 \

@@ -10,9 +10,9 @@ use libpijul::change::{BaseHunk, Change};
 use crate::sandbox::Sandbox;
 use crate::{Result, tree};
 
-/// Clones the recorded directory's repository, and returns the clone's path.
-pub fn clone(sandbox: &Sandbox) -> Result<PathBuf> {
-    let (repository, clone) = (sandbox.status_path("pijul")?, sandbox.path("clone"));
+/// Returns the clone's path.
+pub fn clone(sandbox: &Sandbox, repository: &Path) -> Result<PathBuf> {
+    let clone = sandbox.path("clone");
     sandbox.output("`pijul clone`", sandbox.command("pijul").arg("clone").arg(repository).arg(&clone))?;
     Ok(clone)
 }

@@ -33,7 +33,7 @@ pub fn observe(sandbox: &Sandbox, scenario: &Scenario) -> Result<Sections> {
         // The first import follows the order of the directory on disk.
         ops.retain(|opcode| opcode["seq"].as_u64().is_none_or(|seq| Some(seq) > imported));
         observed.push(("opcodes", opcodes::render(&ops, scenario.compare, &scenario.unlisted)?));
-        let clone = pijul::clone(sandbox)?;
+        let clone = pijul::clone(sandbox, &sandbox.status_path("pijul")?)?;
         observed.push(("pijul tree", pijul::files(&clone, &scenario.unlisted)?));
         if scenario.compare == Compare::Exact {
             observed.push(("pijul changes", pijul::changes(sandbox, &clone)?));

@@ -34,6 +34,6 @@ pub fn run(everfs: &Path, args: Args) -> Result<()> {
     let timeout = Duration::from_secs(600 + 120 * scenarios.len() as u64);
     let guest = machine.boot(&format!("{who} run --scenarios scenarios --results results --patience 5"), timeout)?;
     let outcome = guest.finish(|line| println!("{line}"));
-    let fetched = machine.fetch_results();
+    let fetched = machine.fetch_results(&machine.results);
     outcome.and(fetched).map_err(|error| format!("{error}; see {}", machine.results.display()).into())
 }

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::qemu::{Guest, Machine, Options};
-use crate::{Result, ensure};
+use crate::sandbox::Sandbox;
+use crate::{Result, ensure, pijul, tree};
 
 /// Cuts pile up on one store, but checking it takes ever longer.
 const CUTS_PER_DISK: u64 = 5;
@@ -34,10 +35,11 @@ pub fn run(everfs: &Path, args: Args) -> Result<()> {
     let machine = Machine::new(args.machine, everfs, &[], args.results)?;
     let mut survived = 0;
     for first in (0..args.cuts).step_by(CUTS_PER_DISK as usize) {
-        match cut_one_disk(&machine, u64::from(args.seed) * 1000, first..args.cuts.min(first + CUTS_PER_DISK)) {
+        let steps = cut_one_disk(&machine, u64::from(args.seed) * 1000, first..args.cuts.min(first + CUTS_PER_DISK));
+        match steps.and_then(|steps| check_clone(&machine, everfs).map(|()| steps)) {
             Ok(steps) => survived += steps,
             Err(error) => {
-                machine.fetch_results()?;
+                machine.fetch_results(&machine.results)?;
                 return Err(format!("{error}; the console log and store are in {}", machine.results.display()).into());
             }
         }
@@ -62,6 +64,16 @@ fn cut_one_disk(machine: &Machine, base: u64, cuts: std::ops::Range<u64>) -> Res
     }
     machine.boot(&format!("{arguments} --last"), TIMEOUT)?.finish(|line| println!("  {line}"))?;
     Ok(acknowledged.iter().sum())
+}
+
+/// The stock program must get the guest's files out of the repository that went through the cuts.
+fn check_clone(machine: &Machine, everfs: &Path) -> Result<()> {
+    let sandbox = Sandbox::new(everfs, TIMEOUT)?;
+    machine.fetch_results(&sandbox.path("fetched"))?;
+    let (guest, repository) =
+        (sandbox.path("fetched/sandbox"), std::fs::read_to_string(sandbox.path("fetched/repository"))?);
+    let cloned = pijul::files(&pijul::clone(&sandbox, &guest.join(repository))?, &[])?;
+    tree::diff("clone", &pijul::files(&guest.join("dir"), &[])?, &cloned).map_or(Ok(()), |diff| Err(diff.into()))
 }
 
 /// Returns how many steps the guest acknowledged.

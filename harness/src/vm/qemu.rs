@@ -116,12 +116,12 @@ impl Machine {
     }
 
     /// Copies the guest's /mnt/results out of the job disk.
-    pub fn fetch_results(&self) -> Result<()> {
+    pub fn fetch_results(&self, destination: &Path) -> Result<()> {
         // Replays the filesystem's journal; the status only says whether there was something to do.
         let _ = check(Command::new("e2fsck").args(["-p", "-E", "journal_only"]).arg(self.disk()));
         let fetched = tempfile::tempdir()?;
         check(Command::new("debugfs").current_dir(&fetched).args(["-R", "rdump /results ."]).arg(self.disk()))?;
-        check(Command::new("cp").args(["-rfT", "--"]).arg(fetched.path().join("results")).arg(&self.results))
+        check(Command::new("cp").args(["-rfT", "--"]).arg(fetched.path().join("results")).arg(destination))
     }
 }
 

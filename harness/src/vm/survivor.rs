@@ -5,13 +5,13 @@ use std::fs;
 use std::io::Write;
 use std::mem::MaybeUninit;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::inotify;
 
 use super::load::{self, Action, Files};
 use crate::sandbox::Sandbox;
-use crate::{Result, ensure, pijul, scenario, tree};
+use crate::{Result, ensure, scenario, tree};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -30,10 +30,11 @@ pub fn run(everfs: &Path, args: Args) -> Result<()> {
     // The sandbox lies among the results and is never dropped, so that a failure keeps the store.
     let root = std::path::absolute("results/sandbox")?;
     let sandbox = &*Box::leak(Box::new(Sandbox::at(root, everfs, Duration::from_secs(1200))?));
+    let start = Instant::now();
     sandbox.everfs(&["mount", "."])?;
     if !args.acknowledged.is_empty() {
         check(sandbox, &args)?;
-        say("checked")?;
+        say(&format!("checked in {} s", start.elapsed().as_secs()))?;
         if args.last {
             return Ok(());
         }
@@ -52,8 +53,8 @@ fn say(line: &str) -> Result<()> {
 fn write_until_cut(sandbox: &'static Sandbox, seed: u64) -> Result<()> {
     let directory = sandbox.path(format!("dir/{seed}"));
     fs::create_dir(&directory)?;
-    // Not `syncfs`: after the cut only what everfs itself made durable may be there.
-    fs::File::open(sandbox.path("dir"))?.sync_all()?;
+    // This also brings the directories that are watched below into being.
+    sandbox.everfs(&["sync"])?;
     let store = sandbox.status_path("store")?;
     let entries = fs::read_dir(&store)?.flatten();
     let settled = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("journal-"));
@@ -94,7 +95,12 @@ fn check(sandbox: &Sandbox, args: &Args) -> Result<()> {
             lines.extend(scenario::inline(content)?.split_inclusive(|&byte| byte == b'\n').map(Vec::from));
         }
     }
-    let clone = pijul::clone(sandbox)?;
+    let repository = sandbox.status_path("pijul")?;
+    sandbox.output("`pijul log`", sandbox.command("pijul").current_dir(&repository).arg("log"))?;
+    if args.last {
+        // The host makes the clone, which would take minutes under emulation.
+        fs::write("results/repository", repository.strip_prefix(sandbox.path(""))?.as_os_str().as_encoded_bytes())?;
+    }
     for (seed, &count) in (args.seed..).zip(&args.acknowledged) {
         for (index, step) in load::steps(seed).take(count).enumerate() {
             let path = format!("{seed}/{}", step.name);
@@ -113,11 +119,8 @@ fn check(sandbox: &Sandbox, args: &Args) -> Result<()> {
     }
     scenario::check_history(sandbox, &[])?;
     for (seed, &count) in (args.seed..).zip(&args.acknowledged) {
-        let found = read(&sandbox.path(format!("dir/{seed}")))?;
-        ensure!(read(&clone.join(seed.to_string()))? == found, "the Pijul clone differs from the files in {seed}/");
-        check_files(seed, count, found)?;
+        check_files(seed, count, read(&sandbox.path(format!("dir/{seed}")))?)?;
     }
-    fs::remove_dir_all(clone)?;
     Ok(fs::remove_dir_all(sandbox.path("replay"))?)
 }
 
