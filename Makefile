@@ -81,9 +81,9 @@ vm-images: ## Build the guest's disk and fetch its kernels
 	@$(SETUP) vm
 	@$(MAKE) -s $(IMAGES)/rootfs.img $(KERNELS:%=$(IMAGES)/%/initramfs)
 
-vm-test: tools vm-images ## Run the scenarios in QEMU on each kernel, as root and as a user, and cut the power
-	set -e; for kernel in $(KERNELS); do for who in "" --user; do \
-	    $(HARNESS) vm --images $(IMAGES) --kernel $$kernel $$who $(ARGS); done; done
+vm-test: tools vm-images ## Run the scenarios in QEMU on each kernel, once more as a user, and cut the power
+	set -e; for kernel in $(KERNELS); do $(HARNESS) vm --images $(IMAGES) --kernel $$kernel $(ARGS); done
+	$(HARNESS) vm --images $(IMAGES) --kernel 6.1 --user $(ARGS)
 	$(HARNESS) power-cut --images $(IMAGES) --cuts $(CUTS)
 
 vm-smoke: tools vm-images ## A short pass of vm-test

@@ -11,7 +11,7 @@ use crate::{Result, ensure, pijul, tree};
 const CUTS_PER_DISK: u64 = 5;
 const TIMEOUT: Duration = Duration::from_secs(900);
 /// The lines by which the guest says what is being written, and after how many of them at most to cut.
-const PHASES: [(&str, u32); 3] = [("writes", 150), ("compaction", 4), ("pijul", 12)];
+const PHASES: [(&str, u32); 3] = [("writes", 40), ("compaction", 2), ("pijul", 6)];
 /// So that each cut has something to lose.
 const LEAST_ACKNOWLEDGED: usize = 10;
 

@@ -89,8 +89,10 @@ impl Machine {
         // What the guest has handed to its disk outlives QEMU in the host's cache, so flushes would only cost time.
         let job = format!("file={},if=virtio,format=raw,cache=unsafe", quoted(self.disk()));
         let mut qemu = Command::new("qemu-system-x86_64");
-        qemu.args(if self.kvm { ["-accel", "kvm", "-cpu", "host"] } else { ["-accel", "tcg", "-cpu", "Westmere"] })
-            .args(["-m", "2G", "-smp", "2", "-nodefaults", "-display", "none", "-nic", "none", "-no-reboot"])
+        // Emulated processors spin while they wait for each other, which on a busy host costs more than it gains.
+        let (accelerator, model, processors) = if self.kvm { ("kvm", "host", "2") } else { ("tcg", "Westmere", "1") };
+        qemu.args(["-accel", accelerator, "-cpu", model, "-smp", processors])
+            .args(["-m", "1G", "-nodefaults", "-display", "none", "-nic", "none", "-no-reboot"])
             .args(["-drive", &root, "-drive", &job])
             .args(["-serial", &format!("file:{}", self.results.join("console.log").display()), "-serial", "stdio"])
             .arg("-kernel")
