@@ -12,8 +12,8 @@ use super::snapshots::{COMMITS, Tag, unservable};
 use super::upgrade_file::UpgradeFile;
 use super::{ObjectId, Snapshots, digest, slice};
 use crate::shell::{
-    Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, NodeId, SetAttrs, Shell, Slot, Stale,
-    WriteMode, list_dots,
+    Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, NodeId, SetAttrs, Shell, Slot,
+    Stale, WriteMode, list_dots,
 };
 use crate::time::Time;
 
@@ -309,6 +309,10 @@ impl Shell for Names {
 
     fn write(&self, _: Caller, node: NodeId, offset: u64, data: &[u8], _: WriteMode) -> FsResult<usize> {
         self.upgrade_file(node)?.write(offset, data)
+    }
+
+    fn fallocate(&self, _: Caller, node: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+        self.upgrade_file(node)?.allocate(offset, length, how)
     }
 
     fn set_attrs(&self, _: Caller, node: NodeId, set: SetAttrs) -> FsResult<Attrs> {

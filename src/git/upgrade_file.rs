@@ -6,13 +6,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
 
 use parking_lot::Mutex;
-use rustix::fs::MemfdFlags;
+use rustix::fs::{FallocateFlags, MemfdFlags};
 use rustix::io::Errno;
 
 use crate::Result;
 use crate::daemon::Upgrader;
 use crate::handover::{Handover, KeptFd};
-use crate::shell::{Caller, FsError, FsResult};
+use crate::shell::{Allocate, Caller, FsError, FsResult};
 
 /// The binary is held in memory, so a runaway writer has to be stopped somewhere.
 const MAX_SIZE: u64 = 2 << 30;
@@ -66,6 +66,17 @@ impl UpgradeFile {
 
     pub fn truncate(&self, size: u64) -> FsResult<()> {
         self.change(size, |file| file.set_len(size))
+    }
+
+    /// `cp` and other copiers use this on a binary that has holes.
+    pub fn allocate(&self, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+        let flags = match how {
+            Allocate::Reserve { keep_size: false } => FallocateFlags::empty(),
+            Allocate::Reserve { keep_size: true } => FallocateFlags::KEEP_SIZE,
+            Allocate::PunchHole => FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+            Allocate::Zero { .. } => return Err(FsError::Unsupported),
+        };
+        self.change(offset.saturating_add(length), |file| Ok(rustix::fs::fallocate(file, flags, offset, length)?))
     }
 
     pub fn release(&self) -> FsResult<()> {

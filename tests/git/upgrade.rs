@@ -111,6 +111,7 @@ fn writing_a_binary_to_the_upgrade_file_upgrades() {
     drop(file);
     eventually("it has upgraded", || sandbox.status("m")["upgrades"] == 2);
     assert!(std::fs::read(format!("/proc/{}/exe", sandbox.status("m")["pid"])).unwrap() == binary);
-    sandbox.sh(&format!("grep two m/HEAD/README; cp {EVERFS} m/.upgrade"));
+    sandbox.sh(&format!("grep two m/HEAD/README; cp {EVERFS} holes; truncate -s +1M holes; echo end >> holes; cp --sparse=always holes m/.upgrade"));
     eventually("it has upgraded again", || sandbox.status("m")["upgrades"] == 3);
+    sandbox.sh(&format!("cmp holes /proc/{}/exe", sandbox.status("m")["pid"]));
 }
