@@ -10,6 +10,10 @@ use std::time::{Duration, Instant};
 use crate::sandbox::{check, search_path};
 use crate::{Result, ensure};
 
+/// With `norandmaps` a program lies at the same address each time, so TCG need not translate it again.
+const KERNEL_OPTIONS: &str =
+    "console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests";
+
 #[derive(clap::Args)]
 pub struct Options {
     /// The directory with rootfs.img and a directory for each kernel; `make vm-images` fills it
@@ -100,9 +104,7 @@ impl Machine {
             .arg("-initrd")
             .arg(kernel.join("initramfs"))
             .arg("-append")
-            .arg(format!(
-                "console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off cryptomgr.notests -- {arguments}"
-            ));
+            .arg(format!("{KERNEL_OPTIONS} -- {arguments}"));
         let qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
         let mut qemu = qemu.map_err(|error| format!("cannot run qemu-system-x86_64: {error}"))?;
         let mut port = BufReader::new(qemu.stdout.take().ok_or("QEMU has no output")?);
