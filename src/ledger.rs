@@ -173,7 +173,13 @@ impl Ledger {
         }
     }
 
-    pub fn set_stamp(&mut self, id: Id, stamp: Stamp) {
+    pub fn stamp(&mut self, path: &RelPath, stamp: Stamp) {
+        if let Some(id) = self.id(path) {
+            self.set_stamp(id, stamp);
+        }
+    }
+
+    fn set_stamp(&mut self, id: Id, stamp: Stamp) {
         let Some(known) = self.nodes.get_mut(&id) else { return };
         let before = std::mem::replace(&mut known.stamp, stamp).inode;
         if before != stamp.inode {

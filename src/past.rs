@@ -60,6 +60,7 @@ impl Known {
     }
 }
 
+type Names = Arc<Vec<Vec<u8>>>;
 type Flush = Box<dyn Fn() -> Result<()> + Send + Sync>;
 
 pub struct Past {
@@ -68,7 +69,7 @@ pub struct Past {
     flush: Flush,
     history: Mutex<Option<History>>,
     /// The directory that was listed last, with its names: a long one takes many requests.
-    listed: Mutex<Option<(NodeId, Instant, Arc<Vec<Vec<u8>>>)>>,
+    listed: Mutex<Option<(NodeId, Instant, Names)>>,
     known: Mutex<Known>,
 }
 
@@ -208,7 +209,7 @@ impl Past {
         Ok(Some(Attrs { node: id, ..attrs }))
     }
 
-    fn names(&self, id: NodeId, place: &Place, offset: u64) -> FsResult<Arc<Vec<Vec<u8>>>> {
+    fn names(&self, id: NodeId, place: &Place, offset: u64) -> FsResult<Names> {
         if let Some((_, _, names)) =
             self.listed.lock().as_ref().filter(|(dir, at, _)| *dir == id && offset > 0 && at.elapsed() < TTL)
         {

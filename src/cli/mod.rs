@@ -3,6 +3,7 @@
 #[macro_use]
 mod output;
 
+mod browse;
 mod commit;
 mod diff;
 mod discard;
@@ -75,6 +76,7 @@ enum Command {
     Prune(prune::Args),
     Forget(forget::Args),
     Verify(verify::Args),
+    Browse(browse::Args),
     Git(git::Args),
     Workspace(workspace::Args),
     Commit(commit::Args),
@@ -106,6 +108,7 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Prune(args) => prune::run(place, args),
         Command::Forget(args) => forget::run(place, args),
         Command::Verify(args) => verify::run(place, args),
+        Command::Browse(args) => browse::run(place, args),
         Command::Git(args) => git::run(place, args),
         Command::Workspace(args) => workspace::run(place, args),
         Command::Commit(args) => commit::run(place, args),

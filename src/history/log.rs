@@ -9,6 +9,9 @@ use crate::store::index::{ROOT, Save, SaveKind, int, number};
 
 const PAGE: usize = 1000;
 
+/// A directory's node, and a name in it.
+type Name = (u64, Vec<u8>);
+
 impl History {
     /// Visits the saves of `path` after `since`, newest first, until `visit` returns `false`. For a
     /// directory these are the saves of all that it holds. Returns whether the path ever existed.
@@ -41,7 +44,7 @@ impl History {
 
     /// Every (directory, name) that `path` has stood for, and every directory that was ever at or
     /// below it.
-    fn occupants(&self, path: &RelPath) -> Result<(Vec<(u64, Vec<u8>)>, HashSet<u64>)> {
+    fn occupants(&self, path: &RelPath) -> Result<(Vec<Name>, HashSet<u64>)> {
         let dirs_among = |condition: &str, params: &[&dyn rusqlite::ToSql]| {
             let sql = format!("SELECT DISTINCT node FROM saves WHERE is_dir AND {condition}");
             self.index.all(&sql, params, |row| number(row, 0))
@@ -64,7 +67,7 @@ impl History {
 
     /// The saves made under these names, under the names that were renamed or linked to them, and
     /// through other hard links.
-    fn saves_of(&self, slots: Vec<(u64, Vec<u8>)>) -> Result<BTreeMap<(u64, u64), Save>> {
+    fn saves_of(&self, slots: Vec<Name>) -> Result<BTreeMap<(u64, u64), Save>> {
         let mut found = BTreeMap::new();
         let mut add = |saves: Vec<Save>| found.extend(saves.into_iter().map(|save| ((save.seq, save.id), save)));
         let mut covered = HashMap::new();

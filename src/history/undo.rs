@@ -281,7 +281,7 @@ fn three_way<T: PartialEq>(ours: T, base: T, theirs: T) -> Option<T> {
 }
 
 /// What a Git index stages, if it is one that was written with this hash.
-fn staged(bytes: &[u8], hash: gix::hash::Kind) -> Option<Vec<(Vec<u8>, gix::ObjectId, u32, u32)>> {
+fn staged(bytes: &[u8], hash: gix::hash::Kind) -> Option<Vec<impl PartialEq + use<>>> {
     let (body, checksum) = bytes.split_at_checked(bytes.len().checked_sub(hash.len_in_bytes())?)?;
     let mut hasher = gix::hash::hasher(hash);
     hasher.update(body);

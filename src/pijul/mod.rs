@@ -181,9 +181,10 @@ impl Repository {
             return Ok(false);
         }
         if let Err(error) = guarded(|| self.transact(history, &steps, true)) {
-            tracing::debug!("recording again, without moves: {error}");
+            // Change ids of the failed transaction may be given out again, so drop what is cached by them.
             self.changes = self.changes.clone();
-            guarded(|| self.transact(history, &steps[..1], false)).map_err(|_| error)?;
+            guarded(|| self.transact(history, &steps, false)).map_err(|_| error.clone())?;
+            tracing::warn!("some changes were recorded without moves, after: {error}");
         }
         Ok(true)
     }

@@ -167,7 +167,8 @@ impl Recorder {
             None if rewritten => self.capture(pass.process, stat, fd, |content| Operation::rewrite(path, content)),
             // A directory's new times are not worth a record.
             None if stat.kind == Kind::Dir => {
-                Ok(self.ledger.id(path).into_iter().for_each(|id| self.ledger.set_stamp(id, stat.stamp())))
+                self.ledger.stamp(path, stat.stamp());
+                Ok(())
             }
             None => self.restamp(path, stat),
         }
@@ -176,7 +177,7 @@ impl Recorder {
     /// Notes a new stamp for a node that has not changed.
     pub(super) fn restamp(&mut self, path: &RelPath, stat: &Stat) -> Result<()> {
         self.raw.append(&Process::default(), Event::Seen(path.clone()), Some(stat.stamp()), &[])?;
-        self.ledger.id(path).into_iter().for_each(|id| self.ledger.set_stamp(id, stat.stamp()));
+        self.ledger.stamp(path, stat.stamp());
         Ok(())
     }
 

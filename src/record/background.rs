@@ -17,8 +17,11 @@ const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 impl Recording {
     pub(super) fn start_background(self: &Arc<Self>) -> Result<()> {
-        let threads: [(&str, fn(&Self)); 3] =
-            [("journal-sync", Self::keep_durable), ("settle", Self::keep_settled), ("pijul", Self::keep_exported)];
+        let threads = [
+            ("journal-sync", Self::keep_durable as fn(&Self)),
+            ("settle", Self::keep_settled),
+            ("pijul", Self::keep_exported),
+        ];
         for (name, work) in threads {
             let this = self.clone();
             crate::spawn(name, move || work(&this))?;

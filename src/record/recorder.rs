@@ -121,8 +121,8 @@ impl Recorder {
     pub(super) fn emit(&mut self, process: &Process, op: Operation, stat: Option<&Stat>, content: &[u8]) -> Result<()> {
         self.raw.append(process, Event::Op(op.clone()), stat.map(Stat::stamp), content)?;
         self.ledger.apply(&op);
-        if let Some((id, stat)) = self.ledger.id(op.path()).zip(stat) {
-            self.ledger.set_stamp(id, stat.stamp());
+        if let Some(stat) = stat {
+            self.ledger.stamp(op.path(), stat.stamp());
         }
         let mut paths = op.steps().iter().flat_map(|step| [step.path()].into_iter().chain(step.renamed_from()));
         self.rules_changed |= paths.any(|path| path.as_bytes() == rules::FILE);

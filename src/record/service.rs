@@ -308,8 +308,9 @@ impl Service for Recording {
         let seq = self.between_changes(|recorder| recorder.note(&Process::default(), Event::Flushed))?;
         self.pipeline.raw.sync()?;
         // Nothing is lost if this fails: the raw journal has it all.
-        self.pipeline
-            .sync(seq)
-            .or_else(|error| Ok(tracing::warn!("stopping with work left for the next mount: {error}")))
+        if let Err(error) = self.pipeline.sync(seq) {
+            tracing::warn!("stopping with work left for the next mount: {error}");
+        }
+        Ok(())
     }
 }

@@ -18,6 +18,7 @@ const HEADROOM: u64 = 256 << 10;
 
 /// What starts a frame. The rest of the frame is file content.
 #[derive(Debug, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "nearly every entry is a record, and boxing it would cost each request")]
 pub enum Entry {
     /// Staged content is the rest of this frame, or else the pieces just before it.
     Record(Record),
@@ -198,12 +199,14 @@ impl Writer {
     fn claim(&mut self, bytes: u64) -> Result<()> {
         let (file, end) = (self.log.file(), self.log.end().offset);
         let start = self.allocated.max(end);
-        let mut claim_to = |target: u64| match disk::allocate(file, start, target - start) {
-            Ok(()) => Ok(self.allocated = target),
-            Err(error) => Err(error).inspect_err(|_| drop(file.set_len(start))),
+        let claim_to = |target: u64| {
+            disk::allocate(file, start, target - start).map(|()| target).inspect_err(|_| drop(file.set_len(start)))
         };
         let least = end.saturating_add(bytes);
-        claim_to(least.saturating_add(HEADROOM)).or_else(|_| claim_to(least)).context(|| "the store cannot take more")
+        self.allocated = claim_to(least.saturating_add(HEADROOM))
+            .or_else(|_| claim_to(least))
+            .context(|| "the store cannot take more")?;
+        Ok(())
     }
 
     fn append(&mut self, entry: &Entry, content: &[u8]) -> Result<()> {

@@ -44,14 +44,23 @@ pub struct Data(u8, usize);
 
 impl Data {
     fn bytes(self) -> Vec<u8> {
-        (0..self.1).map(|at| if at % 9 == 8 { b'\n' } else { b'a' + ((at / 7 + usize::from(self.0)) % 26) as u8 }).collect()
+        (0..self.1)
+            .map(|at| if at % 9 == 8 { b'\n' } else { b'a' + ((at / 7 + usize::from(self.0)) % 26) as u8 })
+            .collect()
     }
 }
 
 pub fn calls() -> impl Strategy<Value = Vec<Call>> {
     let name = || prop::sample::select(&["a", "b", "c"][..]);
-    let path = move || prop_oneof![5 => Just(1), 4 => Just(2), 1 => Just(3)].prop_flat_map(move |depth| prop::collection::vec(name(), depth)).prop_map(|names| names.join("/"));
-    let data = || (any::<u8>(), prop_oneof![8 => 1..40usize, 2 => 4000..4200usize, 1 => 60_000..200_000usize]).prop_map(|(seed, length)| Data(seed, length));
+    let path = move || {
+        prop_oneof![5 => Just(1), 4 => Just(2), 1 => Just(3)]
+            .prop_flat_map(move |depth| prop::collection::vec(name(), depth))
+            .prop_map(|names| names.join("/"))
+    };
+    let data = || {
+        (any::<u8>(), prop_oneof![8 => 1..40usize, 2 => 4000..4200usize, 1 => 60_000..200_000usize])
+            .prop_map(|(seed, length)| Data(seed, length))
+    };
     let offset = || prop_oneof![Just(0), 0..50u64, 0..10_000u64];
     let call = prop_oneof![
         2 => path().prop_map(Call::Create),
@@ -81,7 +90,13 @@ pub fn calls() -> impl Strategy<Value = Vec<Call>> {
 /// Checks `test` on `cases` sequences, always the same ones, and shrinks one that fails.
 pub fn check(cases: u32, test: impl Fn(Vec<Call>)) {
     let seed = std::env::var("EVERFS_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let config = Config { cases, rng_seed: RngSeed::Fixed(seed), failure_persistence: None, max_shrink_time: 60_000, ..Config::default() };
+    let config = Config {
+        cases,
+        rng_seed: RngSeed::Fixed(seed),
+        failure_persistence: None,
+        max_shrink_time: 60_000,
+        ..Config::default()
+    };
     let outcome = TestRunner::new(config).run(&calls(), |calls| {
         test(calls);
         Ok(())
@@ -121,7 +136,12 @@ impl Actor {
             Call::Write(path, offset, data) => open(path)?.write_all_at(&data.bytes(), *offset),
             Call::Append(path, data) => File::options().append(true).open(at(path))?.write_all(&data.bytes()),
             Call::Truncate(path, size) => open(path)?.set_len(*size),
-            Call::Punch(path, offset, length) => Ok(rustix::fs::fallocate(open(path)?, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, *offset, *length)?),
+            Call::Punch(path, offset, length) => Ok(rustix::fs::fallocate(
+                open(path)?,
+                FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+                *offset,
+                *length,
+            )?),
             Call::Unlink(path) => fs::remove_file(at(path)),
             Call::Mkdir(path) => fs::create_dir(at(path)),
             Call::Rmdir(path) => fs::remove_dir(at(path)),
@@ -131,10 +151,14 @@ impl Actor {
             Call::Link(from, to) => fs::hard_link(at(from), at(to)),
             Call::Symlink(path) => std::os::unix::fs::symlink("b", at(path)),
             Call::Chmod(path, mode) => fs::set_permissions(at(path), Permissions::from_mode(*mode)),
-            Call::SetXattr(path, value) => Ok(rustix::fs::setxattr(at(path), "user.x", &[*value], XattrFlags::empty())?),
+            Call::SetXattr(path, value) => {
+                Ok(rustix::fs::setxattr(at(path), "user.x", &[*value], XattrFlags::empty())?)
+            }
             Call::RemoveXattr(path) => Ok(rustix::fs::removexattr(at(path), "user.x")?),
             Call::Hold(path) => open(path).map(|file| self.held = Some(file)),
-            Call::WriteHeld(offset, data) => self.held.iter().try_for_each(|file| file.write_all_at(&data.bytes(), *offset)),
+            Call::WriteHeld(offset, data) => {
+                self.held.iter().try_for_each(|file| file.write_all_at(&data.bytes(), *offset))
+            }
             Call::Mark => Ok(()),
         }
     }
@@ -147,14 +171,17 @@ pub fn snapshot(root: &Path) -> Snapshot {
     let (mut found, mut first_names) = (Snapshot::new(), HashMap::new());
     let mut stack = vec![PathBuf::new()];
     while let Some(dir) = stack.pop() {
-        let mut names: Vec<_> = fs::read_dir(root.join(&dir)).unwrap().map(|entry| entry.unwrap().file_name()).collect();
+        let mut names: Vec<_> =
+            fs::read_dir(root.join(&dir)).unwrap().map(|entry| entry.unwrap().file_name()).collect();
         names.sort();
         for path in names.into_iter().map(|name| dir.join(name)) {
             let full = root.join(&path);
             let meta = full.symlink_metadata().unwrap();
             let content = match meta.file_type() {
                 kind if kind.is_symlink() => format!("{:?}", full.read_link().unwrap()),
-                kind if kind.is_file() => format!("{} {}", meta.len(), &blake3::hash(&fs::read(&full).unwrap()).to_hex()[..12]),
+                kind if kind.is_file() => {
+                    format!("{} {}", meta.len(), &blake3::hash(&fs::read(&full).unwrap()).to_hex()[..12])
+                }
                 _ => String::new(),
             };
             let mut value = [0; 8];
@@ -172,7 +199,8 @@ pub fn snapshot(root: &Path) -> Snapshot {
 pub fn assert_same(actual: &Snapshot, expected: &Snapshot, what: &str) {
     let differs = |path: &&PathBuf| actual.get(*path) != expected.get(*path);
     let paths = actual.keys().chain(expected.keys()).filter(differs).take(10);
-    let differences: Vec<_> = paths.map(|path| format!("{path:?}: {:?}, expected {:?}", actual.get(path), expected.get(path))).collect();
+    let differences: Vec<_> =
+        paths.map(|path| format!("{path:?}: {:?}, expected {:?}", actual.get(path), expected.get(path))).collect();
     assert!(differences.is_empty(), "{what}:\n{}", differences.join("\n"));
 }
 
@@ -182,7 +210,12 @@ pub fn run_alike(calls: &[Call], mount: &Path, plain: &Path, mut on_mark: impl F
     let (mut tested, mut model) = (Actor::new(mount), Actor::new(plain));
     for (index, call) in calls.iter().chain([&Call::Mark]).enumerate() {
         let (actual, expected) = (tested.perform(call), model.perform(call));
-        assert!(actual == expected, "call {index}, {call:?}: {:?}, expected {:?}", actual.map(|held| held.len()), expected.map(|held| held.len()));
+        assert!(
+            actual == expected,
+            "call {index}, {call:?}: {:?}, expected {:?}",
+            actual.map(|held| held.len()),
+            expected.map(|held| held.len())
+        );
         if matches!(call, Call::Mark) {
             let expected = snapshot(plain);
             assert_same(&snapshot(mount), &expected, &format!("the mount after call {index}"));

@@ -35,7 +35,7 @@ pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, reco
             progress.marked = record.seq;
             index.run("REPLACE INTO marks VALUES (?, ?, ?)", (name, seq, time))?;
         }
-        Event::Unmark(name) => drop(index.run("DELETE FROM marks WHERE name = ?", [name])?),
+        Event::Unmark(name) => index.run("DELETE FROM marks WHERE name = ?", [name])?,
         Event::RunStart { run: id, command } => {
             index.run(
                 "REPLACE INTO runs VALUES (?, ?, ?, ?, ?, NULL)",
@@ -43,10 +43,10 @@ pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, reco
             )?;
         }
         Event::RunEnd { run, status } => {
-            drop(index.run("UPDATE runs SET status = ? WHERE run = ?", (status, int(*run)))?)
+            index.run("UPDATE runs SET status = ? WHERE run = ?", (status, int(*run)))?;
         }
         Event::Flushed => progress.flushed = record.seq,
-        Event::Pruned { after } => drop(index.run("REPLACE INTO pruned VALUES (?, ?)", (seq, int(*after)))?),
+        Event::Pruned { after } => index.run("REPLACE INTO pruned VALUES (?, ?)", (seq, int(*after)))?,
         Event::Boundary | Event::Erased => {}
     }
     if matches!(record.event, Event::Boundary | Event::Mark(_) | Event::Flushed | Event::Pruned { .. }) {

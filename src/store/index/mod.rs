@@ -199,8 +199,9 @@ impl Index {
         self.one("SELECT segment, offset FROM chunks WHERE hash = ?", [hash], |row| position(row, 0))
     }
 
-    fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
-        Ok(self.db.prepare_cached(sql)?.execute(params)?)
+    fn run(&self, sql: &str, params: impl Params) -> Result<()> {
+        self.db.prepare_cached(sql)?.execute(params)?;
+        Ok(())
     }
 
     pub fn one<T>(

@@ -192,7 +192,7 @@ impl Saves<'_> {
             open.flags | flags,
             int(open.id),
         );
-        self.index.run(sql, row).map(drop)
+        self.index.run(sql, row)
     }
 
     fn continues(&self, last: &Save, place: &Place<'_>, touch: Touch) -> bool {

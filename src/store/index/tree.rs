@@ -87,7 +87,7 @@ impl Index {
 
     pub(super) fn put_state(&self, node: u64, state: &State, edit: Option<&Edit>) -> Result<()> {
         let sql = "INSERT INTO states VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET state = ?3, edit = coalesce(?4, edit)";
-        self.run(sql, (int(node), int(state.seq), seal(state)?, edit.map(seal).transpose()?)).map(drop)
+        self.run(sql, (int(node), int(state.seq), seal(state)?, edit.map(seal).transpose()?))
     }
 
     /// The links that satisfy an SQL condition.

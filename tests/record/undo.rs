@@ -1,0 +1,87 @@
+//! `run` and `undo`.
+
+use crate::model::{assert_same, snapshot};
+use crate::mounted;
+use crate::support::{Sandbox, eventually};
+
+#[test]
+fn undo_takes_back_a_git_disaster_and_keeps_the_other_process_s_edit() {
+    let sandbox = mounted(
+        "git init -q; mkdir src; echo .env > .gitignore; seq 20 > notes
+         for i in 1 2 3 4; do echo $i > src/v$i; echo $i >> log; git add -A; git commit -qm $i; done
+         echo uncommitted >> src/v1; echo staged > staged; git add staged; echo SECRET=1 > .env",
+    );
+    let state = "git rev-parse HEAD; git ls-files -s; cat .env src/v1 src/v4 log";
+    let before = sandbox.in_dir(state);
+    sandbox.in_dir(
+        "mkfifo ../go ../done; (read < ../go; sed -i s/^7$/seven/ notes; echo > ../done) &
+         everfs run -- sh -c 'git reset --hard HEAD~3; echo > ../go; read x < ../done; git clean -fdx; rm -rf src'
+         sleep 0.02; touch log .gitignore; git status; everfs mark ruined",
+    );
+    let ruined = snapshot(&sandbox.path("d"));
+    sandbox.in_dir("everfs undo; git fsck --strict; grep -q seven notes");
+    assert_eq!(sandbox.in_dir(state), before);
+    sandbox.in_dir("everfs restore --at ruined");
+    assert_same(&snapshot(&sandbox.path("d")), &ruined, "after taking back the undo");
+}
+
+#[test]
+fn other_lines_merge_and_a_real_conflict_changes_nothing_unless_forced() {
+    let sandbox = mounted("seq 30 > merged; seq 30 > fought");
+    sandbox.in_dir(
+        "everfs run -- sed -i s/^3$/run/ merged fought; sed -i s/^20$/later/ merged; sed -i s/run/later/ fought",
+    );
+    let before = snapshot(&sandbox.path("d"));
+    let complaint = sandbox.fails("everfs -C d undo", "conflict");
+    assert!(complaint.contains("\n  fought\n") && !complaint.contains("merged"), "{complaint}");
+    assert_same(&snapshot(&sandbox.path("d")), &before, "after a conflict");
+    sandbox.in_dir("everfs undo --force; seq 30 | cmp - fought; seq 30 | sed s/^20$/later/ | cmp - merged");
+}
+
+#[test]
+fn an_edit_between_two_of_the_run_s_own_is_kept() {
+    let sandbox = mounted("seq 30 > f");
+    sandbox.in_dir(
+        "mkfifo ../go ../done; (read < ../go; sed -i s/^15$/theirs/ f; echo > ../done) &
+         everfs run -- sh -c 'sed -i s/^1$/run/ f; echo > ../go; read x < ../done; sed -i s/^30$/run/ f'
+         everfs undo; seq 30 | sed s/^15$/theirs/ | cmp - f",
+    );
+}
+
+#[test]
+fn undo_follows_renames_by_either_side_and_keeps_a_directory_that_others_use() {
+    let sandbox = mounted("mkdir dir; seq 30 > dir/a; seq 40 > b");
+    sandbox.in_dir(
+        "everfs run -- sh -c 'mv dir moved; echo run >> b; mkdir made; touch made/mine'
+         echo later >> moved/a; mv b c; touch made/theirs; everfs undo
+         (seq 30; echo later) | cmp - dir/a; seq 40 | cmp - c",
+    );
+    assert_eq!(sandbox.in_dir("find . | sort | xargs"), ". ./c ./dir ./dir/a ./made ./made/theirs\n");
+}
+
+#[test]
+fn a_run_owns_descendants_that_outlive_it_and_runs_inside_it() {
+    let sandbox = mounted("true");
+    sandbox.in_dir(
+        "mkfifo ../go; everfs run -- sh -c 'everfs run -- touch inner; setsid sh -c \"read x < ../go; touch orphan\" > /dev/null 2>&1 &'
+         touch mine; echo > ../go",
+    );
+    eventually("the orphan has written", || sandbox.path("d/orphan").exists());
+    assert_eq!(sandbox.in_dir("everfs undo >&2; ls"), "mine\n");
+}
+
+#[test]
+fn run_mounts_the_directory_and_passes_on_output_and_status() {
+    let sandbox = Sandbox::new();
+    let outcome = sandbox.try_sh("mkdir d; cd d; echo keep > f; everfs run -- sh -c 'rm f; echo out; exit 7'");
+    assert_eq!((outcome.code, outcome.stdout.as_str()), (7, "out\n"));
+    assert!(
+        outcome.stderr.contains("run 1 changed 1 path") && outcome.stderr.contains("delete    f"),
+        "{}",
+        outcome.stderr
+    );
+    assert_eq!(sandbox.in_dir("everfs undo >&2; cat f"), "keep\n");
+    assert_eq!(sandbox.try_sh("everfs -C d run -- no-such-command").code, 127);
+    assert_eq!(sandbox.try_sh("everfs -C d run -- sh -c 'kill -TERM $$'").code, 143);
+    sandbox.fails("everfs -C d undo 99", "there is no run 99");
+}
