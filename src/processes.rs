@@ -5,6 +5,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{AtFlags, StatxFlags};
+
 use crate::text;
 
 fn others() -> impl Iterator<Item = (u32, PathBuf)> {
@@ -15,10 +17,16 @@ fn others() -> impl Iterator<Item = (u32, PathBuf)> {
 
 /// `name (pid)` of each process whose working directory or an open file is in `dir`.
 pub fn inside(dir: &Path) -> Vec<String> {
+    // What is beneath a mount has the same paths as what is in it. This asks no daemon.
+    let device = |path: &Path| {
+        let stat = rustix::fs::statx(rustix::fs::CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::empty());
+        stat.ok().map(|stat| (stat.stx_dev_major, stat.stx_dev_minor))
+    };
+    let wanted = device(dir);
     let users = others().filter(|(_, process)| {
         let open = std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten().map(|entry| entry.path());
         let mut links = [process.join("cwd"), process.join("exe")].into_iter().chain(open);
-        links.any(|link| link.read_link().is_ok_and(|target| target.starts_with(dir)))
+        links.any(|link| link.read_link().is_ok_and(|target| target.starts_with(dir)) && device(&link) == wanted)
     });
     let name = |process: &Path| text::escape(std::fs::read(process.join("comm")).unwrap_or_default().trim_ascii());
     users.map(|(pid, process)| format!("{} ({pid})", name(&process))).collect()

@@ -39,10 +39,6 @@ pub fn side(history: &History, entry: Option<&Entry>) -> Result<Option<Side>> {
     Ok(Some(Side { mode, size: entry.state.size, content: history.content(entry, MAX_DIFFED)? }))
 }
 
-fn workspace_diff(_: &Mount, _: Option<&[u8]>, _: bool) -> Result<()> {
-    Err(Error::new("not built yet"))
-}
-
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let named = paths::resolve_parent(&place.or(None)?.join(args.path.clone().unwrap_or_default()))?;
     if let Some(mount) = Mount::holding(&named)?.filter(|mount| mount.mode().is_ok_and(|mode| mode == Mode::Workspace))
@@ -52,7 +48,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
                 .hint("leave out --from and --to, to compare it with its base"));
         }
         let inside = named.strip_prefix(&mount.mountpoint).ok().filter(|inside| args.path.is_some() && *inside != "");
-        return workspace_diff(&mount, inside.map(|inside| inside.as_os_str().as_bytes()), args.stat);
+        return super::workspace::diff(&mount, inside.map(|inside| inside.as_os_str().as_bytes()), args.stat);
     }
     let (recorded, top) = Recorded::with_path(place, args.path.as_deref())?;
     let history = recorded.history()?;

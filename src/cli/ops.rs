@@ -1,4 +1,4 @@
-use everfs::opcode::Operation;
+use everfs::opcode::{Event, Operation, Record};
 use everfs::{Result, text, time};
 use serde_json::Value;
 
@@ -36,15 +36,23 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     let history = Recorded::find(&place.or(None)?)?.history()?;
     let since = args.since.map_or(Ok(0), |rev| history.bound(&rev))?;
     let Some(start) = history.position_after(since)? else { return Ok(()) };
-    history.records(start, |record| match record.op() {
-        Some(_) if args.json => out!("{}", record.to_json().unwrap_or_default()),
-        Some(op) => out!(
-            "{:>7}  {}  {}  [{}]",
-            record.seq,
-            time::local(record.time),
-            describe(op),
-            text::escape(record.process.name.as_bytes())
-        ),
-        None => Ok(()),
-    })
+    let print = |record: Record| match record.op() {
+        Some(op) if !args.json => {
+            let process = text::escape(record.process.name.as_bytes());
+            out!("{:>7}  {}  {}  [{process}]", record.seq, time::local(record.time), describe(op))
+        }
+        _ => out!("{}", record.to_json().unwrap_or_default()),
+    };
+    // The opcodes that stand in for pruned history share a seq, and so take effect together.
+    let mut held: Option<Record> = None;
+    history.records(start, |record| {
+        match (held.as_mut().filter(|held| held.seq == record.seq).map(|held| &mut held.event), record.op()) {
+            (_, None) => {}
+            (Some(Event::Op(Operation::Batch(steps))), Some(op)) => steps.push(op.clone()),
+            (Some(Event::Op(first)), Some(op)) => *first = Operation::Batch(vec![first.clone(), op.clone()]),
+            _ => held.replace(record).map_or(Ok(()), print)?,
+        }
+        Ok(())
+    })?;
+    held.map_or(Ok(()), print)
 }

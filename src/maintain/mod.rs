@@ -126,6 +126,10 @@ impl Pipeline {
         let config = self.store.config();
         let exported = (|| {
             let mut repository = slot.take().map_or_else(|| Repository::open(&self.store.dir, &config.channel), Ok)?;
+            if until.is_some_and(|until| until <= repository.seq()) {
+                *slot = Some(repository);
+                return Ok(false);
+            }
             let (now, recorded, history) = (Time::now().as_nanos(), self.raw.tail().seq, self.history()?);
             // A save may go on in what is not settled yet.
             let known_until = if history.seq == recorded { now } else { history.progress.time };

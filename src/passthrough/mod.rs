@@ -40,7 +40,7 @@ impl Passthrough {
     /// `ttl` is how long a change that bypasses the mount may go unseen through it.
     pub fn new(root: Arc<Root>, observer: Arc<dyn FsObserver>, invalidations: Invalidations, ttl: Duration) -> Self {
         let nodes = Mutex::new(Nodes::new());
-        Self {
+        let this = Self {
             root,
             observer,
             invalidations,
@@ -49,7 +49,11 @@ impl Passthrough {
             changing: Mutex::default(),
             naming: RwLock::default(),
             nodes,
-        }
+        };
+        // Or the root would seem changed, and invalidating it makes the kernel discard its first
+        // attributes, without which nobody but root has any access.
+        this.changed_dir(this.root.fd());
+        this
     }
 
     pub fn save(&self, handover: &mut Handover) -> crate::Result<SavedNodes> {

@@ -46,7 +46,7 @@ impl Passthrough {
     }
 
     /// The daemon's own change to a directory is none behind the kernel's back.
-    fn changed_dir(&self, dir: &OwnedFd) {
+    pub(super) fn changed_dir(&self, dir: &OwnedFd) {
         if let Ok(stat) = self.root.stat_of(dir) {
             self.remember(&stat);
         }

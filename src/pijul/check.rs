@@ -1,115 +1,74 @@
 //! Compares the repository with history.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 
 use libpijul::change::Change;
-use libpijul::{Hash, TxnT, TxnTExt};
+use libpijul::pristine::Position;
+use libpijul::vertex_buffer::Writer;
+use libpijul::{ChangeId, Hash, TxnT, TxnTExt};
 
-use super::{OrFail, Repository, guarded, mapping};
+use super::{Channel, OrFail, Repository, Txn, guarded, mapping};
 use crate::history::History;
 use crate::opcode::RelPath;
+use crate::store::index::Entry;
 use crate::{Error, Result, text};
-
-/// Enough to tell a pointer's size.
-const START: usize = 64;
-
-struct Digest {
-    path: String,
-    executable: bool,
-    start: Vec<u8>,
-    hasher: blake3::Hasher,
-}
-
-impl Write for Digest {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.start.extend(bytes.iter().take(START - self.start.len()));
-        self.hasher.write(bytes)
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
-
-/// Every path of a channel; `None` for a directory.
-#[derive(Default)]
-struct Listing(BTreeMap<String, Option<(bool, Vec<u8>, blake3::Hash)>>);
-
-impl Listing {
-    fn add(&mut self, path: &str, file: Option<(bool, Vec<u8>, blake3::Hash)>) {
-        self.0.extend(path.match_indices('/').map(|(end, _)| (path[..end].into(), None)));
-        self.0.insert(path.into(), file);
-    }
-}
-
-impl libpijul::Archive for Listing {
-    type File = Digest;
-    type Error = Error;
-
-    fn create_file(&mut self, path: &str, _: u64, mode: u16) -> Digest {
-        Digest { path: path.into(), executable: mode & 0o100 != 0, start: Vec::new(), hasher: blake3::Hasher::new() }
-    }
-
-    fn create_dir(&mut self, path: &str, _: u64, _: u16) -> Result<()> {
-        self.add(path, None);
-        Ok(())
-    }
-
-    fn close_file(&mut self, file: Digest) -> Result<()> {
-        self.add(&file.path, Some((file.executable, file.start, file.hasher.finalize())));
-        Ok(())
-    }
-}
 
 impl Repository {
     /// Checks every change against its hash, and the channel's tree against history at the same
     /// seq, at which no save may be half done. Returns the number of changes.
     pub fn check(&self, history: &History) -> Result<u64> {
-        let (mut listing, mut changes) = (Listing::default(), 0);
         guarded(|| {
             let txn = self.pristine.arc_txn_begin().or_fail()?;
-            let channel = txn
-                .read()
-                .load_channel(self.channel.clone())
-                .or_fail()?
-                .ok_or_else(|| Error::new("Pijul has lost the channel"))?;
+            let channel = txn.read().load_channel(self.channel.clone()).or_fail()?;
+            let channel = channel.ok_or_else(|| Error::new("Pijul has lost the channel"))?;
+            let mut changes = 0;
             for logged in txn.read().log(&channel.read(), 0).or_fail()? {
                 let hash: Hash = logged.or_fail()?.1.0.into();
                 let file = self.changes.filename(&hash);
-                let intact = std::fs::read(&file).is_ok_and(|bytes| Change::check_from_buffer(&bytes, &hash).is_ok());
-                if !intact {
+                if !std::fs::read(&file).is_ok_and(|bytes| Change::check_from_buffer(&bytes, &hash).is_ok()) {
                     return Err(Error::new(format!("the Pijul change {} is missing or damaged", text::path(&file))));
                 }
                 changes += 1;
             }
-            match txn.archive(&self.changes, &channel, &mut listing).or_fail()?.len() {
-                0 => Ok(()),
-                conflicts => Err(Error::new(format!("Pijul has {}", text::count(conflicts, "conflict")))),
-            }
-        })?;
-        listing.0.remove("");
-        history.index.walk(&RelPath::ROOT, self.seq, |path, entry| {
-            let Some(name) = mapping::path(path).filter(|_| !path.is_root()) else { return Ok(path.is_root()) };
-            let agrees = match listing.0.remove(&name) {
-                Some(None) => entry.is_dir(),
-                Some(Some((executable, _, _))) if entry.is_dir() || executable != mapping::is_executable(&entry) => {
-                    false
+            self.check_tree(history, &txn, &channel).map(|()| changes)
+        })
+    }
+
+    fn check_tree(&self, history: &History, txn: &Txn, channel: &Channel) -> Result<()> {
+        let differs = |path: &RelPath| Error::new(format!("Pijul differs from history at {path}"));
+        let mut dirs = vec![(RelPath::ROOT, crate::store::index::ROOT, Position::ROOT)];
+        while let Some((dir, node, position)) = dirs.pop() {
+            let mut children = BTreeMap::new();
+            for child in txn.read().iter_graph_children(&self.changes, &channel.read(), position).or_fail()? {
+                let (position, _, metadata, name) = child.or_fail()?;
+                if children.insert(name, (position, metadata)).is_some() {
+                    return Err(differs(&dir));
                 }
-                // The rest of a pointer changes when pruning stores the same content anew.
-                Some(Some((_, start, _))) if entry.state.size > mapping::MAX_FILE => {
-                    start.starts_with(mapping::pointer_start(entry.state.size).as_bytes())
-                }
-                Some(Some((_, _, hash))) => hash == blake3::hash(&mapping::content(history, &entry)?),
-                None => false,
-            };
-            if agrees { Ok(true) } else { Err(Error::new(format!("Pijul differs from history at {path}"))) }
-        })?;
-        match listing.0.first_key_value() {
-            Some((name, _)) => {
-                Err(Error::new(format!("Pijul has {}, which history does not", text::escape(name.as_bytes()))))
             }
-            None => Ok(changes),
+            for link in history.index.children(node, self.seq)? {
+                let Some(name) = mapping::path(&RelPath::ROOT.join(&link.name)) else { continue };
+                let (path, entry) = (dir.join(&link.name), history.index.entry(link.node, self.seq)?);
+                let (position, metadata) = children.remove(&name).ok_or_else(|| differs(&path))?;
+                let same_kind = metadata.is_dir() == entry.is_dir() && (metadata.permissions() & 0o100 != 0) == mapping::is_executable(&entry);
+                if !same_kind || !(entry.is_dir() || self.holds(history, txn, channel, position, &entry)?) {
+                    return Err(differs(&path));
+                }
+                dirs.extend(entry.is_dir().then_some((path, link.node, position)));
+            }
+            if let Some((name, _)) = children.first_key_value() {
+                return Err(differs(&dir.join(name.as_bytes())));
+            }
         }
+        Ok(())
+    }
+
+    fn holds(&self, history: &History, txn: &Txn, channel: &Channel, file: Position<ChangeId>, entry: &Entry) -> Result<bool> {
+        let mut content = Writer::new(Vec::new());
+        libpijul::output::output_file(&self.changes, txn, channel, file, &mut content).or_fail()?;
+        Ok(match entry.state.size {
+            // The rest of a pointer changes when pruning stores the same content anew.
+            size if size > mapping::MAX_FILE => content.starts_with(mapping::pointer_start(size).as_bytes()),
+            _ => *content == mapping::content(history, entry)?,
+        })
     }
 }

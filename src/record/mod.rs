@@ -68,11 +68,6 @@ impl Recording {
         }
     }
 
-    /// The directory as a filesystem, for use without a mount.
-    pub fn as_shell(&self) -> &dyn crate::shell::Shell {
-        &*self.shell
-    }
-
     /// Runs `work` on the recorder between two changes.
     fn between_changes<T>(&self, work: impl FnOnce(&mut Recorder) -> Result<T>) -> Result<T> {
         self.shell.live.exclusively(|| work(&mut self.observer.recorder.lock()))

@@ -28,10 +28,6 @@ pub struct Options {
     pub quiet_ms: Option<u32>,
 }
 
-fn boot() -> String {
-    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
-}
-
 impl Options {
     fn check_layout(&self, store: &Path, root: &Root) -> Result<()> {
         let dir = text::path(&self.dir);
@@ -67,17 +63,8 @@ impl Options {
                 return Err(Error::new(format!("the store of this directory, {}, is missing", text::path(path)))
                     .hint("attach its disk, or give --store to start a new history"));
             }
-            let (format, dir, quiet_ms) = (store::FORMAT, self.dir.clone(), self.quiet_ms.unwrap_or(1000));
-            let config = Config {
-                format,
-                dir,
-                identity,
-                channel: "main".into(),
-                quiet_ms,
-                max_size: store::DEFAULT_MAX_SIZE,
-                boot: boot(),
-                runs: 0,
-            };
+            let mut config = Config::new(self.dir.clone(), identity);
+            config.quiet_ms = self.quiet_ms.unwrap_or(config.quiet_ms);
             return Store::create(path, config);
         }
         let config = Config::load(path)?;
@@ -111,7 +98,12 @@ impl Recording {
             config.max_size = options.max_size.unwrap_or(config.max_size);
         })?;
         let ttl = if options.mountpoint.is_some() { TTL_BESIDE } else { TTL_IN_PLACE };
-        Self::load(Pipeline::recover(store)?, root, ttl, on_path).map_err(|error| match error.is_disk_full() {
+        let pipeline = Pipeline::recover(store)?;
+        if !pijul::dir(&path).exists() {
+            // So that it can be cloned from the start. A failure shows in `status`.
+            let _ = pipeline.export_some(Some(0));
+        }
+        Self::load(pipeline, root, ttl, on_path).map_err(|error| match error.is_disk_full() {
             true => error.hint("the disk of the store is full; free some space, or run `everfs prune --before REV`. The directory is untouched"),
             false => error,
         })
@@ -130,14 +122,14 @@ impl Recording {
         pipeline.flush()?;
         let history = pipeline.history()?;
         // After a power cut, a file's size and times may have reached the disk without its data.
-        let rebooted = pipeline.store.config().boot != boot();
+        let rebooted = pipeline.store.config().boot != store::boot();
         let ledger =
             Ledger::load(&history.index, history.seq, if rebooted { history.progress.flushed } else { u64::MAX })?;
         let finder = if history.progress.began.is_none() { Process::IMPORT } else { Process::OUTSIDE };
         drop(history);
         let this = Self::assemble(pipeline, root, Memory::of(ledger), None, ttl);
         this.catch_up(finder, Event::Boundary, on_path)?;
-        this.pipeline.store.configure(|config| config.boot = boot())?;
+        this.pipeline.store.configure(|config| config.boot = store::boot())?;
         Ok(this)
     }
 }

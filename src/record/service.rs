@@ -149,6 +149,12 @@ impl Recording {
         Ok(this)
     }
 
+    /// Parses `state` as [`Self::resume`] does, and touches no descriptor.
+    pub fn check_state(state: &[u8]) -> Result<()> {
+        let saved: Saved<'_> = postcard::from_bytes(state)?;
+        Ok(postcard::from_bytes::<super::Memory>(saved.recorder).map(drop)?)
+    }
+
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.pipeline.problems();
         // A long capture holds the recorder, and is no reason to hold up `status`.

@@ -26,8 +26,8 @@ use crate::opcode::Record;
 use crate::{Context, Error, Result, text};
 
 /// Covers every file of the store but the index, which is simply rebuilt.
-pub const FORMAT: u32 = 1;
-pub const DEFAULT_MAX_SIZE: u64 = 10 << 30;
+const FORMAT: u32 = 1;
+const DEFAULT_MAX_SIZE: u64 = 10 << 30;
 const BALLAST: u64 = 4 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,7 +48,17 @@ pub struct Config {
     pub runs: u64,
 }
 
+/// Tells one run of the kernel from the next.
+pub fn boot() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}
+
 impl Config {
+    pub fn new(dir: PathBuf, identity: (u64, u32)) -> Self {
+        let channel = "main".into();
+        Self { format: FORMAT, dir, identity, channel, quiet_ms: 1000, max_size: DEFAULT_MAX_SIZE, boot: boot(), runs: 0 }
+    }
+
     /// Refuses a store from a newer version before anything else of it is read.
     pub fn load(store_dir: &Path) -> Result<Self> {
         let path = store_dir.join("config.json");

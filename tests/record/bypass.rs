@@ -53,5 +53,5 @@ fn a_directory_moved_while_unmounted_keeps_its_history() {
     let sandbox = mounted("echo one > f");
     sandbox.sh("echo two > d/f; everfs unmount d; mv d e; everfs mount e; everfs unmount e; mv e d");
     assert_eq!(sandbox.versions("f"), ["one\n", "two\n"]);
-    assert_eq!(sandbox.json("everfs list --json").len(), 1);
+    assert_eq!(sandbox.sh("everfs list | grep -c $PWD/"), "1\n");
 }

@@ -11,6 +11,8 @@ use rustix::fs::{Mode, OFlags};
 use crate::mounted;
 use crate::support::Sandbox;
 
+const BRIEF: Duration = Duration::from_millis(20);
+
 fn open(dir: &OwnedFd, name: &str, flags: OFlags) -> std::io::Result<File> {
     Ok(rustix::fs::openat(
         dir,
@@ -22,8 +24,8 @@ fn open(dir: &OwnedFd, name: &str, flags: OFlags) -> std::io::Result<File> {
 }
 
 /// Sixteen writers append to and replace files while their directories are renamed, until `meanwhile`
-/// returns. Gives what each has been told was appended, and whether any call failed.
-pub fn under_load(sandbox: &Sandbox, round: usize, meanwhile: impl FnOnce()) -> (Vec<String>, bool) {
+/// returns. Each pauses between turns. Gives what each has been told was appended, and whether any call failed.
+pub fn under_load(sandbox: &Sandbox, round: usize, pause: Duration, meanwhile: impl FnOnce()) -> (Vec<String>, bool) {
     let top = sandbox.path(format!("d/round{round}"));
     let dirs: Vec<OwnedFd> = (0..4)
         .map(|dir| top.join(format!("{dir}/inner")))
@@ -38,7 +40,7 @@ pub fn under_load(sandbox: &Sandbox, round: usize, meanwhile: impl FnOnce()) -> 
     let acknowledged = std::thread::scope(|scope| {
         scope.spawn(|| {
             repeat(&mut |turn| {
-                std::thread::sleep(Duration::from_millis(20));
+                std::thread::sleep(pause);
                 let (one, other) = (top.join((turn % 4).to_string()), top.join(((turn + 1) % 4).to_string()));
                 std::fs::rename(&one, top.join("aside"))?;
                 std::fs::rename(&other, one)?;
@@ -48,7 +50,7 @@ pub fn under_load(sandbox: &Sandbox, round: usize, meanwhile: impl FnOnce()) -> 
         let writer = |writer: usize| {
             let (dir, mut written) = (&dirs[writer % 4], String::new());
             repeat(&mut |turn| {
-                std::thread::sleep(Duration::from_millis(20));
+                std::thread::sleep(pause);
                 let line = format!("{writer} {turn}\n");
                 open(dir, &format!("log{writer}"), OFlags::APPEND)?.write_all(line.as_bytes())?;
                 written += &line;
@@ -72,7 +74,7 @@ pub fn under_load(sandbox: &Sandbox, round: usize, meanwhile: impl FnOnce()) -> 
 #[test]
 fn sixteen_writers_under_moving_directories_replay_exactly() {
     let sandbox = mounted("true");
-    let (written, failed) = under_load(&sandbox, 0, || std::thread::sleep(Duration::from_secs(2)));
+    let (written, failed) = under_load(&sandbox, 0, BRIEF, || std::thread::sleep(Duration::from_secs(2)));
     assert!(!failed);
     for (writer, lines) in written.iter().enumerate() {
         assert_eq!(&sandbox.sh(&format!("cat d/round0/*/inner/log{writer}")), lines);
@@ -85,7 +87,7 @@ fn sixteen_writers_under_moving_directories_replay_exactly() {
 fn every_acknowledged_write_survives_a_kill() {
     let sandbox = mounted("true");
     for (round, delay) in [35, 480, 150, 1100, 260, 70].into_iter().enumerate() {
-        let (written, _) = under_load(&sandbox, round, || {
+        let (written, _) = under_load(&sandbox, round, BRIEF, || {
             // This puts some kills in the middle of settling and of Pijul's commits.
             let mut syncing = sandbox
                 .command("sh")
@@ -114,7 +116,7 @@ fn every_acknowledged_write_survives_a_kill() {
 fn a_dead_mount_is_reported_and_unmount_clears_it() {
     let sandbox = mounted("echo x > f");
     sandbox.kill("d");
-    assert_eq!(sandbox.json("everfs list --json")[0]["state"], "dead");
+    assert_eq!(sandbox.json("everfs list --json | grep $PWD/")[0]["state"], "dead");
     assert_eq!(sandbox.status("d")["mounted"], false);
     assert_eq!(sandbox.sh("everfs unmount d; cat d/f"), "x\n");
 }

@@ -65,7 +65,7 @@ fn the_stock_pijul_clones_and_pulls_while_mounted() {
         sandbox.sh("cd clone; cat %2Epijul %FF link; head -n 2 large; test ! -x run"),
         "dot\nodd\nSYMLINK:textEVERFS-LARGE-FILE\nsize 17825792\n"
     );
-    let changes = sandbox.sh("cd clone; for hash in $(pijul log --hash-only --limit 3); do pijul change $hash; done");
+    let changes = sandbox.sh("cd clone; for hash in $(pijul log --hash-only --limit 4); do pijul change $hash; done");
     assert!(changes.contains("- 50\n+ fifty\n") && changes.contains("Moved: \"a\" \"c\""), "{changes}");
 
     let count = || sandbox.sh(&format!("everfs -C d sync; pijul log --repository {pijul} --hash-only | wc -l"));
@@ -191,7 +191,7 @@ fn browse_shows_diffs_and_restores_a_deleted_file_in_a_real_terminal() {
     let sandbox: Sandbox = mounted("echo precious > lost; echo one > notes");
     sandbox.in_dir(r"rm lost; printf 'two \e[2J\n' > notes");
     let tmux = "LC_ALL=C.UTF-8 tmux -S tmux.sock";
-    sandbox.sh(&format!("{tmux} new-session -d -x 100 -y 30 'timeout 300 everfs -C d browse; echo $? > status'"));
+    sandbox.sh(&format!("{tmux} new-session -d -x 100 -y 30 'timeout --foreground 300 everfs -C d browse; echo $? > status'"));
     let press = |keys: &str, expected: &[&str]| {
         sandbox.sh(&format!("{tmux} send-keys {keys}"));
         eventually(&format!("the screen shows {expected:?}"), || {

@@ -24,7 +24,7 @@ fn holds(dir: &Path, needle: &[u8]) -> bool {
 fn forget_leaves_no_trace_of_a_secret_and_loses_nothing_else() {
     let sandbox = mounted("mkdir conf; echo KEY=hunter2-a > conf/.env; echo other > other");
     sandbox.in_dir(
-        "everfs mark early; (seq 9000; echo KEY=hunter2-b) > conf/.env; sed -i s/-b/-c/ conf/.env; everfs sync
+        "everfs mark early; (echo KEY=hunter2-b; seq 9000) > conf/.env; sed -i s/-b/-c/ conf/.env; everfs sync
          mv conf/.env backup; echo more >> other; cat .everfs/marks/early/conf/.env",
     );
     let store = sandbox.store();

@@ -1,0 +1,95 @@
+//! Makes each change to the store's disk fail in turn, and all after it, then opens the store
+//! again. The countdown holds for the whole process, so this is one test in a binary of its own.
+
+use std::path::{Path, PathBuf};
+
+use everfs::daemon::Service;
+use everfs::history::History;
+use everfs::maintain::{Pipeline, Verdict};
+use everfs::opcode::RelPath;
+use everfs::record::{Recording, Request};
+use everfs::shell::{Caller, NewMode, NodeId, Slot, WriteMode};
+use everfs::store::{Config, Store, disk};
+
+struct Fixture {
+    recording: Recording,
+    /// What each file is known to hold, because its write succeeded.
+    acknowledged: Vec<(&'static str, Vec<u8>)>,
+}
+
+fn open(store: &Path) -> Pipeline {
+    Pipeline::recover(Store::open(store).unwrap()).unwrap()
+}
+
+impl Fixture {
+    /// A directory with a marked past, a deleted secret, and one write that is not settled.
+    fn new(dir: PathBuf, store: &Path) -> Self {
+        std::fs::create_dir(&dir).unwrap();
+        let store = Store::create(store, Config::new(dir, (0, 0))).unwrap();
+        let recording = Recording::offline(Pipeline::recover(store).unwrap()).unwrap();
+        let mut this = Self { recording, acknowledged: Vec::new() };
+        this.write("marked", 9000).unwrap();
+        this.recording.serve(Request::Mark("kept".into())).unwrap();
+        this.write("secret", 30_000).unwrap();
+        this.recording.shell().unlink(Caller::current(), Slot { parent: NodeId::ROOT, name: b"secret" }).unwrap();
+        this.acknowledged.pop();
+        this.write("settled", 10).unwrap();
+        this.recording.pipeline.flush().unwrap();
+        this.write("raw", 20_000).unwrap();
+        this
+    }
+
+    fn write(&mut self, name: &'static str, length: usize) -> everfs::Result<()> {
+        let mut data = vec![0; length];
+        blake3::Hasher::new().update(name.as_bytes()).finalize_xof().fill(&mut data);
+        let (shell, slot) = (self.recording.shell(), Slot { parent: NodeId::ROOT, name: name.as_bytes() });
+        let node = shell.create(Caller::current(), slot, NewMode { mode: 0o644, umask: 0 }, true)?.node;
+        assert_eq!(shell.write(Caller::current(), node, 0, &data, WriteMode::default())?, length);
+        self.acknowledged.push((name, data));
+        Ok(shell.fsync(node, false)?)
+    }
+
+    fn act(&mut self, action: &str) -> everfs::Result<()> {
+        let pipeline = self.recording.pipeline.clone();
+        match action {
+            "write" => self.write("small", 100).and_then(|()| self.write("large", 700_000)),
+            "settle" => pipeline.flush(),
+            "pijul" => pipeline.sync(pipeline.raw.tail().seq),
+            "prune" => self.recording.serve(Request::Prune { before: Some(pipeline.raw.tail().seq), max_size: None }).map(drop),
+            _ => self.recording.serve(Request::Forget(RelPath::new("secret").unwrap())).map(drop),
+        }
+    }
+}
+
+#[test]
+fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
+    for action in ["write", "settle", "pijul", "prune", "forget"] {
+        for steps in 0.. {
+            let top = tempfile::tempdir().unwrap();
+            let store = top.path().join("store");
+            let mut fixture = Fixture::new(top.path().join("dir"), &store);
+            disk::fail_after(steps);
+            let outcome = fixture.act(action);
+            let ran_out = disk::fail_after(i64::MAX);
+            let Fixture { recording, acknowledged } = fixture;
+            drop(recording);
+
+            // Without a look at the directory, which would make up for what history has lost.
+            let (pipeline, at) = (open(&store), format!("{action}, failing after {steps} steps"));
+            let verdict: Verdict = serde_json::from_value(pipeline.serve(Request::Verify { repair: false }).expect(&at)).unwrap();
+            assert_eq!(verdict.problems, [""; 0], "{at}");
+            let history = History::open(&store).unwrap();
+            let wanted = acknowledged.iter().map(|file| (file, "now")).chain([(&acknowledged[0], "kept")]);
+            for ((name, data), rev) in wanted {
+                let entry = history.index.entry_at(&RelPath::new(name).unwrap(), history.moment(rev).unwrap()).unwrap();
+                assert!(history.content(&entry.expect(&at), u64::MAX).unwrap().as_ref() == Some(data), "{at}: {name} at {rev}");
+            }
+            if !ran_out {
+                outcome.expect(&at);
+                assert!(steps > 5, "{action} hardly touches the disk");
+                println!("{action}: {steps} steps");
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! Any bytes as a segment, and any payloads in intact frames, through scanning and decoding.
+#![no_main]
+
+use std::sync::LazyLock;
+
+use everfs::store::frames::{self, Next, Pos, Scan};
+use everfs::store::raw::Entry;
+
+static DIR: LazyLock<tempfile::TempDir> = LazyLock::new(|| tempfile::tempdir().unwrap());
+
+libfuzzer_sys::fuzz_target!(|parts: Vec<(bool, &[u8])>| {
+    let mut segment = Vec::new();
+    for (framed, bytes) in parts {
+        // The fuzzer cannot guess a checksum.
+        if framed {
+            segment.extend(frames::header([bytes, &[]]));
+        }
+        segment.extend(bytes);
+    }
+    std::fs::write(frames::segment_path(DIR.path(), 0), &segment).unwrap();
+    let (mut scan, end) = (Scan::new(DIR.path(), Pos::default()), Pos::start_of(1));
+    loop {
+        match scan.try_next(end).unwrap() {
+            Next::End => break,
+            Next::Broken(_) => scan.skip(end).unwrap(),
+            Next::Frame(pos, payload) => {
+                assert_eq!(frames::Reader::new(DIR.path()).read(pos).unwrap(), payload);
+                let _ = (Entry::decode(payload), everfs::store::decode_record(payload));
+            }
+        }
+    }
+});
