@@ -55,7 +55,9 @@ impl Fixture {
             "write" => self.write("small", 100).and_then(|()| self.write("large", 700_000)),
             "settle" => pipeline.flush(),
             "pijul" => pipeline.sync(pipeline.raw.tail().seq),
-            "prune" => self.recording.serve(Request::Prune { before: Some(pipeline.raw.tail().seq), max_size: None }).map(drop),
+            "prune" => {
+                self.recording.serve(Request::Prune { before: Some(pipeline.raw.tail().seq), max_size: None }).map(drop)
+            }
             _ => self.recording.serve(Request::Forget(RelPath::new("secret").unwrap())).map(drop),
         }
     }
@@ -76,13 +78,17 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
 
             // Without a look at the directory, which would make up for what history has lost.
             let (pipeline, at) = (open(&store), format!("{action}, failing after {steps} steps"));
-            let verdict: Verdict = serde_json::from_value(pipeline.serve(Request::Verify { repair: false }).expect(&at)).unwrap();
+            let verdict: Verdict =
+                serde_json::from_value(pipeline.serve(Request::Verify { repair: false }).expect(&at)).unwrap();
             assert_eq!(verdict.problems, [""; 0], "{at}");
             let history = History::open(&store).unwrap();
             let wanted = acknowledged.iter().map(|file| (file, "now")).chain([(&acknowledged[0], "kept")]);
             for ((name, data), rev) in wanted {
                 let entry = history.index.entry_at(&RelPath::new(name).unwrap(), history.moment(rev).unwrap()).unwrap();
-                assert!(history.content(&entry.expect(&at), u64::MAX).unwrap().as_ref() == Some(data), "{at}: {name} at {rev}");
+                assert!(
+                    history.content(&entry.expect(&at), u64::MAX).unwrap().as_ref() == Some(data),
+                    "{at}: {name} at {rev}"
+                );
             }
             if !ran_out {
                 outcome.expect(&at);

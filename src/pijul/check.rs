@@ -49,7 +49,8 @@ impl Repository {
                 let Some(name) = mapping::path(&RelPath::ROOT.join(&link.name)) else { continue };
                 let (path, entry) = (dir.join(&link.name), history.index.entry(link.node, self.seq)?);
                 let (position, metadata) = children.remove(&name).ok_or_else(|| differs(&path))?;
-                let same_kind = metadata.is_dir() == entry.is_dir() && (metadata.permissions() & 0o100 != 0) == mapping::is_executable(&entry);
+                let same_kind = metadata.is_dir() == entry.is_dir()
+                    && (metadata.permissions() & 0o100 != 0) == mapping::is_executable(&entry);
                 if !same_kind || !(entry.is_dir() || self.holds(history, txn, channel, position, &entry)?) {
                     return Err(differs(&path));
                 }
@@ -62,7 +63,14 @@ impl Repository {
         Ok(())
     }
 
-    fn holds(&self, history: &History, txn: &Txn, channel: &Channel, file: Position<ChangeId>, entry: &Entry) -> Result<bool> {
+    fn holds(
+        &self,
+        history: &History,
+        txn: &Txn,
+        channel: &Channel,
+        file: Position<ChangeId>,
+        entry: &Entry,
+    ) -> Result<bool> {
         let mut content = Writer::new(Vec::new());
         libpijul::output::output_file(&self.changes, txn, channel, file, &mut content).or_fail()?;
         Ok(match entry.state.size {

@@ -56,7 +56,16 @@ pub fn boot() -> String {
 impl Config {
     pub fn new(dir: PathBuf, identity: (u64, u32)) -> Self {
         let channel = "main".into();
-        Self { format: FORMAT, dir, identity, channel, quiet_ms: 1000, max_size: DEFAULT_MAX_SIZE, boot: boot(), runs: 0 }
+        Self {
+            format: FORMAT,
+            dir,
+            identity,
+            channel,
+            quiet_ms: 1000,
+            max_size: DEFAULT_MAX_SIZE,
+            boot: boot(),
+            runs: 0,
+        }
     }
 
     /// Refuses a store from a newer version before anything else of it is read.

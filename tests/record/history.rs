@@ -191,7 +191,9 @@ fn browse_shows_diffs_and_restores_a_deleted_file_in_a_real_terminal() {
     let sandbox: Sandbox = mounted("echo precious > lost; echo one > notes");
     sandbox.in_dir(r"rm lost; printf 'two \e[2J\n' > notes");
     let tmux = "LC_ALL=C.UTF-8 tmux -S tmux.sock";
-    sandbox.sh(&format!("{tmux} new-session -d -x 100 -y 30 'timeout --foreground 300 everfs -C d browse; echo $? > status'"));
+    sandbox.sh(&format!(
+        "{tmux} new-session -d -x 100 -y 30 'timeout --foreground 300 everfs -C d browse; echo $? > status'"
+    ));
     let press = |keys: &str, expected: &[&str]| {
         sandbox.sh(&format!("{tmux} send-keys {keys}"));
         eventually(&format!("the screen shows {expected:?}"), || {

@@ -36,7 +36,9 @@ fn two_hundred_upgrades_under_load_go_unnoticed() {
         sandbox.command("python3").args(["-c", HOLDER]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     assert_eq!(BufReader::new(holder.stdout.take().unwrap()).lines().next().unwrap().unwrap(), "ready");
     let descriptors = format!("ls -l /proc/{pid}/fd | grep -c -e fuse -e memfd -e socket");
-    let (_, failed) = under_load(&sandbox, 0, std::time::Duration::from_millis(200), || drop(sandbox.sh("for i in $(seq 200); do everfs -C d upgrade; done")));
+    let (_, failed) = under_load(&sandbox, 0, std::time::Duration::from_millis(200), || {
+        drop(sandbox.sh("for i in $(seq 200); do everfs -C d upgrade; done"))
+    });
     assert!(holder.wait().unwrap().success() && !failed);
     let status = sandbox.status("d");
     assert_eq!((&status["pid"], &status["upgrades"]), (&pid, &200.into()));
