@@ -7,14 +7,14 @@ ROOT := $(CURDIR)/packaging/as-root.sh
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # Cargo builds as the user; only the tests run as root, which some of their mounts need.
 CARGO_TEST := cargo --config 'target."cfg(unix)".runner = ["$(ROOT)"]' test --workspace --locked --no-fail-fast
-SCRIPTS := .ci/run $(wildcard packaging/*.sh vm/*.sh docker/*.sh harness/*.sh harness/src/*/*.sh)
+SCRIPTS := .ci/run $(wildcard */*.sh tests/*/*.sh harness/src/*/*.sh)
 HARNESS := $(TARGET)/debug/everfs-harness
 IMAGES := $(EVERFS_TOOLS)/images
 KERNELS := 6.1 6.12
 CUTS ?= 3
 COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
-.PHONY: help build release demo test test-large lint tools scenarios conformance bench
+.PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
 .NOTPARALLEL:
 
@@ -57,9 +57,20 @@ scenarios: tools ## Run the scenarios on this host (ARGS: name filters, --bless)
 conformance: tools ## Run pjdfstest and fsx on the recording mount (ARGS: one of the two)
 	$(ROOT) harness/conformance.sh $(TARGET)/debug/everfs $(ARGS)
 
+fuzz: ## Fuzz the four parsers (ARGS: seconds, by default 600)
+	@$(SETUP) build
+	tests/fuzz/run.sh $(ARGS)
+
 bench: build release $(IMAGES)/tree ## Measure against the speed targets (ARGS: rows, --rounds N, --quick)
 	@$(SETUP) pijul bench
 	$(HARNESS) bench --tree $(IMAGES)/tree --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
+
+bench-git: release ## Measure start-up, upgrades, large blobs and workspaces (ARGS: sections)
+	benches/git.sh $(TARGET)/release/everfs $(ARGS)
+
+bench-parts: ## Measure the journal, coalescing, the index and the Pijul worker with criterion
+	@$(SETUP) build
+	cargo bench --locked --bench history -- $(ARGS)
 
 $(IMAGES)/tree:
 	rm -rf $@.part && packaging/real-tree.sh $@.part 5000 && mv $@.part $@
