@@ -126,8 +126,14 @@ deb: release ## Build target/deb/everfs.deb
 	@$(SETUP) deb
 	packaging/deb.sh $(TARGET)/release/everfs target/deb/everfs.deb
 
-install-test: deb docker-base ## Install from a packaged crate, a git URL and the .deb, and use each
-	packaging/install-test.sh target/deb/everfs.deb everfs-base:$(notdir $(ROOTFS))
+$(IMAGES)/systemd.tar:
+	@$(SETUP) rootfs
+	mkdir -p $(@D) && $(ROOT) vm/rootfs.sh $@ fuse3 git systemd
+
+install-test: deb $(IMAGES)/systemd.tar ## Install from a packaged crate, a git URL and the .deb, and use each
+	@$(SETUP) docker
+	docker import $(IMAGES)/systemd.tar everfs-systemd
+	packaging/install-test.sh target/deb/everfs.deb everfs-systemd
 
 $(IMAGES)/bare.tar:
 	@$(SETUP) rootfs

@@ -101,6 +101,11 @@ upgrade() {
     pauses "workspace, 5000 files changed" w
     "$everfs" unmount w
     "$everfs" workspace w --delete --yes
+    git clone -q files5000 recorded
+    "$everfs" mount recorded --mountpoint w >/dev/null
+    "$everfs" sync w
+    pauses "recording mount, 5000 files known" w
+    "$everfs" unmount w
 }
 
 blob() {

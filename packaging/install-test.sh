@@ -9,13 +9,14 @@ trap 'rm -rf "$work"' EXIT
 
 echo "=== from the .deb"
 docker run --rm --device /dev/fuse --cap-add SYS_ADMIN --security-opt apparmor=unconfined --network none \
+    --cgroupns private -v "$PWD/packaging/unit-test.sh:/unit-test.sh:ro" \
     -v "$deb:/everfs.deb:ro" -v "$PWD/packaging/smoke.sh:/smoke.sh:ro" -v /tmp "$2" bash -ec '
     dpkg -i /everfs.deb
     zcat /usr/share/man/man1/everfs-restore.1.gz | grep "^\.TH"
     . /usr/share/bash-completion/completions/everfs && complete -p everfs
     ls /usr/share/zsh/vendor-completions/_everfs /usr/share/fish/vendor_completions.d/everfs.fish
-    ls /usr/lib/systemd/user/everfs@.service
-    /smoke.sh /usr/bin/everfs'
+    /smoke.sh /usr/bin/everfs
+    /unit-test.sh'
 
 # Sharing the checkout's build directory spares compiling the dependencies twice more.
 CARGO_BUILD_BUILD_DIR=$(cargo metadata --no-deps --format-version 1 | grep -oP '"build_directory":"\K[^"]*')

@@ -66,7 +66,7 @@ group() {
         ;;
     test)
         group build
-        packages acl attr libacl1-dev patch procps python3 rsync sqlite3 tmux util-linux vim
+        packages acl attr libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         group pijul
         crate fsx 0.3.2
         crate pjdfstest 0.2.2

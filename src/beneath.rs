@@ -9,8 +9,11 @@ use rustix::io::{Errno, Result};
 
 use crate::opcode::{RelPath, Stamp};
 use crate::paths;
-use crate::shell::{Kind, NodeId};
+use crate::shell::{Kind, NodeId, Seek};
 use crate::time::Time;
+
+/// How much of a large file is held in memory at a time.
+pub const PIECE: usize = 1 << 20;
 
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -280,4 +283,12 @@ pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
     }
     data.truncate(length);
     Ok(data)
+}
+
+/// Where the next data or hole starts. `None` past the last.
+pub fn seek(fd: &impl AsFd, offset: u64, to: Seek) -> Result<Option<u64>> {
+    match rustix::fs::seek(fd, if to == Seek::Data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) }) {
+        Err(Errno::NXIO) => Ok(None),
+        found => found.map(Some),
+    }
 }

@@ -24,6 +24,8 @@ pub mod handover;
 #[doc(hidden)]
 pub mod history;
 #[doc(hidden)]
+pub mod lines;
+#[doc(hidden)]
 pub mod maintain;
 #[doc(hidden)]
 pub mod opcode;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::history::History;
+use crate::history::{History, Rev};
 use crate::opcode::RelPath;
 use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, list_dots};
 use crate::store::index::Entry;
@@ -193,6 +193,10 @@ impl Past {
                 }
             },
         };
+        // A mark can be deleted and set anew, and then means its new moment at once.
+        if matches!(Rev::parse(rev, &jiff::ZonedDateTime::now()), Ok(Rev::Mark(_))) {
+            return Ok(Some(seq));
+        }
         Ok(Some(self.known.lock().pins.entry(rev.into()).and_modify(|pin| pin.1 = now).or_insert((seq, now)).0))
     }
 

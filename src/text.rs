@@ -60,6 +60,18 @@ pub fn size(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }
 
+/// Units are powers of 1024, however they are spelled.
+pub fn parse_size(size: &str) -> Result<u64, &'static str> {
+    let size = size.trim().to_ascii_lowercase();
+    let (number, unit) = size.split_at(size.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(size.len()));
+    let unit = unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(unit);
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit);
+    match number.trim().parse::<f64>().ok().filter(|number| *number >= 0.0).zip(power) {
+        Some((number, power)) => Ok((number * 1024f64.powi(power as i32)) as u64),
+        None => Err("give a size such as 4096, 500M, 1.5G or 20GiB"),
+    }
+}
+
 /// Serde for paths of any bytes: a string where that is exact, else the bytes.
 pub mod any_path {
     use std::ffi::OsString;
@@ -88,6 +100,16 @@ mod tests {
     fn escapes_what_a_terminal_would_obey() {
         assert_eq!(escape(b"a\nb\x1b[2J\xff\\"), r"a\nb\u{1b}[2J\xff\\");
         assert_eq!(escape("naïve 日本\u{202e}".as_bytes()), r"naïve 日本\u{202e}");
+    }
+
+    #[test]
+    fn sizes_are_read_as_people_type_them() {
+        for (size, bytes) in [("0", 0), ("2k", 2048), ("500M", 500 << 20), ("500 MB", 500 << 20), ("1.5GiB", 3 << 29)] {
+            assert_eq!(parse_size(size), Ok(bytes));
+        }
+        for size in ["", "-1G", "1,5G", "G", "5 parsecs", "nan"] {
+            assert!(parse_size(size).is_err(), "{size}");
+        }
     }
 
     #[test]

@@ -4,11 +4,10 @@ use std::path::PathBuf;
 
 use everfs::daemon::Mode;
 use everfs::history::History;
-use everfs::shell::Kind;
 use everfs::store::index::Entry;
 use everfs::{Error, Result, paths, text};
 
-use super::patch::{MAX_DIFFED, Printer, Side};
+use super::patch::{MAX_DIFFED, Printer, Side, git_mode};
 use super::recorded::Recorded;
 use super::target::{Mount, Place};
 
@@ -31,11 +30,7 @@ pub struct Args {
 /// `None` for a directory, which a patch cannot express.
 pub fn side(history: &History, entry: Option<&Entry>) -> Result<Option<Side>> {
     let Some(entry) = entry.filter(|entry| !entry.is_dir()) else { return Ok(None) };
-    let mode = match entry.state.kind {
-        Kind::Symlink => 0o120000,
-        _ if entry.state.mode & 0o100 != 0 => 0o100755,
-        _ => 0o100644,
-    };
+    let mode = git_mode(entry.state.kind, entry.state.mode);
     Ok(Some(Side { mode, size: entry.state.size, content: history.content(entry, MAX_DIFFED)? }))
 }
 
@@ -60,7 +55,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
         Ok(saves.len() < 2)
     })?;
     if !existed {
-        return Err(Error::new(format!("{top} has no history")).hint("check the spelling and .everfsignore"));
+        return Err(super::log::no_history(&top));
     }
     let from = args.from.map_or(Ok(saves.get(1).copied().unwrap_or(0)), |rev| history.moment(&rev))?;
     let (before, after) = (history.tree(&top, from)?, history.tree(&top, to)?);

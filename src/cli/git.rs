@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = Settings::default().tree_cache)]
     tree_cache: usize,
     /// Memory for small blobs, in bytes or with K, M or G
-    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = bytes)]
+    #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = text::parse_size)]
     blob_small_cache: u64,
     /// Pass upgrade state in this file instead of memory
     #[arg(long, value_name = "PATH")]
@@ -54,18 +54,6 @@ fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
     let number = text.strip_suffix('s').unwrap_or(text).parse().ok();
     let fits = number.filter(|secs| *secs <= f64::from(u32::MAX));
     fits.and_then(|secs| Duration::try_from_secs_f64(secs).ok()).ok_or("expected seconds, such as 300 or 0.5")
-}
-
-fn bytes(text: &str) -> std::result::Result<u64, &'static str> {
-    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let unit = match unit.trim().to_ascii_lowercase().as_str() {
-        "" | "b" => Some(1),
-        "k" | "kb" | "kib" => Some(1 << 10),
-        "m" | "mb" | "mib" => Some(1 << 20),
-        "g" | "gb" | "gib" => Some(1 << 30),
-        _ => None,
-    };
-    unit.and_then(|unit| number.parse::<u64>().ok()?.checked_mul(unit)).ok_or("expected a size, such as 4096 or 128M")
 }
 
 pub fn run(place: &Place, args: Args) -> Result<()> {

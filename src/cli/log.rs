@@ -1,6 +1,7 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
+use everfs::opcode::RelPath;
 use everfs::store::index::Save;
 use everfs::{Error, Result, text, time};
 use serde_json::{Map, Value};
@@ -81,9 +82,10 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
             return Ok(left > 0);
         }
         left -= 1;
+        let last_seq = args.deleted.then(|| history.kept_at(save.seq - 1)).transpose()?;
         if args.json {
             let mut object = to_json(&save);
-            object.extend(args.deleted.then(|| ("last_seq".into(), (save.seq - 1).into())));
+            object.extend(last_seq.map(|seq| ("last_seq".into(), seq.into())));
             return out!("{}", Value::from(object)).map(|()| true);
         }
         while let Some(mark) = marks.pop_if(|mark| mark.seq >= save.seq) {
@@ -97,8 +99,8 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
                 fold.end()?;
                 match git {
                     Some(_) => fold.0 = Some((save, 1)),
-                    None if args.deleted => {
-                        print(&save, "delete", &format!("{} (restore --at {})", save.path, save.seq - 1))?
+                    None if let Some(seq) = last_seq => {
+                        print(&save, "delete", &format!("{} (restore --at {seq})", save.path))?
                     }
                     None => print(&save, save.kind.name(), &subject(&save))?,
                 }
@@ -107,9 +109,10 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
         Ok(true)
     })?;
     fold.end()?;
-    if existed {
-        return Ok(());
-    }
-    Err(Error::new(format!("{path} has no history"))
-        .hint("check the spelling and .everfsignore; `everfs log --deleted` lists deleted files"))
+    if existed { Ok(()) } else { Err(no_history(&path)) }
+}
+
+pub fn no_history(path: &RelPath) -> Error {
+    Error::new(format!("{path} has no history"))
+        .hint("check the spelling and .everfsignore; `everfs log --deleted` lists deleted files")
 }

@@ -25,7 +25,7 @@ pub struct Args {
     #[arg(long, value_name = "C")]
     channel: Option<String>,
     /// The store's size limit, such as 500M or 20G [default: 10G, or what it was last time]
-    #[arg(long, value_name = "N", value_parser = super::prune::parse_size)]
+    #[arg(long, value_name = "N", value_parser = super::prune::parse_limit)]
     max_size: Option<u64>,
     /// Honour set-user-id and set-group-id bits (root only)
     #[arg(long)]

@@ -2,11 +2,14 @@
 
 use std::io::{IsTerminal, Write};
 
-use diffy::Line;
-use everfs::{Result, text};
+use everfs::shell::Kind;
+use everfs::{Result, lines, text};
 
 /// Larger files are reported like binary ones.
 pub const MAX_DIFFED: u64 = 16 << 20;
+
+/// How many unchanged lines are shown around a change.
+const CONTEXT: usize = 3;
 
 /// A file on one side of a difference.
 pub struct Side {
@@ -15,6 +18,49 @@ pub struct Side {
     pub size: u64,
     /// `None` above [`MAX_DIFFED`].
     pub content: Option<Vec<u8>>,
+}
+
+pub fn git_mode(kind: Kind, mode: u32) -> u32 {
+    match (kind, mode & 0o100) {
+        (Kind::Symlink, _) => 0o120000,
+        (_, 0) => 0o100644,
+        _ => 0o100755,
+    }
+}
+
+/// Appends the hunks that lead from `before` to `after`. Returns the lines added and removed.
+fn put_hunks(text: &mut Vec<u8>, before: &[u8], after: &[u8]) -> (u64, u64) {
+    let (old, new, changes) = (lines::split(before), lines::split(after), lines::changes(before, after));
+    let span = |start: usize, end: usize| match end - start {
+        0 => format!("{start},0"),
+        1 => end.to_string(),
+        count => format!("{},{count}", start + 1),
+    };
+    for hunk in changes.chunk_by(|one, next| next.old.start - one.old.end <= 2 * CONTEXT) {
+        let (first, last) = (&hunk[0], &hunk[hunk.len() - 1]);
+        let (lead, trail) = (first.old.start.min(CONTEXT), (old.len() - last.old.end).min(CONTEXT));
+        let (mut done, end) = (first.old.start - lead, last.old.end + trail);
+        let _ = writeln!(text, "@@ -{} +{} @@", span(done, end), span(first.new.start - lead, last.new.end + trail));
+        let mut put = |sign: u8, lines: &[&[u8]]| {
+            for line in lines {
+                text.push(sign);
+                text.extend_from_slice(line);
+                if !line.ends_with(b"\n") {
+                    text.extend_from_slice(b"\n\\ No newline at end of file\n");
+                }
+            }
+        };
+        for change in hunk {
+            put(b' ', &old[done..change.old.start]);
+            put(b'-', &old[change.old.clone()]);
+            put(b'+', &new[change.new.clone()]);
+            done = change.old.end;
+        }
+        put(b' ', &old[done..end]);
+    }
+    changes
+        .iter()
+        .fold((0, 0), |(added, removed), change| (added + change.new.len() as u64, removed + change.old.len() as u64))
 }
 
 /// `prefix` and `path`, in quotes with C escapes where Git would use them.
@@ -76,27 +122,12 @@ impl FilePatch {
         let (Some(before), Some(after)) = (before, after) else {
             return Self { text: format!("{text}Binary files {a} and {b} differ\n").into(), lines: None };
         };
-        let (mut text, mut added, mut removed) = (text.into_bytes(), 0, 0);
+        let mut text = text.into_bytes();
         if before != after {
             let _ = write!(text, "--- {a}\n+++ {b}\n");
         }
-        for hunk in diffy::create_patch_bytes(before, after).hunks() {
-            let _ = writeln!(text, "@@ -{} +{} @@", hunk.old_range(), hunk.new_range());
-            for line in hunk.lines() {
-                let (sign, line) = match line {
-                    Line::Context(line) => (b' ', line),
-                    Line::Delete(line) => (b'-', line),
-                    Line::Insert(line) => (b'+', line),
-                };
-                (added, removed) = (added + u64::from(sign == b'+'), removed + u64::from(sign == b'-'));
-                text.push(sign);
-                text.extend_from_slice(line);
-                if !line.ends_with(b"\n") {
-                    text.extend_from_slice(b"\n\\ No newline at end of file\n");
-                }
-            }
-        }
-        Self { text, lines: Some((added, removed)) }
+        let lines = Some(put_hunks(&mut text, before, after));
+        Self { text, lines }
     }
 
     /// Its lines as a terminal can safely show them.

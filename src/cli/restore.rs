@@ -5,7 +5,7 @@ use everfs::beneath::Root;
 use everfs::history::{History, Plan};
 use everfs::opcode::RelPath;
 use everfs::record::Request;
-use everfs::{Result, text};
+use everfs::{Error, Result, text};
 use serde_json::{Map, Value};
 
 use super::recorded::Recorded;
@@ -48,25 +48,36 @@ pub fn lines<'a>(changes: impl IntoIterator<Item = (&'a str, &'a RelPath, bool)>
     lines
 }
 
+/// Carries out a plan and records it. Returns what to tell the user.
+pub fn apply(recorded: &Recorded, history: &History, root: &Root, plan: &Plan) -> Result<String> {
+    let back = format!("`everfs restore --at {}` takes this back", history.seq);
+    let applied = plan.apply(history, root, false);
+    let noted = recorded.request::<u64>(Request::Checkpoint);
+    applied.map_err(|error| error.hint(format!("run it again to finish; {back}")))?;
+    noted.map(|_| format!("made {}; {back}", text::count(plan.steps.len(), "change")))
+}
+
+/// Fails if the plan leaves out a path.
+pub fn check_whole(plan: &Plan) -> Result<()> {
+    let Some(first) = plan.blocked.first() else { return Ok(()) };
+    let count = text::count(plan.blocked.len(), "path");
+    Err(Error::new(format!("something that is not recorded is in the way of {count}, starting with {first}"))
+        .hint("move it aside, and run the command again"))
+}
+
 /// Lists a plan and, unless this is a dry run, carries it out.
 pub fn carry_out(recorded: &Recorded, history: &History, root: &Root, plan: &Plan, how: &How) -> Result<()> {
-    for path in &plan.blocked {
-        note!("warning: {path} stays as it is, because something that is not recorded is in the way");
-    }
-    if plan.steps.is_empty() {
-        note!("nothing to change");
-        return Ok(());
-    }
     // The work comes before the listing, whose reader may go away.
-    if !how.dry_run {
-        let back = format!("`everfs restore --at {}` takes this back", history.seq);
-        let applied = plan.apply(history, root, false);
-        let noted = recorded.request::<u64>(Request::Checkpoint);
-        applied.map_err(|error| error.hint(format!("run it again to finish; {back}")))?;
-        noted?;
-        note!("made {}; {back}", text::count(plan.steps.len(), "change"));
+    if plan.steps.is_empty() {
+        return check_whole(plan).map(|()| note!("nothing to change"));
+    } else if !how.dry_run {
+        note!("{}", apply(recorded, history, root, plan)?);
     }
-    if !how.json {
+    list(plan, how.json).and(check_whole(plan))
+}
+
+fn list(plan: &Plan, json: bool) -> Result<()> {
+    if !json {
         return lines(plan.steps.iter().map(|step| (step.action.name(), &step.path, step.is_dir)))
             .iter()
             .try_for_each(|line| out!("{line}"));
@@ -84,5 +95,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     // Resolved first, so that an age does not shift while a large tree is checked.
     let seq = recorded.moment(&args.at)?;
     let (history, root) = recorded.before_changing()?;
+    // It may have been pruned meanwhile.
+    let seq = history.moment(&seq.to_string())?;
     carry_out(&recorded, &history, &root, &history.plan_restore(&root, &path, seq)?, &args.how)
 }

@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 
+use everfs::beneath::PIECE;
 use everfs::history::History;
 use everfs::opcode::RelPath;
 use everfs::shell::Kind;
@@ -41,16 +42,17 @@ fn find(history: &History, path: &RelPath, seq: u64) -> Result<Entry> {
         {
             history.index.entry(save.node, seq)
         }
-        Some(save) if save.seq <= seq => {
-            Err(missing.hint(format!("it was deleted or renamed at {}; try --at {}", save.seq, save.seq - 1)))
-        }
+        Some(save) if save.seq <= seq => Err(missing.hint(format!(
+            "it was deleted or renamed at {}; try --at {}",
+            save.seq,
+            history.kept_at(save.seq - 1)?
+        ))),
         Some(save) => Err(missing.hint(format!("its first version is at {}", save.seq))),
         None => Err(missing.hint("it has no history; check the spelling and .everfsignore")),
     }
 }
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
-    const PIECE: usize = 1 << 20;
     let (recorded, path) = Recorded::with_path(place, Some(&args.path))?;
     let history = recorded.history()?;
     let entry = find(&history, &path, history.moment(&args.at)?)?;

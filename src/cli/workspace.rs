@@ -15,7 +15,7 @@ use everfs::workspace::{Base, Description, Home, Origin, Request, Start, Workspa
 use everfs::{Context, Error, Result, text};
 
 use super::launch;
-use super::patch::{MAX_DIFFED, Printer, Side};
+use super::patch::{MAX_DIFFED, Printer, Side, git_mode};
 use super::recorded::Recorded;
 use super::target::{Mount, Place};
 
@@ -108,15 +108,9 @@ fn ignored(origin: &Origin, mountpoint: &Path, paths: &[Vec<u8>]) -> Result<Hash
     let mut git = worktree.git(mountpoint);
     let listed = everfs::git::output_of(git.args(["ls-files", "-z", "--others", "--ignored", "--exclude-standard"]))?;
     let listed: HashSet<&[u8]> = listed.split(|&byte| byte == 0).collect();
-    Ok(paths.iter().filter(|path| listed.contains(&path[..])).cloned().collect())
-}
-
-fn git_mode(is_symlink: bool, mode: u32) -> u32 {
-    match (is_symlink, mode & 0o100) {
-        (true, _) => 0o120000,
-        (false, 0) => 0o100644,
-        (false, _) => 0o100755,
-    }
+    // A repository inside an ignored directory is listed as a whole, with a slash.
+    let in_listed = |path: &[u8]| (0..path.len()).any(|at| path[at] == b'/' && listed.contains(&path[..=at]));
+    Ok(paths.iter().filter(|path| listed.contains(&path[..]) || in_listed(path)).cloned().collect())
 }
 
 fn old_side(base: &Base, old: Attrs) -> Result<Side> {
@@ -125,7 +119,7 @@ fn old_side(base: &Base, old: Attrs) -> Result<Side> {
         _ if old.size > MAX_DIFFED => None,
         _ => Some(base.shell.read(old.node, 0, old.size as u32)?),
     };
-    Ok(Side { mode: git_mode(old.kind == Kind::Symlink, old.mode), size: old.size, content })
+    Ok(Side { mode: git_mode(old.kind, old.mode), size: old.size, content })
 }
 
 fn new_side(path: &Path) -> std::io::Result<Option<Side>> {
@@ -139,7 +133,8 @@ fn new_side(path: &Path) -> std::io::Result<Option<Side>> {
         true => Some(path.read_link()?.into_os_string().into_vec()),
         false => (meta.len() <= MAX_DIFFED).then(|| std::fs::read(path)).transpose()?,
     };
-    Ok(Some(Side { mode: git_mode(meta.is_symlink(), meta.mode()), size: meta.len(), content }))
+    let kind = if meta.is_symlink() { Kind::Symlink } else { Kind::File };
+    Ok(Some(Side { mode: git_mode(kind, meta.mode()), size: meta.len(), content }))
 }
 
 /// Compares two files of one size that are too large to hold.

@@ -44,7 +44,20 @@ pub fn socket_path(mountpoint: &Path) -> Result<PathBuf> {
         return Err(Error::new(format!("{} is not a private directory of this user", text::path(&dir)))
             .hint("remove it, or set XDG_RUNTIME_DIR"));
     }
-    Ok(dir.join(format!("{}.sock", &blake3::hash(mountpoint.as_os_str().as_bytes()).to_hex()[..16])))
+    // A mount whose parent was renamed still has the socket of its old path.
+    let (mounts, mut hash) = (crate::fuse::mounts()?, blake3::hash(mountpoint.as_os_str().as_bytes()));
+    loop {
+        let socket = dir.join(format!("{}.sock", &hash.to_hex()[..16]));
+        if !mounts.iter().any(|mount| mount.source == socket) {
+            return Ok(socket);
+        }
+        hash = blake3::hash(hash.as_bytes());
+    }
+}
+
+/// For a command that is newer than its daemon.
+pub fn unknown_command() -> Error {
+    Error::new("the running daemon does not know this command").hint("run `everfs upgrade`")
 }
 
 /// Socket addresses hold only 108 bytes, so reach the socket through its directory.
@@ -91,6 +104,10 @@ impl Client {
 
     /// Runs `unmount`, then waits until the daemon has finished its pending work and gone.
     pub fn await_exit(&self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
+        // Logging out can remove the socket from under a daemon, which then finishes unwatched.
+        if self.socket.try_exists().is_ok_and(|exists| !exists) {
+            return unmount();
+        }
         let (_, mut stream) = self.begin(&Request::AwaitExit)?;
         unmount()?;
         let outcome: Option<Result<Value>> = receive(&mut stream)?;
@@ -118,7 +135,9 @@ impl Client {
     }
 
     fn died(&self) -> Error {
-        Error::new("the daemon of this mount does not answer")
-            .hint(format!("mount it again; its log is {}", text::path(&self.socket.with_extension("log"))))
+        Error::new("the daemon of this mount does not answer").hint(format!(
+            "run `everfs unmount`, and mount it again; its log is {}",
+            text::path(&self.socket.with_extension("log"))
+        ))
     }
 }

@@ -193,7 +193,7 @@ impl Shared {
         let _command = self.commands.read();
         let reply = match request {
             Ok(None) => return Ok(()),
-            Err(_) => Err(Error::new("the running daemon does not know this command").hint("run `everfs upgrade`")),
+            Err(_) => Err(control::unknown_command()),
             Ok(Some(Request::Mode)) => Ok(json!(self.service.mode())),
             Ok(Some(Request::Status)) => self.status(),
             Ok(Some(Request::Sync)) => self.service.sync().map(|()| Value::Null),

@@ -17,6 +17,7 @@ pub use plan::{Action, Plan, Step};
 pub use rev::{Rev, check_mark_name};
 pub use undo::{Run, Undo};
 
+use crate::beneath::PIECE;
 use crate::opcode::{Content, Record, RelPath};
 use crate::shell::Kind;
 use crate::store::extents::{Extents, Source};
@@ -25,8 +26,6 @@ use crate::store::index::{self, Entry, Index, Progress, int, number};
 use crate::store::packs::{DataSink, PackReader};
 use crate::store::{Config, Head, Settler, Store, decode_record};
 use crate::{Error, Result};
-
-const PIECE: usize = 1 << 20;
 
 /// History up to the moment at which it was opened.
 pub struct History {
@@ -66,10 +65,12 @@ impl History {
                 Settler::open(&Arc::new(store))?;
                 return Self::open_as_indexed(store_dir);
             }
-            if at != reached || head.sweep {
-                (since, reached) = (Instant::now(), at);
+            // A sweep shows no progress, so it gets longer.
+            let state = Some((head.sweep, at.filter(|_| !head.sweep)));
+            if state != reached {
+                (since, reached) = (Instant::now(), state);
             }
-            if since.elapsed() > Duration::from_secs(10) {
+            if since.elapsed() > Duration::from_secs(if head.sweep { 120 } else { 10 }) {
                 return opened.and(Err(
                     Error::new("the index is not keeping up with the journal").hint("`everfs status` says why")
                 ));

@@ -57,6 +57,16 @@ pub struct Plan {
     pub blocked: Vec<RelPath>,
 }
 
+impl Plan {
+    /// Puts off each deletion that is in no other step's way until all else has been written.
+    pub(super) fn delete_last(&mut self) {
+        let is_delete = |step: &Step| step.action == Action::Delete;
+        let written: HashSet<RelPath> =
+            self.steps.iter().filter(|step| step.action == Action::Create).map(|step| step.path.clone()).collect();
+        self.steps.sort_by_cached_key(|step| is_delete(step) && !step.path.prefixes().any(|at| written.contains(&at)));
+    }
+}
+
 /// Owners count only for root, who alone can set them.
 pub(super) fn same_metadata(a: &Entry, b: &Entry) -> bool {
     let (a, b) = (&a.state, &b.state);
@@ -148,8 +158,8 @@ impl History {
             }
         }
 
-        // For each wanted node, the first path that has it and, if that is kept, its present node.
-        let mut placed: HashMap<u64, (RelPath, Option<u64>)> = HashMap::new();
+        // For each wanted version of a node, the first path that has it and, if that is kept, its present node.
+        let mut placed: HashMap<_, (RelPath, Option<u64>)> = HashMap::new();
         let mut kept = HashSet::new();
         let mut new_dirs = HashSet::new();
         for (path, now, wanted) in paths {
@@ -167,7 +177,9 @@ impl History {
                 plan.blocked.push(path);
                 continue;
             }
-            let first = placed.get(&wanted.entry.node).filter(|_| !is_dir).cloned();
+            let version =
+                (wanted.entry.node, wanted.entry.state.content_seq, wanted.merged.as_deref().map(blake3::hash));
+            let first = placed.get(&version).filter(|_| !is_dir).cloned();
             let action = match (&now, &first) {
                 (None, _) => Some(Action::Create),
                 (Some(now), Some((_, node))) => (*node != Some(now.node)).then_some(Action::Modify),
@@ -179,7 +191,7 @@ impl History {
                 (Some(now), None) => (!same_metadata(now, &wanted.entry)).then_some(Action::Metadata),
             };
             let stays = now.map(|now| now.node).filter(|_| action != Some(Action::Modify));
-            placed.entry(wanted.entry.node).or_insert((path.clone(), stays));
+            placed.entry(version).or_insert((path.clone(), stays));
             if is_dir && action == Some(Action::Create) {
                 new_dirs.insert(path.clone());
             }

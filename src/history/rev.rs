@@ -143,6 +143,12 @@ impl History {
         self.index.one("SELECT before FROM pruned WHERE after < ?1 AND before > ?1", [int(seq)], |row| number(row, 0))
     }
 
+    /// `seq` or, if that has been pruned, the last moment before it that has not.
+    pub fn kept_at(&self, seq: u64) -> Result<u64> {
+        let sql = "SELECT after FROM pruned WHERE after < ?1 AND before > ?1";
+        Ok(self.index.one(sql, [int(seq)], |row| number(row, 0))?.unwrap_or(seq))
+    }
+
     /// The last opcode made up to `nanos`.
     pub fn seq_at(&self, nanos: i64) -> Result<u64> {
         let sql = "SELECT seq FROM ops WHERE time <= ? ORDER BY time DESC, seq DESC LIMIT 1";

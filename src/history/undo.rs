@@ -35,9 +35,14 @@ pub struct Undo {
 /// What a path held before and after a stretch in which only the run changed it.
 #[derive(Clone, Debug)]
 pub struct Stretch {
+    /// Of its first opcode.
+    seq: u64,
     pub before: Option<Entry>,
     pub after: Option<Entry>,
 }
+
+/// Paths, each with its stretches in order.
+pub type Touched = BTreeMap<RelPath, Vec<Stretch>>;
 
 impl History {
     /// Oldest first.
@@ -67,8 +72,8 @@ impl History {
         Ok(run)
     }
 
-    /// Every path that a run, or a run inside it, has touched, with its stretches in order.
-    pub fn touched_by(&self, run: &Run) -> Result<BTreeMap<RelPath, Vec<Stretch>>> {
+    /// Every path that a run, or a run inside it, has touched.
+    pub fn touched_by(&self, run: &Run) -> Result<Touched> {
         if self.index.one("SELECT 1 FROM pruned WHERE before > ?", [int(run.seq)], |_| Ok(()))?.is_some() {
             return Err(Error::new(format!("run {} has been pruned", run.id)));
         }
@@ -83,7 +88,7 @@ impl History {
                 self.index.all(sql, (int(id), int(self.seq)), |row| Ok((number(row, 0)?, index::position(row, 1)?)))?,
             );
         }
-        let mut touched: BTreeMap<RelPath, Vec<Stretch>> = BTreeMap::new();
+        let mut touched: Touched = BTreeMap::new();
         for (seq, pos) in ops {
             let record = self.record(pos)?;
             for path in record.op().map_or(Ok(BTreeSet::new()), |op| self.paths_changed(op, seq))? {
@@ -92,7 +97,7 @@ impl History {
                 let stretches = touched.entry(path).or_default();
                 match stretches.last_mut() {
                     Some(last) if version(&last.after) == version(&before) => last.after = after,
-                    _ => stretches.push(Stretch { before, after }),
+                    _ => stretches.push(Stretch { seq, before, after }),
                 }
             }
         }
@@ -124,20 +129,22 @@ impl History {
     }
 
     pub fn plan_undo(&self, root: &Root, run: &Run) -> Result<Undo> {
-        let mut touched = self.touched_by(run)?;
+        let mut touched = self.follow_directories(&self.touched_by(run)?)?;
         let mut current = BTreeMap::new();
         for path in touched.keys() {
             current.insert(path.clone(), self.index.entry_at(path, self.seq)?);
         }
         let mut wanted = self.follow_renames(&mut touched, &mut current)?;
-        let mut conflicts = Vec::new();
+        let (mut conflicts, moves_work) = (Vec::new(), !wanted.is_empty());
         for (path, stretches) in touched {
             let original = stretches.first().and_then(|first| first.before.clone());
             let now = current.remove(&path).flatten();
             // Git never changes an object, and someone else's commit may by now need this one.
             let shared = |git: RelPath| {
                 path.starts_with(&git.join(b"objects"))
-                    && self.index.node_at(&git, run.seq).is_ok_and(|git| git.is_some())
+                    && self.index.node_at(&git, self.seq).is_ok_and(|git| {
+                        git.is_none_or(|git| self.index.paths_of(git, run.seq).is_ok_and(|then| !then.is_empty()))
+                    })
             };
             if original.is_none() && path.git_dir().is_some_and(shared) && !path.name().ends_with(b".lock") {
                 continue;
@@ -151,7 +158,11 @@ impl History {
             }
             wanted.insert(path, state.unwrap_or(original.map(Wanted::from)));
         }
-        let plan = self.plan(root, wanted, &[run.seq])?;
+        let mut plan = self.plan(root, wanted, &[run.seq])?;
+        if moves_work {
+            // Someone else's edit must be in its new place before its old one goes.
+            plan.delete_last();
+        }
         // An ignored path is left alone, so it cannot be in conflict.
         let changed: BTreeSet<&RelPath> = plan.steps.iter().map(|step| &step.path).collect();
         conflicts.retain(|path| changed.contains(path));
@@ -159,19 +170,42 @@ impl History {
         Ok(Undo { plan, conflicts })
     }
 
+    /// Gives each path as it is now, where someone else has since moved a directory above it.
+    fn follow_directories(&self, touched: &Touched) -> Result<Touched> {
+        let node = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.node);
+        let left_in_place = |dir: &RelPath| {
+            touched.get(dir).into_iter().flatten().all(|stretch| node(&stretch.before) == node(&stretch.after))
+        };
+        let mut followed = Touched::new();
+        for (path, stretch) in touched.iter().flat_map(|(path, all)| all.iter().map(move |stretch| (path, stretch))) {
+            let dir = if stretch.after.as_ref().is_some_and(Entry::is_dir) { path.clone() } else { path.parent() };
+            let mut now = path.clone();
+            for anchor in Vec::from_iter(dir.prefixes().take_while(left_in_place)).into_iter().rev() {
+                let Some(node) = self.index.node_at(&anchor, stretch.seq)? else { continue };
+                if let Some(home) = self.index.paths_of(node, self.seq)?.pop() {
+                    now = RelPath::from_names(home.names().chain(path.names().skip(anchor.names().count())));
+                    break;
+                }
+            }
+            followed.entry(now).or_default().push(stretch.clone());
+        }
+        followed.values_mut().for_each(|stretches| stretches.sort_by_key(|stretch| stretch.seq));
+        Ok(followed)
+    }
+
     /// Lines up the versions of a file that was renamed by one side and edited by the other.
     /// Returns the paths that this empties.
     fn follow_renames(
         &self,
-        touched: &mut BTreeMap<RelPath, Vec<Stretch>>,
+        touched: &mut Touched,
         current: &mut BTreeMap<RelPath, Option<Entry>>,
     ) -> Result<BTreeMap<RelPath, Option<Wanted>>> {
-        let single = |touched: &BTreeMap<RelPath, Vec<Stretch>>, path: &RelPath| {
+        let single = |touched: &Touched, path: &RelPath| {
             touched.get(path).filter(|all| all.len() == 1).map(|all| all[0].clone())
         };
         let mut left = BTreeMap::new();
         for (path, stretches) in touched.iter() {
-            if let ([Stretch { before: Some(before), after: None }], Some(None)) =
+            if let ([Stretch { before: Some(before), after: None, .. }], Some(None)) =
                 (stretches.as_slice(), current.get(path))
             {
                 left.insert(before.node, (path.clone(), before.clone()));
@@ -179,7 +213,7 @@ impl History {
         }
         let mut emptied = BTreeMap::new();
         for path in Vec::from_iter(touched.keys().cloned()) {
-            let Some(Stretch { before, after: Some(after) }) = single(touched, &path) else { continue };
+            let Some(Stretch { seq, before, after: Some(after) }) = single(touched, &path) else { continue };
             let now = current.get(&path).cloned().flatten();
             if after.is_dir() || self.alike(now.as_ref(), Some(&after))? {
                 continue;
@@ -204,7 +238,7 @@ impl History {
             };
             touched.remove(&path);
             current.insert(home.clone(), Some(now));
-            touched.insert(home, vec![Stretch { before: Some(before), after: Some(after) }]);
+            touched.insert(home, vec![Stretch { seq, before: Some(before), after: Some(after) }]);
         }
         Ok(emptied)
     }
@@ -214,7 +248,7 @@ impl History {
         &self,
         path: &RelPath,
         now: Option<Wanted>,
-        Stretch { before, after }: &Stretch,
+        Stretch { before, after, .. }: &Stretch,
     ) -> Result<Option<Option<Wanted>>> {
         let is = |other: &Option<Entry>| {
             Ok::<_, Error>(
@@ -253,7 +287,7 @@ impl History {
             };
             let ours = now.merged.take().map_or_else(|| text(&now.entry), |merged| Ok(Some(merged)))?;
             let (Some(base), Some(ours), Some(theirs)) = (text(after)?, ours, text(before)?) else { return Ok(None) };
-            let Some(merged) = diffy::merge_bytes(&base, &ours, &theirs).ok() else { return Ok(None) };
+            let Some(merged) = crate::lines::merge(&base, [&ours, &theirs]) else { return Ok(None) };
             now.merged = (Some(&merged) != text(&now.entry)?.as_ref()).then_some(merged);
         }
         let state = &mut now.entry.state;

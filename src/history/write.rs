@@ -8,9 +8,9 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{AtFlags, Mode, OFlags, Timestamps, XattrFlags};
 use rustix::io::Errno;
 
+use super::History;
 use super::plan::{Action, Plan, Step, Wanted};
-use super::{History, PIECE};
-use crate::beneath::{self, Root};
+use crate::beneath::{self, PIECE, Root};
 use crate::opcode::RelPath;
 use crate::shell::Kind;
 use crate::store::index::State;
@@ -29,8 +29,14 @@ impl Plan {
         let mut attempt = |step: &Step, result: Result<()>| {
             failures.extend(result.context(|| format!("cannot {} {}", step.action.name(), step.path)).err())
         };
+        let mut all_written = true;
         for step in &self.steps {
-            attempt(step, writer.step(step));
+            // A deletion that comes last is of what an earlier step was to put elsewhere.
+            if step.action != Action::Delete || all_written {
+                let result = writer.step(step);
+                all_written &= result.is_ok() || step.action == Action::Delete;
+                attempt(step, result);
+            }
         }
         for (dir, mode) in std::mem::take(&mut writer.unlocked).into_iter().rev() {
             let _ = root.dir(&dir).and_then(|dir| beneath::chmod(&dir, mode));

@@ -32,6 +32,7 @@ impl Pipeline {
         // Pijul goes first: were it left for later, a crash could leave the secret in it for good.
         *repository = None;
         pijul::remove(&self.store.dir)?;
+        super::verify::drop_salvaged(&self.store)?;
         let (mut ledger, mut opcodes) = (Ledger::default(), 0);
         self.rewrite(&mut settler, |settler| {
             history.records(Pos::default(), |record| {
@@ -62,7 +63,10 @@ fn find(history: &History, top: &RelPath) -> Result<HashSet<Id>> {
     let (mut ledger, mut doomed) = (Ledger::default(), HashSet::new());
     history.records(Pos::default(), |record| {
         for step in record.op().into_iter().flat_map(Operation::steps) {
+            // An editor that saves by renaming makes a new file, wherever the old one has been moved.
+            let replaces = step.renamed_from().and(ledger.id(step.path())).is_some_and(|id| doomed.contains(&id));
             ledger.apply(step);
+            doomed.extend(ledger.id(step.path()).filter(|_| replaces));
             // A rename of a directory above it can bring files there too.
             let deeper =
                 [(step.path(), top), (top, step.path())].into_iter().find(|(inner, outer)| inner.starts_with(outer));

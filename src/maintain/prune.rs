@@ -85,7 +85,7 @@ impl Pipeline {
             if asked { seq } else { seq.min(repository.as_ref().map_or(0, pijul::Repository::seq)) }.min(history.seq);
         let marks = history.marks()?.into_iter().map(|mark| mark.seq);
         let mut kept: BTreeSet<u64> = marks.chain(store::pins(&self.store.dir)?).filter(|&kept| kept < seq).collect();
-        kept.insert(history.pruned_at(seq)?.map_or(Ok(seq), |_| previous_moment(&history, seq))?);
+        kept.insert(history.kept_at(seq)?);
         let moments = history.index.all(
             "SELECT seq FROM ops WHERE seq <= ? LIMIT ?",
             (int(seq), kept.len() as i64 + 1),
@@ -98,13 +98,24 @@ impl Pipeline {
         {
             return Ok(false);
         }
-        if asked {
-            *repository = None;
-            pijul::remove(&self.store.dir)?;
-        } else if let Some(repository) = &*repository {
+        if let Some(repository) = repository.as_ref().filter(|_| !asked) {
             repository.hold_position()?;
         }
-        self.rewrite(&mut slot, |settler| condense(&history, &kept, settler))?;
+        let mut drop_pijul = || {
+            *repository = None;
+            pijul::remove(&self.store.dir)
+        };
+        // Pijul goes only once the new journal is written, and before that takes the old one's place.
+        let rewritten = self.rewrite(&mut slot, |settler| {
+            condense(&history, &kept, settler).and_then(|()| if asked { drop_pijul() } else { Ok(()) })
+        });
+        match rewritten {
+            Err(error) if asked && error.is_disk_full() && !history.is_outdated() => {
+                drop_pijul()?;
+                self.rewrite(&mut slot, |settler| condense(&history, &kept, settler))?;
+            }
+            other => other?,
+        }
         Ok(true)
     }
 
@@ -122,13 +133,6 @@ impl Pipeline {
         let _ = self.store.restore_ballast();
         rewritten
     }
-}
-
-fn previous_moment(history: &History, seq: u64) -> Result<u64> {
-    Ok(history
-        .index
-        .one("SELECT after FROM pruned WHERE before > ? ORDER BY before LIMIT 1", [int(seq)], |row| number(row, 0))?
-        .unwrap_or(0))
 }
 
 /// The seq up to which `share` of all that was written since the last pruning was written.

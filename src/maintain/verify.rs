@@ -14,6 +14,7 @@ use crate::store::{Head, Store, decode_record, disk};
 use crate::{Context, Error, Result, pijul};
 
 const MAX_LISTED: usize = 20;
+const SALVAGED: &str = "damaged-raw-";
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Verdict {
@@ -150,7 +151,7 @@ fn check_content(store: &Store, head: &Head, index: &Index, verdict: &mut Verdic
 
 /// Gives up the raw journal from its first damaged frame on, keeping a copy. Returns where that is.
 pub fn salvage_raw(store: &Store) -> Result<std::path::PathBuf> {
-    let (raw, aside) = (store.raw_dir(), store.dir.join(format!("damaged-raw-{}", crate::time::Time::now().secs)));
+    let (raw, aside) = (store.raw_dir(), store.dir.join(format!("{SALVAGED}{}", crate::time::Time::now().secs)));
     std::fs::create_dir_all(&raw).and_then(|()| std::fs::create_dir_all(&aside)).cannot("create", &aside)?;
     for segment in frames::segments(&raw)? {
         std::fs::copy(frames::segment_path(&raw, segment), frames::segment_path(&aside, segment))
@@ -158,4 +159,11 @@ pub fn salvage_raw(store: &Store) -> Result<std::path::PathBuf> {
     }
     disk::write_cell(&store.durable_path(), &store.head()?.raw)?;
     Ok(aside)
+}
+
+/// Removes the copies that [`salvage_raw`] has kept.
+pub(super) fn drop_salvaged(store: &Store) -> Result<()> {
+    let entries = store.dir.read_dir().cannot("read", &store.dir)?.flatten();
+    let mut copies = entries.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(SALVAGED.as_bytes()));
+    copies.try_for_each(|copy| disk::remove(&copy.path()))
 }

@@ -2,7 +2,7 @@
 
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{FallocateFlags, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
+use rustix::fs::{Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 
 use super::nodes::Access;
 use super::{Change, Edit, Found, Passthrough};
@@ -114,16 +114,10 @@ impl Passthrough {
     }
 
     pub(super) fn allocate(&self, caller: Caller, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        let (mut flags, keep_size) = match how {
-            Allocate::Reserve { keep_size } => (FallocateFlags::empty(), keep_size),
-            Allocate::PunchHole => (FallocateFlags::PUNCH_HOLE, true),
-            Allocate::Zero { keep_size } => (FallocateFlags::ZERO_RANGE, keep_size),
-        };
-        let edit = Edit::Allocate { zeroed: (!flags.is_empty()).then_some((offset, length)) };
-        flags.set(FallocateFlags::KEEP_SIZE, keep_size);
+        let edit = Edit::Allocate { zeroed: (!matches!(how, Allocate::Reserve { .. })).then_some((offset, length)) };
         let _changing = self.changing.lock();
         let node = &mut self.find(id)?;
-        self.edit_whole(caller, node, edit, |fd| rustix::fs::fallocate(fd, flags, offset, length))?;
+        self.edit_whole(caller, node, edit, |fd| rustix::fs::fallocate(fd, how.flags(), offset, length))?;
         self.tell(&node.stat);
         Ok(())
     }

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, OFlags, SeekFrom, XattrFlags};
-use rustix::io::Errno;
+use rustix::fs::{AtFlags, OFlags, XattrFlags};
 
 use super::names::New;
 use super::nodes::Access;
@@ -75,11 +74,7 @@ impl Shell for Passthrough {
     }
 
     fn seek(&self, node: NodeId, offset: u64, to: Seek) -> FsResult<Option<u64>> {
-        let to = if to == Seek::Data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) };
-        match rustix::fs::seek(self.handle(node, Access::Read)?, to) {
-            Err(Errno::NXIO) => Ok(None),
-            found => Ok(Some(found?)),
-        }
+        Ok(beneath::seek(&self.handle(node, Access::Read)?, offset, to)?)
     }
 
     fn space(&self) -> FsResult<Space> {

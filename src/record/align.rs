@@ -7,15 +7,13 @@ use rustix::fs::{OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::recorder::{FRAME, Recorder};
-use crate::beneath::{self, Stat, Xattrs};
+use crate::beneath::{self, PIECE, Stat, Xattrs};
 use crate::history::History;
 use crate::opcode::{Content, Event, Operation, Process, RelPath};
 use crate::rules::CACHE_TAG;
 use crate::shell::Kind;
 use crate::store::raw::Entry;
 use crate::{Context, Result};
-
-const PIECE: usize = 1 << 20;
 
 /// One pass of aligning.
 pub struct Pass<'a> {
@@ -51,7 +49,13 @@ impl Recorder {
                 Ok(children) => stack.extend(children.into_iter().rev()),
                 // It went while the tree was being read. The next pass sees that.
                 Err(error) if error.is(Errno::NOENT) || error.is(Errno::NOTDIR) || error.is(Errno::LOOP) => {}
-                Err(error) if error.is(Errno::ACCESS) => self.leave_unread(path),
+                Err(error) if error.is(Errno::ACCESS) => {
+                    // History must not pass an old version off as the present one: restore would destroy it.
+                    if stat.is_some_and(|stat| stat.kind != Kind::Dir) {
+                        self.remove_tree(pass.process, &path)?;
+                    }
+                    self.leave_unread(path);
+                }
                 Err(error) => return Err(error).context(|| format!("cannot record {path}")),
             }
         }

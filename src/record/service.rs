@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use super::Recording;
 use crate::beneath::Root;
-use crate::daemon::{Mode, Service, Upgrader};
+use crate::daemon::{Mode, Service, Upgrader, control};
 use crate::handover::{Handover, KeptFd};
 use crate::history::check_mark_name;
 use crate::ledger::Ledger;
@@ -282,8 +282,7 @@ impl Service for Recording {
     }
 
     fn request(&self, request: Value) -> Result<Value> {
-        let unknown = |_| Error::new("the running daemon does not know this command").hint("run `everfs upgrade`");
-        self.serve(serde_json::from_value(request).map_err(unknown)?)
+        self.serve(serde_json::from_value(request).map_err(|_| control::unknown_command())?)
     }
 
     fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {

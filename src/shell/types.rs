@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rustix::fs::FallocateFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::time::Time;
@@ -176,6 +177,18 @@ pub enum Allocate {
     Reserve { keep_size: bool },
     PunchHole,
     Zero { keep_size: bool },
+}
+
+impl Allocate {
+    /// For passing it on to a file on disk.
+    pub fn flags(self) -> FallocateFlags {
+        let (flags, keep_size) = match self {
+            Self::Reserve { keep_size } => (FallocateFlags::empty(), keep_size),
+            Self::PunchHole => (FallocateFlags::PUNCH_HOLE, true),
+            Self::Zero { keep_size } => (FallocateFlags::ZERO_RANGE, keep_size),
+        };
+        if keep_size { flags | FallocateFlags::KEEP_SIZE } else { flags }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -36,22 +36,36 @@ pub fn store_for(dir: &Path) -> Result<PathBuf> {
 /// The store of exactly `dir`. If `dir` was moved here while unmounted, its store follows it.
 pub fn find(dir: &Path) -> Result<Option<PathBuf>> {
     let entry = entry_for(dir)?;
-    if entry.symlink_metadata().is_ok_and(|meta| meta.is_symlink()) || Store::exists(&entry) {
-        return store_for(dir).map(Some);
-    }
+    let config = Config::load(&entry).ok();
+    let listed = entry.symlink_metadata().is_ok_and(|meta| meta.is_symlink()) || Store::exists(&entry);
+    let is_own = listed && config.as_ref().is_none_or(|config| config.dir == dir);
     let identity = |dir: &Path| Root::open(dir).and_then(|root| root.identity()).ok();
     // Without a birth time, a reused inode number could pass for the same directory.
-    let Some(here) = identity(dir).filter(|identity| identity.1 != 0) else { return Ok(None) };
-    for (old, config) in entries()? {
-        if config.identity == here && identity(&config.dir) != Some(here) {
+    let here =
+        identity(dir).filter(|here| here.1 != 0 && config.is_none_or(|config| config.identity != *here || !is_own));
+    for (old, config) in here.map_or(Ok(Vec::new()), |_| entries())? {
+        if Some(config.identity) == here && config.dir != dir && identity(&config.dir) != here {
             // A store that is in use belongs to a mount whose parent was renamed.
             let Ok(store) = Store::open(&old) else { return paths::resolve(&old).map(Some) };
-            std::fs::rename(&old, &entry).cannot("rename", &old)?;
+            if old != entry {
+                set_aside(&entry)?;
+                std::fs::rename(&old, &entry).cannot("rename", &old)?;
+            }
             Store::resume(&entry, store.lock)?.configure(|config| config.dir = dir.into())?;
             return store_for(dir).map(Some);
         }
     }
-    Ok(None)
+    // A directory that was deleted and made again goes on with the history of its path.
+    is_own.then(|| store_for(dir)).transpose()
+}
+
+fn set_aside(entry: &Path) -> Result<()> {
+    if entry.symlink_metadata().is_ok() {
+        let aside = entry.with_extension(format!("before-{}", crate::time::Time::now().as_nanos()));
+        std::fs::rename(entry, &aside).cannot("rename", entry)?;
+        tracing::warn!("this directory had another store, which is kept as {}", crate::text::path(&aside));
+    }
+    Ok(())
 }
 
 /// Makes `store` the one that is found for `dir`. A store that was there before is kept.
@@ -61,11 +75,13 @@ pub fn register(dir: &Path, store: &Path) -> Result<()> {
         return Ok(());
     }
     std::fs::create_dir_all(&home).cannot("create", &home)?;
-    if entry.symlink_metadata().is_ok() {
-        let aside = entry.with_extension(format!("before-{}", crate::time::Time::now().as_nanos()));
-        std::fs::rename(&entry, &aside).cannot("rename", &entry)?;
-        tracing::warn!("this directory had another store, which is kept as {}", crate::text::path(&aside));
+    // The path that the directory had before must not lead to its history any more.
+    for (old, _) in entries()? {
+        if old.is_symlink() && paths::resolve(&old)? == store {
+            std::fs::remove_file(&old).cannot("remove", &old)?;
+        }
     }
+    set_aside(&entry)?;
     std::os::unix::fs::symlink(store, &entry).cannot("create", &entry)?;
     disk::sync(&home)
 }

@@ -78,10 +78,6 @@ impl Settler {
         Ok(this)
     }
 
-    pub fn head(&self) -> Head {
-        self.head
-    }
-
     /// Settles raw frames before `end`, stopping after about `budget` bytes. Returns whether it
     /// reached `end`. With `cut`, the last record does not wait for one to merge with.
     pub fn settle(&mut self, end: Pos, budget: u64, cut: bool) -> Result<bool> {

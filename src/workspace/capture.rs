@@ -47,6 +47,16 @@ impl Target {
                 );
             }
         }
+        // A rebase or a bisection detaches `HEAD`, and comes back to its branch at the end.
+        let linked = repository.common_dir.join("worktrees").read_dir().into_iter().flatten().flatten();
+        for git_dir in linked.map(|entry| entry.path()).chain([repository.common_dir.clone()]) {
+            for file in ["rebase-merge/head-name", "rebase-apply/head-name", "BISECT_START"] {
+                let held = std::fs::read_to_string(git_dir.join(file)).unwrap_or_default();
+                if [held.trim().into(), format!("refs/heads/{}", held.trim())].contains(&self.name) {
+                    return Err(Error::new(format!("the branch {shown} is being rebased or bisected")).hint(hint));
+                }
+            }
+        }
         let contained = match (self.old, parent) {
             (Some(old), Some(parent)) => {
                 succeeds(repository.git().args(["merge-base", "--is-ancestor", &old.to_string(), &parent.to_string()]))?
@@ -139,11 +149,15 @@ impl Capture<'_> {
             Some(parent) => line(git().args(["rev-parse", &format!("{parent}^{{tree}}")]))? == tree,
             None => ObjectId::from_hex(tree.as_bytes()).is_ok_and(|tree| tree.is_empty_tree()),
         };
-        if unchanged {
-            return Ok(None);
-        }
-        let parents = parent.iter().flat_map(|parent| ["-p".into(), parent.to_string()]);
-        let commit = line(git().arg("commit-tree").args(parents).args(["-m", self.message, &tree]))?;
+        let commit = match parent {
+            // A branch may still be wanted, for what was committed before.
+            Some(parent) if unchanged && self.branch.is_some() => parent.to_string(),
+            _ if unchanged => return Ok(None),
+            _ => {
+                let parents = parent.iter().flat_map(|parent| ["-p".into(), parent.to_string()]);
+                line(git().arg("commit-tree").args(parents).args(["-m", self.message, &tree]))?
+            }
+        };
         // One transaction, which fails whole if a ref has moved since it was checked.
         let mut updates = tempfile::tempfile()?;
         for Target { name, old } in targets {
@@ -154,6 +168,6 @@ impl Capture<'_> {
         let reason = format!("everfs commit: {}", self.message.lines().next().unwrap_or_default());
         output_of(git().args(["update-ref", "-m", &reason, "--stdin", "-z"]).stdin(updates))
             .map_err(|error| error.hint("no ref was moved, and the work is still in the workspace"))?;
-        Ok(Some(commit))
+        Ok((!unchanged).then_some(commit))
     }
 }

@@ -3,21 +3,20 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
-
-use rustix::fs::{FallocateFlags, SeekFrom};
-use rustix::io::Errno;
 
 use super::overlay::Overlay;
 use super::pending::{Pending, is_acl};
 use super::tree::{Body, Node};
 use super::{Base, content};
+use crate::beneath::{self, PIECE};
 use crate::shell::{
-    Allocate, Attrs, FsError, FsResult, Kind, NodeId, Seek, SetAttrs, SetTime, XattrMode, without_privileges,
+    Allocate, Attrs, FsError, FsResult, Kind, NodeId, Seek, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
+    without_privileges,
 };
 use crate::time::Time;
 
-const CHUNK: u64 = 1 << 20;
 /// A node's xattrs are journalled with each change to it, so together they have a limit.
 const XATTR_BYTES: usize = 128 << 10;
 const CAPABILITIES: &[u8] = b"security.capability";
@@ -34,26 +33,15 @@ impl Source {
         match self {
             Self::Empty => Ok(Vec::new()),
             Self::Base(base, node) => base.shell.read(*node, offset, size),
-            Self::File(file) => {
-                let (mut data, mut filled) = (vec![0; size as usize], 0);
-                while let more @ 1.. = file.read_at(&mut data[filled..], offset + filled as u64)? {
-                    filled += more;
-                }
-                data.truncate(filled);
-                Ok(data)
-            }
+            Self::File(file) => Ok(beneath::read_at(file, offset, size as usize)?),
         }
     }
 
     pub fn seek(&self, offset: u64, to: Seek) -> FsResult<Option<u64>> {
-        let from = if to == Seek::Data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) };
         match self {
             Self::Empty => Ok(None),
             Self::Base(base, node) => base.shell.seek(*node, offset, to),
-            Self::File(file) => match rustix::fs::seek(file, from) {
-                Err(Errno::NXIO) => Ok(None),
-                found => Ok(Some(found?)),
-            },
+            Self::File(file) => Ok(beneath::seek(file, offset, to)?),
         }
     }
 
@@ -64,7 +52,7 @@ impl Source {
         }
         let mut offset = 0;
         while let Some(start) = self.seek(offset, Seek::Data)?.filter(|start| *start < size) {
-            let data = self.read(start, (size - start).min(CHUNK) as u32)?;
+            let data = self.read(start, (size - start).min(PIECE as u64) as u32)?;
             if data.is_empty() {
                 return Err(FsError::Failed("a file ended early while it was being copied up".into()));
             }
@@ -164,22 +152,21 @@ impl Overlay {
     }
 
     /// May write less than all.
-    pub fn write_some(&self, id: NodeId, offset: u64, data: &[u8], drop_privileges: bool) -> FsResult<usize> {
-        self.change_content(id, u64::MAX, drop_privileges, |file, size| {
+    pub fn write_some(&self, id: NodeId, asked: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
+        self.change_content(id, u64::MAX, mode.drop_privileges, |file, size| {
+            // After a discard, a file that was open does not end where the kernel thinks.
+            let offset = if mode.append && self.has_discarded.load(Ordering::Relaxed) { size } else { asked };
+            if offset != asked {
+                self.invalidations.push(Stale::Node(id));
+            }
             let written = file.write_at(data, offset)?;
             Ok((written, size.max(offset + written as u64)))
         })
     }
 
     pub fn allocate(&self, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        let (mut flags, keep_size) = match how {
-            Allocate::Reserve { keep_size } => (FallocateFlags::empty(), keep_size),
-            Allocate::Zero { keep_size } => (FallocateFlags::ZERO_RANGE, keep_size),
-            Allocate::PunchHole => (FallocateFlags::PUNCH_HOLE, true),
-        };
-        flags.set(FallocateFlags::KEEP_SIZE, keep_size);
         self.change_content(id, u64::MAX, false, |file, _| {
-            rustix::fs::fallocate(file, flags, offset, length)?;
+            rustix::fs::fallocate(file, how.flags(), offset, length)?;
             Ok(((), file.metadata()?.len()))
         })?;
         // Sharing the content would give back the space that was just promised.

@@ -13,6 +13,7 @@ use super::tree::{BASE_IDS, Body, DataId, State};
 use super::worktree::Worktree;
 use super::{Origin, Workspace};
 use crate::git::{ObjectId, Repository};
+use crate::time::Time;
 use crate::{Context, Error, Result, paths, text};
 
 /// How long a daemon that was just unmounted or killed is given to let go.
@@ -79,11 +80,9 @@ impl Home {
         DirBuilder::new().mode(0o700).recursive(true).create(content_in(&self.dir)).cannot("create", &self.dir)?;
         let lock = self.lock()?;
         if let Some((old, _)) = journal::read(&journal_in(&self.dir))? {
-            let head_moved =
-                |old: &Worktree| old.repository.commit_named("HEAD").is_ok_and(|head| head != Some(old.commit));
             if !old.tree.nodes.is_empty()
                 || old.checkpoint.is_some()
-                || matches!(&old.origin, Origin::Commit(old) if head_moved(old))
+                || matches!(&old.origin, Origin::Commit(old) if old.has_own_commits())
             {
                 return Err(Error::new(format!(
                     "there is already a workspace with work in it at {}",
@@ -96,7 +95,10 @@ impl Home {
         }
         let origin = match start {
             Start::Commit(repository, commit) => Origin::Commit(Worktree::add(&repository, commit, &self.mountpoint)?),
-            Start::Moment { store, seq } => Origin::Moment { store, seq, pin: paths::label(&self.dir) },
+            // The pin names the ref of its commits too, which a later workspace here must not take over.
+            Start::Moment { store, seq } => {
+                Origin::Moment { store, seq, pin: format!("{}-{:x}", paths::label(&self.dir), Time::now().as_nanos()) }
+            }
         };
         let state = State::new(origin.clone());
         // It holds no work yet, so the first flush is early enough to make it durable.

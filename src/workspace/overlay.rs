@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use lru::LruCache;
@@ -29,6 +30,7 @@ pub struct Overlay {
     /// Held during a flush, and taken before `pending`. Says whether the journal's name is durable.
     pub(super) flushing: Mutex<bool>,
     pub(super) invalidations: Invalidations,
+    pub(super) has_discarded: AtomicBool,
     listings: Mutex<LruCache<NodeId, Listing>>,
 }
 
@@ -39,6 +41,7 @@ impl Overlay {
             pending: Mutex::new(pending),
             flushing: Mutex::new(false),
             invalidations: Invalidations::default(),
+            has_discarded: AtomicBool::new(false),
             listings,
         }
     }
@@ -169,7 +172,7 @@ impl Shell for Overlay {
     fn write(&self, _: Caller, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
         let mut done = 0;
         while done < data.len() {
-            match self.with_room(|| self.write_some(id, offset + done as u64, &data[done..], mode.drop_privileges)) {
+            match self.with_room(|| self.write_some(id, offset + done as u64, &data[done..], mode)) {
                 Ok(more @ 1..) => done += more,
                 Err(error) if done == 0 => return Err(error),
                 _ => break,

@@ -123,6 +123,7 @@ impl Workspace {
         }
         let origin = moved.clone().map(Origin::Commit);
         let onto = origin.map(|origin| origin.open().map(|base| (origin, Arc::new(base)))).transpose()?;
+        self.overlay.has_discarded.store(true, std::sync::atomic::Ordering::Relaxed);
         self.overlay.with_room(|| self.overlay.discard(onto.clone()))?;
         let flushed = self.overlay.flush_to_disk(Flush::Needed);
         self.overlay.invalidations.wait();

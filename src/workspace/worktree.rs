@@ -108,13 +108,24 @@ impl Worktree {
         write_whole(&path, &line).or_else(|_| write_whole(&path, &line))
     }
 
+    fn main(&self) -> Repository {
+        Repository { git_dir: self.repository.common_dir.clone(), ..self.repository.clone() }
+    }
+
+    /// Whether `HEAD` has moved, or nothing but this worktree keeps the base.
+    pub(super) fn has_own_commits(&self) -> bool {
+        let others = ["--not", "--branches", "--tags", "--remotes", "HEAD", "--"];
+        let unshared = ["rev-list", "-n1", "--ignore-missing", &self.commit.to_string()];
+        self.repository.commit_named("HEAD").is_ok_and(|head| head != Some(self.commit))
+            || output_of(self.main().git().args(unshared).args(others)).is_ok_and(|commits| !commits.is_empty())
+    }
+
     pub(super) fn remove(&self) -> Result<()> {
         let Repository { git_dir, common_dir, .. } = &self.repository;
         if !common_dir.exists() {
             return Ok(());
         }
-        let main = Repository { git_dir: common_dir.clone(), ..self.repository.clone() };
-        output_of(main.git().args(["update-ref", "-d"]).arg(self.base_ref()))?;
+        output_of(self.main().git().args(["update-ref", "-d"]).arg(self.base_ref()))?;
         match std::fs::remove_dir_all(git_dir) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed.cannot("remove", git_dir),

@@ -72,10 +72,7 @@ fn of_two_colliding_ids_only_the_second_fails_also_after_an_upgrade() {
 #[test]
 fn every_mutation_is_refused_as_read_only() {
     // Without the flag the kernel refuses; with it, the daemon has to.
-    let root = rustix::process::geteuid().is_root();
-    for (flag, refusal) in
-        [("", "Read-only file system"), ("--upgrade-file", if root { "Read-only file system" } else { "" })]
-    {
+    for flag in ["", "--upgrade-file"] {
         let sandbox = repository("");
         sandbox.sh(&format!("{MOUNT} {flag}"));
         for change in [
@@ -97,12 +94,9 @@ fn every_mutation_is_refused_as_read_only() {
             "rm ../../HEAD",
             "touch ../../branches/new",
         ] {
-            sandbox.fails(&format!("cd -P m/HEAD; {change}"), refusal);
+            sandbox.fails(&format!("cd -P m/HEAD; {change}"), "Read-only file system");
         }
-        if root {
-            let set =
-                rustix::fs::setxattr(sandbox.path("m/HEAD/README"), "user.a", b"b", rustix::fs::XattrFlags::empty());
-            assert_eq!(set, Err(Errno::ROFS));
-        }
+        let set = rustix::fs::setxattr(sandbox.path("m/HEAD/README"), "user.a", b"b", rustix::fs::XattrFlags::empty());
+        assert_eq!(set, Err(Errno::ROFS));
     }
 }

@@ -115,3 +115,22 @@ fn writing_a_binary_to_the_upgrade_file_upgrades() {
     eventually("it has upgraded again", || sandbox.status("m")["upgrades"] == 3);
     sandbox.sh(&format!("cmp holes /proc/{}/exe", sandbox.status("m")["pid"]));
 }
+
+#[test]
+fn the_other_ways_to_pass_the_descriptor_and_the_state_work() {
+    for how in [
+        "env GITSNAPFS_FUSE_FD=$fd GITSNAPFS_STATE=$state everfs \"$@\"",
+        "everfs git --repo unused --mountpoint unused --takeover-fuse-fd $fd --state-file $state",
+    ] {
+        let sandbox = repository("");
+        let wrapper = format!(
+            "#!/bin/bash\n[ \"$1\" = git ] || exec everfs \"$@\"
+            fd=$EVERFS_FUSE_FD state=$EVERFS_STATE; unset EVERFS_FUSE_FD EVERFS_STATE; exec {how}"
+        );
+        std::fs::write(sandbox.path("next"), wrapper).unwrap();
+        sandbox.sh(&format!(
+            "chmod +x next; {MOUNT} --state-file state; everfs upgrade m --binary next; grep two m/HEAD/README"
+        ));
+        assert_eq!(sandbox.status("m")["upgrades"], 1);
+    }
+}

@@ -124,7 +124,7 @@ fn discard_brings_back_a_deleted_directory_that_a_shell_is_still_in() {
 #[test]
 fn diff_applies_to_the_base_and_leaves_out_what_git_ignores() {
     let sandbox = workspace();
-    assert_eq!(sandbox.sh("touch w/run; cp w/README w/copy; mv w/copy w/README; everfs -C w diff"), "");
+    assert_eq!(sandbox.sh("git init -q w/build/nested; touch w/run w/build/nested/f; cp w/README w/copy; mv w/copy w/README; everfs -C w diff"), "");
     sandbox.sh(&format!(
         r#"git clone -q r plain; (cd w; {WORK}; rm dos.txt; mv docs d; ln -s d docs; everfs diff > ../patch; git add -A)
         cd plain; git apply --index ../patch; test $(git write-tree) = $(git -C ../w write-tree)"#
@@ -133,4 +133,26 @@ fn diff_applies_to_the_base_and_leaves_out_what_git_ignores() {
     assert!(readme.ends_with(" two\n+edited\n") && !readme.contains("numbers"), "{readme}");
     let stat = sandbox.sh("everfs -C w diff --stat src");
     assert!(stat.contains("src/numbers") && !stat.contains("lib/"), "{stat}");
+}
+
+#[test]
+fn a_branch_can_be_named_after_the_commit_and_one_in_a_rebase_is_refused() {
+    let sandbox = workspace();
+    sandbox.sh("echo 1 > w/new; id=$(everfs -C w commit -m one); everfs -C w commit -m one --branch late
+        test $(git -C r rev-parse late) = $id; echo 2 > w/new
+        GIT_SEQUENCE_EDITOR='sed -i 1ibreak' git -C r rebase -i HEAD~");
+    sandbox.fails("everfs -C w commit -m two --branch main", "is being rebased");
+}
+
+#[test]
+fn commits_that_only_a_workspace_has_are_not_dropped_by_a_new_one() {
+    let sandbox = workspace();
+    sandbox.sh("echo 1 > w/README; git -C w commit -qam only; everfs -C w discard --yes; everfs unmount w");
+    sandbox.fails("everfs workspace w --repo r", "already a workspace with work");
+}
+
+#[test]
+fn an_append_after_a_discard_goes_to_the_end_that_the_file_has_then() {
+    workspace().sh("exec 3>> w/README; seq 100 >&3; everfs -C w discard --yes; echo after >&3
+        everfs sync w; exec 3>&-; everfs unmount w; everfs workspace w; printf 'two\\nafter\\n' | cmp - w/README");
 }

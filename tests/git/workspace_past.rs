@@ -40,3 +40,12 @@ fn a_commit_needs_a_repository_and_discard_returns_to_it() {
         test $(git -C empty rev-list b) = $first"#
     ));
 }
+
+#[test]
+fn a_new_workspace_at_the_same_place_leaves_the_commits_of_the_old_one() {
+    workspace_on_the_past().sh(
+        "one=$(everfs -C w commit -m one --repo $PWD/repo.git); everfs unmount w; everfs workspace w --delete --yes
+        everfs workspace w --from r --at now; everfs -C w commit -m two --repo $PWD/repo.git
+        git -C repo.git for-each-ref refs/everfs | grep $one",
+    );
+}

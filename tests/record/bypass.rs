@@ -55,3 +55,38 @@ fn a_directory_moved_while_unmounted_keeps_its_history() {
     assert_eq!(sandbox.versions("f"), ["one\n", "two\n"]);
     assert_eq!(sandbox.sh("everfs list | grep -c $PWD/"), "1\n");
 }
+
+#[test]
+fn a_directory_moved_onto_a_path_that_was_recorded_brings_its_own_history() {
+    let sandbox = mounted("echo first > f");
+    sandbox.sh("everfs unmount d; mv d old; mkdir e; echo second > e/f; everfs mount e; everfs unmount e; mv e d");
+    assert_eq!(sandbox.versions("f"), ["second\n"]);
+    assert_eq!(sandbox.sh("everfs -C old show f"), "first\n");
+}
+
+#[test]
+fn the_old_path_of_a_moved_directory_no_longer_leads_to_its_store() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir a; echo x > a/f; everfs mount a --store s; everfs -C a mark m; everfs unmount a
+         mv a b; everfs mount b --store s; everfs unmount b; mkdir a; echo unrecorded > a/g");
+    sandbox.fails("everfs -C a restore --at m", "not in a recorded directory");
+    sandbox.sh("everfs mount a; grep unrecorded a/g; everfs -C b show f --at m");
+}
+
+#[test]
+fn a_mount_whose_parent_was_renamed_does_not_share_a_socket_with_a_new_one() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir -p p/d; everfs mount p/d --store one; mv p q; mkdir -p p/d; everfs mount p/d --store two");
+    assert_ne!(sandbox.status("p/d")["pid"], sandbox.status("q/d")["pid"]);
+}
+
+#[test]
+fn restore_leaves_alone_a_file_that_changed_and_cannot_be_read() {
+    let sandbox = Sandbox::new();
+    // Without these capabilities, root cannot read another user's private file.
+    let everfs = "setpriv --bounding-set -dac_override,-dac_read_search,-fowner everfs";
+    sandbox.sh("mkdir d; echo old > d/f; everfs mount d; everfs -C d mark m; everfs unmount d
+         echo only copy > d/f; chown nobody d/f; chmod 600 d/f");
+    sandbox.fails(&format!("{everfs} -C d restore --at m"), "not recorded is in the way");
+    assert_eq!(sandbox.sh("cat d/f"), "only copy\n");
+}

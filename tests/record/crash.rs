@@ -86,7 +86,9 @@ fn sixteen_writers_under_moving_directories_replay_exactly() {
 #[test]
 fn every_acknowledged_write_survives_a_kill() {
     let sandbox = mounted("true");
-    for (round, delay) in [35, 480, 150, 1100, 260, 70].into_iter().enumerate() {
+    let seed = std::env::var("EVERFS_SEED").unwrap_or_default();
+    for (round, byte) in blake3::hash(seed.as_bytes()).as_bytes().iter().take(6).enumerate() {
+        let delay = 30 + 4 * u64::from(*byte);
         let (written, _) = under_load(&sandbox, round, BRIEF, || {
             // This puts some kills in the middle of settling and of Pijul's commits.
             let mut syncing = sandbox

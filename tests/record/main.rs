@@ -9,6 +9,7 @@ mod bypass;
 mod crash;
 mod damage;
 mod disk;
+mod formats;
 mod history;
 mod maintain;
 mod manual;

@@ -92,11 +92,52 @@ fn a_kill_in_the_middle_of_prune_or_forget_loses_nothing_else() {
         let command = if round < 3 { "prune --before now" } else { "forget secret --yes" };
         let (store, pid) = (sandbox.store(), sandbox.status("d")["pid"].clone());
         sandbox.sh(&format!(
-            "head -c 3M /dev/urandom > d/secret; rm d/secret; echo {round} >> d/f1; everfs sync d
+            "(echo hunter{round}; head -c 3M /dev/urandom) > d/secret; rm d/secret; echo {round} >> d/f1; everfs sync d
              everfs -C d {command} & until (cd {store}; {stage}) || ! kill -0 $!; do :; done; kill -9 {pid}; wait || true
              everfs mount d; everfs -C d replay ../r{round} --at first"
         ));
         assert_same(&snapshot(&sandbox.path(format!("r{round}"))), &first, stage);
         sandbox.assert_exact();
+        if round >= 3 {
+            // It finds nothing if the killed command had already committed.
+            sandbox.try_sh("everfs -C d forget secret --yes");
+            assert!(!holds(Path::new(&store), format!("hunter{round}").as_bytes()), "{stage}");
+        }
     }
+}
+
+#[test]
+fn forget_follows_a_moved_file_through_an_editor_s_save_and_into_salvaged_copies() {
+    let sandbox = mounted("echo hunter2 > .env");
+    let store = sandbox.store();
+    sandbox.in_dir(&format!(
+        "mkdir {store}/damaged-raw-1; cp .env {store}/damaged-raw-1/00000000
+         mv .env backup; sed -i s/$/!/ backup; rm backup; everfs forget .env --yes"
+    ));
+    assert!(!holds(Path::new(&store), b"hunter2"));
+}
+
+#[test]
+fn past_the_size_limit_old_history_goes_by_itself_but_not_marks_or_the_last_week() {
+    let sandbox = crate::support::Sandbox::new();
+    sandbox.sh("mkdir d; echo marked > d/f
+         ago() { LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketime.so.1) FAKETIME=-$1 DONT_FAKE_MONOTONIC=1 everfs ${@:2}; }
+         ago 30d mount d; everfs -C d mark old; everfs unmount d
+         for day in 20 19 18 17 8; do head -c 20M /dev/urandom > d/big; ago ${day}d sync d; done
+         echo recent > d/f; rm d/big; ago 3d sync d; echo now > d/f; everfs mount d --max-size 60M");
+    crate::support::eventually("it has pruned", || sandbox.sh("cat run/everfs/*.log").contains("was pruned"));
+    assert!(sandbox.status("d")["store_bytes"].as_u64().unwrap() < 60 << 20);
+    sandbox.fails("everfs -C d show big --at 18d", "has been pruned");
+    assert_eq!(
+        sandbox.in_dir("everfs show f --at old; everfs show f --at 2d; everfs show big --at 5d | wc -c"),
+        "marked\nrecent\n20971520\n"
+    );
+    sandbox.assert_exact();
+}
+
+#[test]
+fn a_file_deleted_in_a_pruned_stretch_is_listed_with_a_moment_that_has_it() {
+    let sandbox = mounted("echo x > f");
+    sandbox.in_dir("everfs mark m; touch a b; rm f; touch c; everfs prune --before now");
+    assert_eq!(sandbox.in_dir(&format!("everfs show f --at {}", sandbox.logged("--deleted", "last_seq")[0])), "x\n");
 }

@@ -89,3 +89,18 @@ fn an_ignore_file_from_windows_is_obeyed() {
     let sandbox = mounted(r"printf '*.log\r\n' | iconv -t UTF-16 > .everfsignore; touch a.log kept");
     assert_eq!(sandbox.logged("", "path"), [".everfsignore", "kept"]);
 }
+
+#[test]
+fn a_mount_whose_socket_was_removed_can_still_be_unmounted() {
+    let sandbox = mounted("true");
+    sandbox.fails("echo x > d/f; rm run/everfs/*.sock; everfs -C d log", "everfs unmount");
+    sandbox.sh("everfs unmount d");
+    assert_eq!(sandbox.versions("f"), ["x\n"]);
+}
+
+#[test]
+fn a_mark_that_is_set_anew_shows_its_new_moment() {
+    let sandbox = mounted("echo one > f");
+    sandbox.in_dir("everfs mark m; grep one .everfs/at/m/f; everfs mark --delete m; echo two > f; everfs mark m");
+    sandbox.in_dir("sleep 1.1; grep two .everfs/at/m/f");
+}

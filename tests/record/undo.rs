@@ -85,3 +85,39 @@ fn run_mounts_the_directory_and_passes_on_output_and_status() {
     assert_eq!(sandbox.try_sh("everfs -C d run -- sh -c 'kill -TERM $$'").code, 143);
     sandbox.fails("everfs -C d undo 99", "there is no run 99");
 }
+
+#[test]
+fn undo_follows_a_directory_that_someone_else_has_moved() {
+    let sandbox = mounted("mkdir -p dir/sub; echo old > dir/sub/deleted; seq 9 > dir/edited");
+    sandbox.in_dir(
+        "everfs run -- sh -c 'rm -r dir/sub; echo run >> dir/edited; touch dir/made; chmod 700 dir'
+         mv dir moved; sed -i s/9/later/ moved/edited; everfs undo
+         (seq 8; echo later) | cmp - moved/edited; test $(stat -c %a moved) = 755",
+    );
+    assert_eq!(sandbox.in_dir("find . | sort | xargs"), ". ./moved ./moved/edited ./moved/sub ./moved/sub/deleted\n");
+}
+
+#[test]
+fn two_versions_of_one_file_do_not_become_hard_links() {
+    let sandbox = mounted("seq 30 > a; seq 30 | sed s/^1$/b/ > b");
+    sandbox.in_dir(
+        "everfs run -- mv a b; echo later >> b; everfs undo
+         seq 30 | cmp - a; (seq 30 | sed s/^1$/b/; echo later) | cmp - b",
+    );
+}
+
+#[test]
+fn a_dry_run_lists_what_undo_then_does_and_an_edit_moves_before_its_old_name_goes() {
+    let sandbox = mounted("seq 30 > a");
+    sandbox.in_dir("everfs run -- mv a b; echo later >> b");
+    let (before, listed) = (snapshot(&sandbox.path("d")), sandbox.in_dir("everfs undo --dry-run"));
+    assert_same(&snapshot(&sandbox.path("d")), &before, "after a dry run");
+    assert_eq!(listed, "create    a\ndelete    b\n");
+    assert_eq!(sandbox.in_dir("everfs undo"), listed);
+}
+
+#[test]
+fn a_diff_of_two_long_unlike_texts_applies() {
+    let sandbox = mounted("seq 400000 > f; cp f ../old");
+    sandbox.in_dir("everfs mark old; seq 400000 | rev > f; everfs diff --from old | patch ../old; cmp f ../old");
+}

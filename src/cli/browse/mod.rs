@@ -8,9 +8,8 @@ use std::path::PathBuf;
 
 use everfs::history::History;
 use everfs::opcode::RelPath;
-use everfs::record::Request;
 use everfs::store::index::{Save, SaveKind};
-use everfs::{Error, Result, text};
+use everfs::{Error, Result};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use ratatui::widgets::TableState;
@@ -18,6 +17,7 @@ use ratatui::widgets::TableState;
 use super::diff::side;
 use super::patch::FilePatch;
 use super::recorded::Recorded;
+use super::restore;
 use super::target::Place;
 
 /// The newest saves, up to this many, are shown.
@@ -145,13 +145,9 @@ impl Browser {
     fn restore(&mut self, path: &RelPath, seq: u64) -> Result<()> {
         let (history, root) = self.recorded.before_changing()?;
         let plan = history.plan_restore(&root, path, history.moment(&seq.to_string())?)?;
-        plan.apply(&history, &root, false)?;
-        self.recorded.request::<u64>(Request::Checkpoint)?;
-        self.message = match plan.blocked.first() {
-            Some(blocked) => format!("{blocked} stays as it is: something that is not recorded is in the way"),
-            None => format!("restored {path} as of {seq}: {}", text::count(plan.steps.len(), "change")),
-        };
-        self.load()
+        let done = restore::apply(&self.recorded, &history, &root, &plan)?;
+        self.message = format!("restored {path} as of {seq}: {done}");
+        self.load().and(restore::check_whole(&plan))
     }
 }
 

@@ -10,8 +10,8 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row}
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use saves::{SAVE_COLUMNS, Save, SaveKind};
-pub use tree::{ALIVE, Entry, Link, ROOT, State};
+pub use saves::{Save, SaveKind};
+pub use tree::{Entry, Link, ROOT, State};
 
 use super::frames::{Next, Pos, Scan};
 use super::{Head, Store, decode_record, disk, packs};

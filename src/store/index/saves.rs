@@ -61,11 +61,11 @@ pub struct Save {
     flags: u8,
 }
 
-pub const SAVE_COLUMNS: &str =
+const SAVE_COLUMNS: &str =
     "id, seq, time, kind, node, is_dir, parent, path, old_parent, old_path, pid, process, run, size, written, flags";
 
 impl Save {
-    pub fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
+    fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         let path = |column| row.get::<_, Option<Vec<u8>>>(column).map(|bytes| bytes.and_then(RelPath::new));
         let optional = |column| row.get::<_, Option<i64>>(column).map(|number| number.map(|number| number as u64));
         Ok(Self {
@@ -241,7 +241,6 @@ impl Saves<'_> {
             place.path.name(),
             place.path.as_bytes(),
             from.map(|from| int(from.parent)),
-            from.map(|from| from.path.name()),
             from.map(|from| from.path.as_bytes()),
             process.pid,
             process.name,
@@ -250,8 +249,6 @@ impl Saves<'_> {
             int(written),
             flags,
         ];
-        self.index
-            .run("INSERT INTO saves VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
-            .map(drop)
+        self.index.run("INSERT INTO saves VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 }

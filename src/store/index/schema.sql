@@ -18,7 +18,7 @@ CREATE INDEX ops_by_run ON ops (run) WHERE run IS NOT NULL;
 -- What `everfs log` lists. `seq` and `time` are those of the save's last opcode.
 CREATE TABLE saves (
   id INTEGER PRIMARY KEY, seq INT, time INT, kind INT, node INT, is_dir INT,
-  parent INT, name BLOB, path BLOB, old_parent INT, old_name BLOB, old_path BLOB,
+  parent INT, name BLOB, path BLOB, old_parent INT, old_path BLOB,
   pid INT, process TEXT, run INT, size INT, written INT, flags INT
 );
 CREATE INDEX saves_by_seq ON saves (seq);
