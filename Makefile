@@ -47,9 +47,11 @@ lint: ## Check formatting, clippy and the shell scripts
 	cargo check --workspace --locked
 	shellcheck $(SCRIPTS)
 
-tools: build
+# With the tests, so that the dependencies have the features of `make test` and nothing is compiled twice.
+tools:
 	@mkdir -p target/harness
 	@$(SETUP) test
+	cargo build --workspace --locked --bins --tests
 
 scenarios: tools ## Run the scenarios on this host (ARGS: name filters, --bless)
 	$(ROOT) $(HARNESS) run $(ARGS)
@@ -61,8 +63,8 @@ fuzz: ## Fuzz the four parsers (ARGS: seconds, by default 600)
 	@$(SETUP) build
 	tests/fuzz/run.sh $(ARGS)
 
-bench: build release $(IMAGES)/tree ## Measure against the speed targets (ARGS: rows, --rounds N, --quick)
-	@$(SETUP) pijul bench
+bench: tools release $(IMAGES)/tree ## Measure against the speed targets (ARGS: rows, --rounds N, --quick)
+	@$(SETUP) bench
 	$(HARNESS) bench --tree $(IMAGES)/tree --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
 
 bench-git: release ## Measure start-up, upgrades, large blobs and workspaces (ARGS: sections)

@@ -69,7 +69,7 @@ group() {
         packages acl attr libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         group pijul
         crate fsx 0.3.2
-        crate pjdfstest 0.2.2
+        crate pjdfstest 0.2.2 --debug
         ;;
     lint)
         group build

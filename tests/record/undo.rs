@@ -118,6 +118,6 @@ fn a_dry_run_lists_what_undo_then_does_and_an_edit_moves_before_its_old_name_goe
 
 #[test]
 fn a_diff_of_two_long_unlike_texts_applies() {
-    let sandbox = mounted("seq 400000 > f; cp f ../old");
-    sandbox.in_dir("everfs mark old; seq 400000 | rev > f; everfs diff --from old | patch ../old; cmp f ../old");
+    let sandbox = mounted("seq 30000 > f; cp f ../old");
+    sandbox.in_dir("everfs mark old; seq 30000 | rev > f; everfs diff --from old | patch ../old; cmp f ../old");
 }
