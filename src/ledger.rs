@@ -1,8 +1,9 @@
 //! The tree as history has it right now, in memory, so that a request never waits for the index.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::{ByteBuf, Bytes};
 
@@ -57,15 +58,19 @@ impl Known {
 
 #[derive(Serialize, Deserialize)]
 pub struct Ledger {
-    nodes: HashMap<Id, Box<Known>>,
+    nodes: FxHashMap<Id, Box<Known>>,
     /// Finds the other names of a file with hard links.
-    by_inode: HashMap<u64, Id>,
+    by_inode: FxHashMap<u64, Id>,
     last: Id,
 }
 
 impl Default for Ledger {
     fn default() -> Self {
-        Self { nodes: [(ROOT, Known::new(Kind::Dir, u32::MAX))].into(), by_inode: HashMap::new(), last: ROOT }
+        Self {
+            nodes: FxHashMap::from_iter([(ROOT, Known::new(Kind::Dir, u32::MAX))]),
+            by_inode: FxHashMap::default(),
+            last: ROOT,
+        }
     }
 }
 
@@ -73,7 +78,7 @@ impl Ledger {
     /// The tree at `seq`. Files changed after `trusted` get a stamp that matches nothing.
     pub fn load(index: &Index, seq: u64, trusted: u64) -> Result<Self> {
         let mut ledger = Self::default();
-        let mut linked = HashMap::new();
+        let mut linked = FxHashMap::default();
         index.walk(&RelPath::ROOT, seq, |path, entry| {
             let state = entry.state;
             let id = if path.is_root() {

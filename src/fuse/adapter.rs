@@ -124,6 +124,7 @@ impl Filesystem for Adapter {
     fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
         // Not paced: one request may carry many of these, and a worker must not park amid them.
         self.shell.forget(node(ino), references);
+        self.pacer.linger();
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -188,7 +189,10 @@ impl Filesystem for Adapter {
                 _ => self
                     .shell
                     .create(who, slot, new, true)
-                    .and_then(|attrs| self.shell.release(attrs.node).map(|()| attrs)),
+                    .and_then(|attrs| self.shell.release(attrs.node).map(|()| attrs))
+                    // The name came behind the kernel's back, and this may be an `open` that allows
+                    // for that. It makes the kernel look again.
+                    .map_err(|error| if error == FsError::Exists { FsError::Stale } else { error }),
             };
             reply_entry(reply, made);
         });
@@ -412,6 +416,10 @@ impl Filesystem for Adapter {
     ) {
         let (who, mode) = (caller(request), NewMode { mode: mode & 0o7777, umask });
         self.pacer.serve("create", || {
+            if !self.shell.tracks_opens() {
+                // The kernel turns to `mknod` for good, after which it sends no release.
+                return reply.error(Errno::ENOSYS);
+            }
             let made = self.shell.create(who, slot(parent, name), mode, has(flags, OFlags::EXCL)).and_then(|attrs| {
                 // The kernel thought the name absent, so it sends no truncation of its own.
                 if attrs.size > 0 && has(flags, OFlags::TRUNC) {

@@ -4,6 +4,7 @@
 //! worker listens, and keeps polling for a moment after each reply. The others stay parked until
 //! a request is slow or a queue builds up. When the mount is idle, every thread sleeps.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -18,10 +19,27 @@ const POLL: Duration = Duration::from_micros(100);
 /// A request that takes longer than this gets another worker started beside it.
 const STUCK: Duration = Duration::from_millis(2);
 
+/// Ends the parking when its worker exits, which one does only once the mount is gone. A thread that
+/// polled the device for that would be woken by every request.
+struct Farewell(Arc<Pacer>);
+
+impl Drop for Farewell {
+    fn drop(&mut self) {
+        self.0.state.lock().closed = true;
+        self.0.release();
+    }
+}
+
+thread_local! {
+    static FAREWELL: OnceCell<Farewell> = const { OnceCell::new() };
+}
+
 #[derive(Default)]
 struct State {
     /// Workers that are reading the device, or about to.
     listening: usize,
+    /// Those of them that have not served a request yet, and so have no [`Farewell`].
+    fresh: usize,
     parked: usize,
     /// How many parked workers have been asked to listen.
     summoned: usize,
@@ -30,6 +48,7 @@ struct State {
     draining: bool,
     closed: bool,
     started: u64,
+    replied: Option<Instant>,
     requests: BTreeMap<&'static str, u64>,
 }
 
@@ -46,7 +65,7 @@ impl Pacer {
     pub fn new(device: Arc<OwnedFd>) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let workers = cores.clamp(4, 12);
-        let state = Mutex::new(State { listening: workers, ..State::default() });
+        let state = Mutex::new(State { listening: workers, fresh: workers, ..State::default() });
         Self { device, workers, cores, state, wake: Condvar::new(), all_parked: Condvar::new() }
     }
 
@@ -60,16 +79,16 @@ impl Pacer {
     }
 
     /// Runs a handler, and returns when this worker should read the device again.
-    pub fn serve(&self, name: &'static str, handler: impl FnOnce()) {
+    pub fn serve(self: &Arc<Self>, name: &'static str, handler: impl FnOnce()) {
         self.run(name, false, handler);
     }
 
     /// As [`Self::serve`], for a handler that is known to wait for the disk.
-    pub fn serve_slow(&self, name: &'static str, handler: impl FnOnce()) {
+    pub fn serve_slow(self: &Arc<Self>, name: &'static str, handler: impl FnOnce()) {
         self.run(name, true, handler);
     }
 
-    fn run(&self, name: &'static str, slow: bool, handler: impl FnOnce()) {
+    fn run(self: &Arc<Self>, name: &'static str, slow: bool, handler: impl FnOnce()) {
         self.begin(name, slow);
         // A reply that is dropped answers with EIO, so a bug costs one request, not the mount.
         if catch_unwind(AssertUnwindSafe(handler)).is_err() {
@@ -78,8 +97,14 @@ impl Pacer {
         self.end();
     }
 
-    fn begin(&self, name: &'static str, slow: bool) {
+    fn begin(self: &Arc<Self>, name: &'static str, slow: bool) {
         let mut state = self.state.lock();
+        FAREWELL.with(|farewell| {
+            farewell.get_or_init(|| {
+                state.fresh -= 1;
+                Farewell(self.clone())
+            });
+        });
         state.listening -= 1;
         state.started += 1;
         *state.requests.entry(name).or_default() += 1;
@@ -97,16 +122,20 @@ impl Pacer {
 
     fn end(&self) {
         let mut state = self.state.lock();
-        if !state.closed && (state.draining || state.listening > 0) {
+        if !state.closed && (state.draining || state.listening > state.fresh) {
             self.park(&mut state);
         }
         state.listening += 1;
+        state.replied = Some(Instant::now());
         drop(state);
-        if self.cores > 1 {
-            let start = Instant::now();
-            while !self.has_request() && start.elapsed() < POLL {
-                std::thread::yield_now();
-            }
+        self.linger();
+    }
+
+    /// Polls for the next request, for as long as the last reply is recent.
+    pub fn linger(&self) {
+        let Some(replied) = self.state.lock().replied.filter(|_| self.cores > 1) else { return };
+        while replied.elapsed() < POLL && !self.has_request() {
+            std::thread::yield_now();
         }
     }
 
@@ -154,12 +183,6 @@ impl Pacer {
         let mut state = self.state.lock();
         self.all_parked.wait_while_for(&mut state, |state| state.parked < self.workers, timeout);
         state.parked == self.workers
-    }
-
-    /// The mount is gone: no worker parks again.
-    pub fn close(&self) {
-        self.state.lock().closed = true;
-        self.release();
     }
 
     /// Sends every parked worker back to the device.

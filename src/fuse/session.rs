@@ -13,7 +13,6 @@ use std::time::Duration;
 
 use fuser::{Config, Filesystem, INodeNo, KernelConfig, Request, SessionACL};
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags};
 use serde::{Deserialize, Serialize};
 
 use super::adapter::{Adapter, negotiate};
@@ -122,12 +121,6 @@ impl Session {
                     Stale::Entry(dir, name) => notifier.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name)),
                 };
             });
-        })?;
-        let (device, pacer) = (this.device.clone(), this.pacer.clone());
-        crate::spawn("hangup", move || {
-            // Parked workers must read the device to learn that the mount is gone.
-            while rustix::event::poll(&mut [PollFd::new(&device, PollFlags::ERR)], None).is_err() {}
-            pacer.close();
         })?;
         Ok(this)
     }

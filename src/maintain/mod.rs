@@ -13,6 +13,7 @@ pub use forget::Forgotten;
 pub use prune::Pruned;
 pub use verify::{Verdict, salvage_raw};
 
+use crate::bell::Bell;
 use crate::history::History;
 use crate::pijul::Repository;
 use crate::store::raw::Raw;
@@ -30,6 +31,8 @@ const TIGHT_BATCH: u64 = 256 << 10;
 pub struct Pipeline {
     pub store: Arc<Store>,
     pub raw: Arc<Raw>,
+    /// Rung when there may be something for Pijul.
+    pub settled: Bell,
     /// `None` until first used, and after an error.
     repository: Mutex<Option<Repository>>,
     settler: Mutex<Option<Settler>>,
@@ -42,6 +45,7 @@ impl Pipeline {
         Self {
             store,
             raw: Arc::new(raw),
+            settled: Bell::default(),
             repository: Mutex::default(),
             settler: Mutex::default(),
             problems: Mutex::default(),
@@ -108,6 +112,10 @@ impl Pipeline {
             }
             other => other,
         };
+        if matches!(settled, Ok(false)) {
+            // Pijul can start on this batch while the next is settled.
+            self.settled.ring();
+        }
         self.track("indexing is paused, while recording goes on", settled)
     }
 

@@ -1,5 +1,6 @@
 //! A shell that passes everything on to a real directory, and tells an observer what changed.
 
+mod closer;
 mod edits;
 mod names;
 mod nodes;
@@ -34,6 +35,7 @@ pub struct Passthrough {
     /// Held for writing while a name moves or goes, so that readers never use a stale path.
     naming: RwLock<()>,
     nodes: Mutex<Nodes>,
+    closer: closer::Closer,
 }
 
 impl Passthrough {
@@ -49,6 +51,7 @@ impl Passthrough {
             changing: Mutex::default(),
             naming: RwLock::default(),
             nodes,
+            closer: Default::default(),
         };
         // Or the root would seem changed, and invalidating it makes the kernel discard its first
         // attributes, without which nobody but root has any access.

@@ -1,11 +1,11 @@
 //! What the kernel knows: nodes, the names that led to them, and a few open descriptors.
 
-use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use lru::LruCache;
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -43,9 +43,9 @@ pub struct Node {
 }
 
 pub struct Nodes {
-    nodes: HashMap<NodeId, Node>,
+    nodes: FxHashMap<NodeId, Node>,
     /// The only way to nodes that have no name left, until the kernel forgets them.
-    pinned: HashMap<NodeId, Handle>,
+    pinned: FxHashMap<NodeId, Handle>,
     recent: LruCache<NodeId, Handle>,
 }
 
@@ -59,8 +59,8 @@ impl Nodes {
     pub fn new() -> Self {
         let root = Node { references: 1, ..Node::default() };
         Self {
-            nodes: [(NodeId::ROOT, root)].into(),
-            pinned: HashMap::new(),
+            nodes: FxHashMap::from_iter([(NodeId::ROOT, root)]),
+            pinned: FxHashMap::default(),
             recent: LruCache::new(const { NonZeroUsize::new(128).unwrap() }),
         }
     }

@@ -83,7 +83,7 @@ impl Shell for Passthrough {
 
     fn forget(&self, node: NodeId, references: u64) {
         let last = self.nodes.lock().forget(node, references);
-        drop(last);
+        last.into_iter().for_each(|handle| self.closer.close(handle.fd));
     }
 
     fn fsync(&self, node: NodeId, data_only: bool) -> FsResult<()> {

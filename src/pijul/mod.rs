@@ -176,6 +176,7 @@ impl Repository {
     /// Records one transaction's worth of the saves up to `until` that were made before the time
     /// `ripe`. Returns whether there were any.
     pub fn advance(&mut self, history: &History, until: u64, ripe: i64) -> Result<bool> {
+        let _held = history.index.hold()?;
         let steps = steps::next(history, self.seq, until, ripe)?;
         if steps.is_empty() {
             return Ok(false);

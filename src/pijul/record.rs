@@ -19,6 +19,8 @@ use crate::{Error, Result};
 /// A change holds all its content in memory, so a step with more than this is split.
 const MAX_BYTES: u64 = 16 << 20;
 const MAX_FILES: usize = 2500;
+/// A change with this much content is compressed in a thread of its own, while it is being applied.
+const SAVED_APART: usize = 1 << 20;
 /// Pijul slows down with every edit of a file, so after this many it is deleted and added anew.
 const FRESH_START: u64 = 200;
 
@@ -254,11 +256,23 @@ impl Recorder<'_> {
             Change::make_change(&*txn, self.channel, hunks, contents, header, step.seq.to_le_bytes().into())
                 .or_fail()?;
         crate::store::disk::step()?;
-        let hash = self
-            .changes
-            .save_change(&mut change, |_, _| Ok::<_, libpijul::changestore::filesystem::Error>(()))
-            .or_fail()?;
-        txn.apply_local_change(self.channel, &change, &hash, &recorded.updatables).or_fail()?;
+        let save = |change: &mut Change| {
+            let unsigned = |_: &mut Change, _: &Hash| Ok::<_, libpijul::changestore::filesystem::Error>(());
+            self.changes.save_change(change, unsigned).or_fail()
+        };
+        let mut apply = |change: &Change, hash: Hash| {
+            txn.apply_local_change(self.channel, change, &hash, &recorded.updatables).or_fail().map(|_| hash)
+        };
+        let hash = if change.contents.len() < SAVED_APART {
+            save(&mut change).and_then(|hash| apply(&change, hash))?
+        } else {
+            let mut copy = change.clone();
+            std::thread::scope(|scope| {
+                let saving = std::thread::Builder::new().spawn_scoped(scope, || save(&mut copy))?;
+                let applied = change.hash().or_fail().and_then(|hash| apply(&change, hash));
+                saving.join().map_err(|_| "its library gave up").or_fail()?.and(applied)
+            })?
+        };
         self.written.push(hash);
         Ok(())
     }

@@ -64,7 +64,7 @@ impl Recording {
             bell.clear();
             let left = self.quiet().checked_sub(self.idle_for());
             let settled = self.repeat(|| self.pipeline.settle_some(left.is_none()).map(|done| !done));
-            self.settled.ring();
+            self.pipeline.settled.ring();
             self.refresh_kernel();
             if self.observer.recorder.lock().wants_rescan() {
                 let (_working, _editing) = (self.working.read(), self.editing.lock());
@@ -96,14 +96,14 @@ impl Recording {
         yield_to_programs();
         let (mut retry, mut backoff) = (None, Backoff::default());
         loop {
-            self.settled.wait(retry);
-            self.settled.clear();
+            self.pipeline.settled.wait(retry);
+            self.pipeline.settled.clear();
             let exported = self.repeat(|| self.pipeline.export_some(None));
             let behind = pijul::position(&self.pipeline.store.dir) < self.pipeline.raw.tail().seq;
             retry = backoff.after(&exported).or(behind.then(|| self.quiet().max(SYNC_EVERY)));
             if let Some(pause) = retry.filter(|_| exported.is_err()) {
                 std::thread::sleep(pause);
-                self.settled.ring();
+                self.pipeline.settled.ring();
             }
         }
     }

@@ -20,7 +20,6 @@ use recorder::{Memory, Observer, Recorder};
 pub use service::{Location, Request, offline_status};
 use shell::LiveAndPast;
 
-use crate::bell::Bell;
 use crate::beneath::Root;
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process};
@@ -39,8 +38,6 @@ pub struct Recording {
     ttl: Duration,
     /// Background threads hold it for reading while they work.
     working: RwLock<()>,
-    /// Rung when there may be something for Pijul.
-    settled: Bell,
     /// One command at a time names or rewrites history.
     editing: Mutex<()>,
 }
@@ -63,7 +60,6 @@ impl Recording {
             invalidations,
             ttl,
             working: RwLock::default(),
-            settled: Bell::default(),
             editing: Mutex::default(),
         }
     }
@@ -107,7 +103,7 @@ impl Recording {
     fn reset_past(&self) {
         self.shell.past.reset().into_iter().for_each(|node| self.invalidations.push(Stale::Node(node)));
         self.invalidations.wait();
-        self.settled.ring();
+        self.pipeline.settled.ring();
     }
 
     fn sync_directory(&self) -> Result<()> {

@@ -93,6 +93,8 @@ impl Index {
             flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
         )?;
         db.busy_timeout(std::time::Duration::from_secs(30))?;
+        // Otherwise a statement is parsed anew whenever some kinds of parameter change.
+        db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         db.set_prepared_statement_cache_capacity(64);
         db.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8000; PRAGMA journal_size_limit = 65536; PRAGMA wal_autocheckpoint = 64; PRAGMA temp_store = MEMORY")?;
         Ok(Self { db })
@@ -193,6 +195,11 @@ impl Index {
             self.commit(&progress)?;
         }
         Ok(())
+    }
+
+    /// While the result lives, queries share one lock on the file instead of each taking its own.
+    pub fn hold(&self) -> Result<Option<rusqlite::Transaction<'_>>> {
+        Ok(self.db.is_autocommit().then(|| self.db.unchecked_transaction()).transpose()?)
     }
 
     pub fn chunk(&self, hash: &Hash) -> Result<Option<Pos>> {

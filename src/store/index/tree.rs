@@ -156,6 +156,7 @@ impl Index {
     /// Visits `top` and all below it, each directory before what it holds. `visit` says whether to
     /// look inside.
     pub fn walk(&self, top: &RelPath, seq: u64, mut visit: impl FnMut(&RelPath, Entry) -> Result<bool>) -> Result<()> {
+        let _held = self.hold()?;
         let mut stack = Vec::from_iter(self.node_at(top, seq)?.map(|node| (top.clone(), node)));
         let mut dirs = std::collections::HashSet::new();
         while let Some((path, node)) = stack.pop() {
