@@ -21,13 +21,15 @@ docker run --rm --device /dev/fuse --cap-add SYS_ADMIN --security-opt apparmor=u
 # Sharing the checkout's build directory spares compiling the dependencies twice more.
 CARGO_BUILD_BUILD_DIR=$(cargo metadata --no-deps --format-version 1 | grep -oP '"build_directory":"\K[^"]*')
 export CARGO_BUILD_BUILD_DIR
+# Optimising everfs itself would take minutes each time, and shows nothing about installing.
+install=(cargo install --locked --config profile.release.package.everfs.opt-level=0)
 
 echo "=== from a packaged crate"
 cargo package --quiet --locked --no-verify --allow-dirty --package everfs --target-dir "$work/target"
 tar -xf "$work"/target/package/everfs-*.crate -C "$work"
-cargo install --locked --path "$work"/everfs-*/ --root "$work/crate"
+"${install[@]}" --path "$work"/everfs-*/ --root "$work/crate"
 packaging/smoke.sh "$work/crate/bin/everfs"
 
 echo "=== from a git URL"
-cargo install --locked --git "file://$PWD" --rev "$(git rev-parse HEAD)" --root "$work/git" everfs
+"${install[@]}" --git "file://$PWD" --rev "$(git rev-parse HEAD)" --root "$work/git" everfs
 packaging/smoke.sh "$work/git/bin/everfs"
