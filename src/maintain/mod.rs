@@ -144,6 +144,7 @@ impl Pipeline {
             let ripe = if until.is_some() { i64::MAX } else { known_until.saturating_sub(config.quiet_nanos()) };
             let advanced = repository.advance(&history, until.unwrap_or(u64::MAX).min(history.seq), ripe)?;
             *slot = Some(repository);
+            history.index.shrink_log()?;
             Ok(advanced)
         })();
         self.track("Pijul is paused, while recording goes on", exported).map_err(|error: Error| match error.hint {

@@ -184,7 +184,7 @@ impl Recorder<'_> {
                 self.change(step, std::mem::take(&mut batch))?;
             }
             let name = mapping::path(&path).unwrap_or_default();
-            if self.tracked(&path)?.is_some() && self.is_worn(&path, from, to)? {
+            if self.tracked(&path)?.is_some() && self.is_worn(&path, entry.state.size, from, to)? {
                 self.txn.write().remove_file(&name).or_fail()?;
             }
             if self.tracked(&path)?.is_none() {
@@ -202,13 +202,15 @@ impl Recorder<'_> {
     }
 
     /// Whether this step takes the number of the file's saves past a multiple of [`FRESH_START`].
-    fn is_worn(&self, path: &RelPath, from: u64, to: u64) -> Result<bool> {
+    fn is_worn(&self, path: &RelPath, size: u64, from: u64, to: u64) -> Result<bool> {
+        // A fresh start stores the whole file again, so a long one gets fewer.
+        let period = if size < 512 << 10 { FRESH_START } else { 3 * FRESH_START };
         let index = &self.history.index;
         let Some(dir) = index.node_at(&path.parent(), to)? else { return Ok(false) };
         let sql = "SELECT count(*) FILTER (WHERE seq <= ?), count(*) FILTER (WHERE seq <= ?) FROM saves WHERE parent = ? AND name = ?";
         let counts = index
             .one(sql, (int(from), int(to), int(dir), path.name()), |row| Ok((number(row, 0)?, number(row, 1)?)))?;
-        Ok(counts.is_some_and(|(before, after)| before / FRESH_START != after / FRESH_START))
+        Ok(counts.is_some_and(|(before, after)| before / period != after / period))
     }
 
     fn change(&mut self, step: &Step, batch: Batch) -> Result<()> {

@@ -19,6 +19,9 @@ pub const DIR: &str = "packs";
 /// Content shorter than this stays in the journal.
 const INLINE: usize = 4096;
 const MAX_CHUNK: usize = 64 << 10;
+/// This part of a blob is cut finely and listed in short lists, so that a small edit of a long text
+/// costs little. Short files and the bulk of large ones keep chunks that compress well.
+const FINE: std::ops::Range<u64> = 64 << 10..4 << 20;
 const LIST_PARTS: usize = 4096;
 const MAX_OBJECT: usize = 4 << 20;
 /// Small, because returning space copies one segment at a time, maybe on a full disk.
@@ -102,7 +105,7 @@ impl BlobWriter {
     pub fn skip_to(&mut self, packs: &mut PackWriter, index: &Index, offset: u64) -> Result<()> {
         if offset > self.size {
             self.chunk(packs, index, 0)?;
-            self.push(packs, index, Part { kind: Kind::Hole, size: offset - self.size })?;
+            self.push(packs, index, Part { kind: Kind::Hole, size: offset - self.size }, false)?;
             self.size = offset;
         }
         Ok(())
@@ -121,22 +124,26 @@ impl BlobWriter {
     fn chunk(&mut self, packs: &mut PackWriter, index: &Index, keep: usize) -> Result<()> {
         let mut buffer = std::mem::take(&mut self.buffer);
         let mut done = 0;
-        for chunk in fastcdc::v2020::FastCDC::new(&buffer, 4 << 10, 16 << 10, MAX_CHUNK) {
-            if buffer.len() - done <= keep {
-                break;
-            }
-            let hash = packs.put(index, &buffer[done..][..chunk.length])?;
-            self.push(packs, index, Part { kind: Kind::Chunk(hash), size: chunk.length as u64 })?;
-            done += chunk.length;
+        while buffer.len() - done > keep {
+            let (rest, offset) = (&buffer[done..], self.size - (buffer.len() - done) as u64);
+            let cuts = match FINE.contains(&offset) {
+                true => fastcdc::v2020::FastCDC::new(rest, 1 << 10, 4 << 10, 16 << 10),
+                false => fastcdc::v2020::FastCDC::new(rest, 4 << 10, 16 << 10, MAX_CHUNK),
+            };
+            let length = cuts.map(|chunk| chunk.length).next().unwrap_or(rest.len());
+            let hash = packs.put(index, &rest[..length])?;
+            let ends_list = FINE.contains(&offset) && hash[0] % 16 == 0;
+            self.push(packs, index, Part { kind: Kind::Chunk(hash), size: length as u64 }, ends_list)?;
+            done += length;
         }
         buffer.drain(..done);
         self.buffer = buffer;
         Ok(())
     }
 
-    fn push(&mut self, packs: &mut PackWriter, index: &Index, part: Part) -> Result<()> {
+    fn push(&mut self, packs: &mut PackWriter, index: &Index, part: Part, ends_list: bool) -> Result<()> {
         self.parts.push(part);
-        if self.parts.len() == LIST_PARTS {
+        if ends_list || self.parts.len() == LIST_PARTS {
             let (hash, size) = packs.put_list(index, &mut self.parts)?;
             self.lists.push(Part { kind: Kind::List(hash), size });
         }

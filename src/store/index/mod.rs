@@ -5,6 +5,7 @@ mod saves;
 mod tree;
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row};
 use serde::de::DeserializeOwned;
@@ -20,6 +21,7 @@ use crate::{Error, Result};
 
 /// An index of another version is rebuilt.
 const VERSION: u32 = 1;
+const PATIENCE: Duration = Duration::from_secs(30);
 const SCHEMA: &str = include_str!("schema.sql");
 pub const FILE: &str = "index.sqlite";
 
@@ -92,7 +94,7 @@ impl Index {
             path,
             flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
         )?;
-        db.busy_timeout(std::time::Duration::from_secs(30))?;
+        db.busy_timeout(PATIENCE)?;
         // Otherwise a statement is parsed anew whenever some kinds of parameter change.
         db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         db.set_prepared_statement_cache_capacity(64);
@@ -200,6 +202,17 @@ impl Index {
     /// While the result lives, queries share one lock on the file instead of each taking its own.
     pub fn hold(&self) -> Result<Option<rusqlite::Transaction<'_>>> {
         Ok(self.db.is_autocommit().then(|| self.db.unchecked_transaction()).transpose()?)
+    }
+
+    /// Empties the write-ahead log, which grows while the index is held. It gives way to other users.
+    pub fn shrink_log(&self) -> Result<()> {
+        let log = self.db.path().and_then(|path| std::fs::metadata(format!("{path}-wal")).ok());
+        if log.is_some_and(|log| log.len() > 512 << 10) {
+            self.db.busy_timeout(Duration::ZERO)?;
+            let _ = self.db.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+            self.db.busy_timeout(PATIENCE)?;
+        }
+        Ok(())
     }
 
     pub fn chunk(&self, hash: &Hash) -> Result<Option<Pos>> {
