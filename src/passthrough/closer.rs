@@ -1,32 +1,58 @@
 //! Closes descriptors off the request path: the last one of a deleted file frees its blocks.
 
 use std::os::fd::OwnedFd;
-use std::sync::mpsc::{SyncSender, sync_channel};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
-/// When this many are waiting, the caller closes its own.
+use parking_lot::Mutex;
+
+use crate::bell::Bell;
+
+/// When this many are waiting, the caller closes them.
 const BACKLOG: usize = 128;
 /// Waking the thread for each would cost about what closing does.
 const GATHER: Duration = Duration::from_millis(2);
 
-/// Its thread starts at the first use, by when the daemon has blocked its signals.
-#[derive(Default)]
-pub struct Closer(OnceLock<SyncSender<Arc<OwnedFd>>>);
+pub struct Closer {
+    waiting: Mutex<Vec<Arc<OwnedFd>>>,
+    closing: Mutex<()>,
+    bell: Bell,
+    /// The thread starts at the first use, by when the daemon has blocked its signals.
+    started: Once,
+}
 
 impl Closer {
-    pub fn close(&self, fd: Arc<OwnedFd>) {
-        let queue = self.0.get_or_init(|| {
-            let (queue, waiting) = sync_channel(BACKLOG);
-            // Without the thread, sending fails, which closes the descriptor too.
-            let _ = crate::spawn("closer", move || {
-                while waiting.recv().is_ok() {
-                    std::thread::sleep(GATHER);
-                    waiting.try_iter().for_each(drop);
-                }
-            });
-            queue
+    pub fn new() -> Arc<Self> {
+        let (waiting, closing, bell) = Default::default();
+        Arc::new(Self { waiting, closing, bell, started: Once::new() })
+    }
+
+    pub fn close(self: &Arc<Self>, fd: Arc<OwnedFd>) {
+        self.started.call_once(|| {
+            let this = self.clone();
+            // Without the thread, they are closed by those who call `finish`.
+            let _ = crate::spawn("closer", move || this.close_forever());
         });
-        let _ = queue.try_send(fd);
+        let mut waiting = self.waiting.lock();
+        waiting.push(fd);
+        let is_full = waiting.len() >= BACKLOG;
+        drop(waiting);
+        if is_full { self.finish() } else { self.bell.ring() }
+    }
+
+    /// Returns once the space is free. Whatever needs space calls this first.
+    pub fn finish(&self) {
+        let _closing = self.closing.lock();
+        let batch = std::mem::take(&mut *self.waiting.lock());
+        drop(batch);
+    }
+
+    fn close_forever(&self) {
+        loop {
+            self.bell.wait(None);
+            std::thread::sleep(GATHER);
+            self.bell.clear();
+            self.finish();
+        }
     }
 }

@@ -21,7 +21,7 @@ impl Passthrough {
     ) -> FsResult<()> {
         let writes = matches!(edit, Edit::Write { .. } | Edit::Truncate | Edit::Allocate { .. });
         let fd = self.handle(node.stat.node, if writes { Access::Write } else { Access::Path })?;
-        self.observer.before(&Change::Edit { node, edit })?;
+        self.before_growing(&Change::Edit { node, edit })?;
         let edit = apply(&fd)?;
         let stat = self.root.stat_of(&fd)?;
         self.remember(&stat);

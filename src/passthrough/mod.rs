@@ -35,7 +35,7 @@ pub struct Passthrough {
     /// Held for writing while a name moves or goes, so that readers never use a stale path.
     naming: RwLock<()>,
     nodes: Mutex<Nodes>,
-    closer: closer::Closer,
+    closer: Arc<closer::Closer>,
 }
 
 impl Passthrough {
@@ -51,7 +51,7 @@ impl Passthrough {
             changing: Mutex::default(),
             naming: RwLock::default(),
             nodes,
-            closer: Default::default(),
+            closer: closer::Closer::new(),
         };
         // Or the root would seem changed, and invalidating it makes the kernel discard its first
         // attributes, without which nobody but root has any access.
@@ -91,6 +91,12 @@ impl Passthrough {
             self.invalidations.push(Stale::Node(known(path).unwrap_or(parent)));
             self.invalidations.push(Stale::Entry(parent, path.name().to_vec()));
         }
+    }
+
+    /// Tells the observer of a change that may need the space of files that were just deleted.
+    fn before_growing(&self, change: &Change<'_>) -> FsResult<()> {
+        self.closer.finish();
+        self.observer.before(change)
     }
 
     fn to_attrs(&self, stat: &Stat) -> Attrs {

@@ -58,7 +58,7 @@ impl Passthrough {
         let (mode, inherits) = self.mode_in(caller, &dir, new);
         let symlink_target = if let New::Symlink(target) = what { Some(*target) } else { None };
         let change = Change::Add { path: &path, is_dir: matches!(what, New::Dir), symlink_target, inherits };
-        self.observer.before(&change)?;
+        self.before_growing(&change)?;
         let mode = Mode::from_raw_mode(mode);
         let by_name =
             |()| rustix::fs::openat(&dir, slot.name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty());
@@ -110,7 +110,7 @@ impl Passthrough {
         let (existing, fd) = (self.find(node)?, self.handle(node, Access::Path)?);
         let (dir, path) = self.parent(slot)?;
         let change = Change::Link { existing: &existing, path: &path };
-        self.observer.before(&change)?;
+        self.before_growing(&change)?;
         rustix::fs::linkat(rustix::fs::CWD, paths::of_fd(&fd), &dir, slot.name, AtFlags::SYMLINK_FOLLOW)?;
         let stat = self.root.stat_of(&fd)?;
         self.changed_dir(&dir);
@@ -163,7 +163,7 @@ impl Passthrough {
         }
         let pin = other.filter(|_| !exchange).map(|other| self.pin(&to_dir, to.name, &other)).transpose()?;
         let change = Change::Rename { from: &from_path, moved: &moved, to: &to_path, other: other.as_ref(), exchange };
-        self.observer.before(&change)?;
+        self.before_growing(&change)?;
         {
             let _naming = self.naming.write();
             rename()?;

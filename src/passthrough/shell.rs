@@ -78,6 +78,7 @@ impl Shell for Passthrough {
     }
 
     fn space(&self) -> FsResult<Space> {
+        self.closer.finish();
         Ok(rustix::fs::fstatvfs(self.root.fd())?.into())
     }
 

@@ -102,7 +102,9 @@ fn four_gigabytes_keep_the_daemon_under_256_megabytes() {
 fn two_hundred_thousand_files_need_no_more_than_1024_descriptors() {
     let sandbox = Sandbox::new();
     sandbox.sh("mkdir d; for d in $(seq 400); do mkdir d/$d; for f in $(seq 500); do echo $f > d/$d/$f; done; done; ulimit -n 1024; everfs mount d");
-    let counts = sandbox.in_dir("grep -r . | wc -l; everfs mark all >&2; rm -r *; everfs restore --at all > /dev/null; find . -type f | wc -l");
+    let counts = sandbox.in_dir(
+        "grep -r . | wc -l; everfs mark all >&2; rm -r *; everfs restore --at all > /dev/null; find . -type f | wc -l",
+    );
     assert_eq!(counts, "200000\n200000\n");
     sandbox.in_dir("everfs verify");
 }
