@@ -15,8 +15,8 @@ use parking_lot::{Mutex, RwLock};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-pub use nodes::SavedNodes;
-use nodes::{Access, Handle, Nodes};
+use nodes::{Access, Handle};
+pub use nodes::{Nodes, SavedNodes};
 pub use observer::{Change, Edit, Found, FsObserver};
 
 use crate::beneath::{self, Root, Stat};
@@ -63,8 +63,8 @@ impl Passthrough {
         self.nodes.lock().save(handover)
     }
 
-    pub fn restore(&self, saved: SavedNodes) -> crate::Result<()> {
-        Nodes::restore(saved).map(|nodes| *self.nodes.lock() = nodes)
+    pub fn restore(&self, nodes: Nodes) {
+        *self.nodes.lock() = nodes;
     }
 
     /// Runs `work` while no change is being made.

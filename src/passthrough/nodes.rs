@@ -29,7 +29,7 @@ pub struct Handle {
     pub access: Access,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Node {
     pub names: Vec<(NodeId, serde_bytes::ByteBuf)>,
     references: u64,
@@ -51,12 +51,19 @@ pub struct Nodes {
 
 #[derive(Serialize, Deserialize)]
 pub struct SavedNodes {
-    nodes: Vec<(NodeId, Node)>,
+    /// Encoded apart, which spares a copy of each node.
+    nodes: serde_bytes::ByteBuf,
     pinned: Vec<(NodeId, KeptFd, Access)>,
 }
 
+impl SavedNodes {
+    pub fn decode(&self) -> Result<FxHashMap<NodeId, Node>> {
+        Ok(postcard::from_bytes(&self.nodes)?)
+    }
+}
+
 impl Nodes {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         let root = Node { references: 1, ..Node::default() };
         Self {
             nodes: FxHashMap::from_iter([(NodeId::ROOT, root)]),
@@ -68,16 +75,14 @@ impl Nodes {
     pub fn save(&self, handover: &mut Handover) -> Result<SavedNodes> {
         let pinned =
             self.pinned.iter().map(|(&node, handle)| Ok((node, handover.keep(handle.fd.clone())?, handle.access)));
-        Ok(SavedNodes {
-            pinned: pinned.collect::<Result<_>>()?,
-            nodes: self.nodes.iter().map(|(&id, node)| (id, node.clone())).collect(),
-        })
+        Ok(SavedNodes { pinned: pinned.collect::<Result<_>>()?, nodes: postcard::to_stdvec(&self.nodes)?.into() })
     }
 
     pub fn restore(saved: SavedNodes) -> Result<Self> {
+        let nodes = saved.decode()?;
         let pinned =
             saved.pinned.into_iter().map(|(node, fd, access)| Ok((node, Handle { fd: Arc::new(fd.take()?), access })));
-        Ok(Self { pinned: pinned.collect::<Result<_>>()?, nodes: saved.nodes.into_iter().collect(), ..Self::new() })
+        Ok(Self { pinned: pinned.collect::<Result<_>>()?, nodes, ..Self::new() })
     }
 
     pub fn get(&mut self, node: NodeId) -> Option<&mut Node> {

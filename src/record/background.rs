@@ -119,9 +119,11 @@ impl Recording {
     }
 }
 
-/// On Linux this holds for the calling thread alone.
+/// On Linux a priority holds for the calling thread alone.
 fn yield_to_programs() {
     let _ = rustix::process::nice(10);
+    // The requests that have queued up during an upgrade come first.
+    std::thread::sleep(Duration::from_millis(50));
 }
 
 #[derive(Default)]

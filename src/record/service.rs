@@ -15,7 +15,7 @@ use crate::history::check_mark_name;
 use crate::ledger::Ledger;
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process, RelPath};
-use crate::passthrough::SavedNodes;
+use crate::passthrough::{Nodes, SavedNodes};
 use crate::shell::{Invalidations, Shell};
 use crate::store::raw::{Raw, Tail};
 use crate::store::{Store, disk};
@@ -72,6 +72,15 @@ struct Saved<'a> {
     past: past::Known,
     #[serde(with = "serde_bytes")]
     recorder: &'a [u8],
+}
+
+/// Does the two halves of an upgrade's work side by side, while the mount is paused.
+fn at_once<A: Send, B>(one: impl FnOnce() -> Result<A> + Send, other: impl FnOnce() -> Result<B>) -> Result<(A, B)> {
+    std::thread::scope(|scope| {
+        let one = std::thread::Builder::new().spawn_scoped(scope, one)?;
+        let other = other()?;
+        Ok((one.join().map_err(|_| Error::new("handling the state panicked"))??, other))
+    })
 }
 
 impl Request {
@@ -138,20 +147,17 @@ impl Recording {
         let saved: Saved<'_> = postcard::from_bytes(state)?;
         let store = Arc::new(Store::resume(&saved.store.store, saved.lock.take()?.into())?);
         let pipeline = Pipeline::new(store.clone(), Raw::resume(&store, saved.tail)?);
-        let this = Self::assemble(
-            pipeline,
-            Root::from_fd(saved.root.take()?)?,
-            postcard::from_bytes(saved.recorder)?,
-            Some(saved.past),
-            saved.ttl,
-        );
-        this.shell.live.restore(saved.nodes)?;
+        let root = Root::from_fd(saved.root.take()?)?;
+        let (memory, nodes) = at_once(|| Ok(postcard::from_bytes(saved.recorder)?), || Nodes::restore(saved.nodes))?;
+        let this = Self::assemble(pipeline, root, memory, Some(saved.past), saved.ttl);
+        this.shell.live.restore(nodes);
         Ok(this)
     }
 
     /// Parses `state` as [`Self::resume`] does, and touches no descriptor.
     pub fn check_state(state: &[u8]) -> Result<()> {
         let saved: Saved<'_> = postcard::from_bytes(state)?;
+        saved.nodes.decode()?;
         Ok(postcard::from_bytes::<super::Memory>(saved.recorder).map(drop)?)
     }
 
@@ -294,15 +300,16 @@ impl Service for Recording {
     }
 
     fn save(&self, handover: &mut Handover) -> Result<Vec<u8>> {
+        let (recorder, nodes) = at_once(|| self.observer.recorder.lock().save(), || self.shell.live.save(handover))?;
         let saved = Saved {
             store: Location { store: self.pipeline.store.dir.clone() },
             lock: handover.keep(self.pipeline.store.lock_file().try_clone()?)?,
             root: handover.keep(self.root.fd().try_clone()?)?,
             ttl: self.ttl,
             tail: self.pipeline.raw.tail(),
-            nodes: self.shell.live.save(handover)?,
+            nodes,
             past: self.shell.past.known(),
-            recorder: &self.observer.recorder.lock().save()?,
+            recorder: &recorder,
         };
         Ok(postcard::to_stdvec(&saved)?)
     }
