@@ -35,7 +35,8 @@ trap 'systemctl --user exit; wait' EXIT
 await 'mountpoint -q ~/project'
 first=$(pid)
 kill -9 "$first"
-await "kill -0 $first 2>/dev/null; [ \$? = 1 ] && stat -f ~/project 2>/dev/null | grep -q fuse"
+await "kill -0 $first 2>/dev/null; [ \$? = 1 ] && stat -f ~/project >/dev/null 2>&1 &&
+    findmnt -t fuse.everfs ~/project"
 (($(pid) != first))
 rm ~/project/file
 everfs -C ~/project log --deleted | grep file

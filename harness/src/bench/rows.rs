@@ -52,7 +52,7 @@ pub const ROWS: &[Row] = &[
     Row { trials: &["everfs"], ..pair("sync", "sync after the untar", &["untar", "sync"], 2.0) },
     pair("git-cold", "Git mount, cold grep -r", &["git-worktree", "everfs"], 1.5),
     pair("git-warm", "Git mount, warm grep -r", &["disk", "everfs"], 1.3),
-    Row { trials: &["everfs"], ..pair("pijul-save", "Pijul CPU time per save", &["100th", "5000th"], 2.0) },
+    Row { trials: &["everfs"], ..pair("pijul-save", "CPU time per save", &["100th", "5000th"], 2.0) },
     pair("history-mount", "mount, by opcodes", &["100k", "1M"], 2.0),
     pair("history-show", "show, by opcodes", &["100k", "1M"], 2.0),
     pair("history-log", "log PATH, by opcodes", &["100k", "1M"], 2.0),

@@ -120,11 +120,9 @@ check_out_and_search() { check_out; search "$snapshot"; }
 trial_git_cold() { clone; timed check_out_and_search; }
 trial_git_warm() { clone; check_out; warm search "$snapshot"; }
 
-# The CPU time of the daemon's Pijul thread, in microseconds.
+# The CPU time of the whole daemon, in microseconds: `sync` does Pijul's work in a thread of its own.
 pijul_time() {
-    local thread
-    thread=$(grep -l pijul "/proc/$(status mnt pid)"/task/*/comm)
-    awk '{ printf "%d\n", $1 / 1000 }' "${thread%comm}schedstat"
+    awk -v ticks="$(getconf CLK_TCK)" '{ printf "%d\n", ($14 + $15) * 1000000 / ticks }' "/proc/$(status mnt pid)/stat"
 }
 # save FIRST COUNT: saves of a 1,000-line file that each change a random line.
 save() {
