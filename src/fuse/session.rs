@@ -62,6 +62,10 @@ impl Filesystem for Negotiator {
 }
 
 fn play<F: Filesystem>(request: &[u8], filesystem: F, workers: usize) -> Result<(fuser::Session<F>, Vec<u8>)> {
+    // fuser trusts the length that a request states, and panics if that is less than its header.
+    if request.first_chunk().map(|&length| u32::from_ne_bytes(length) as usize) != Some(request.len()) {
+        return Err(Error::new("the FUSE greeting is malformed"));
+    }
     let (ours, theirs) = UnixDatagram::pair()?;
     ours.send(request)?;
     // Should fuser want a second message, this empty one makes it fail rather than wait.
@@ -149,5 +153,14 @@ impl Session {
         });
         self.pacer.release();
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_greeting_that_misstates_its_length_is_refused() {
+        let handshake = super::Handshake { request: vec![0; 44], reply: Vec::new(), acls: false };
+        assert!(handshake.check().unwrap_err().message.contains("malformed"));
     }
 }

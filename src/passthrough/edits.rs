@@ -69,7 +69,15 @@ impl Passthrough {
         let offset = if at_end { node.stat.size } else { asked };
         let mut written = 0;
         self.edit(caller, &mut node, Edit::Write { offset, data }, |fd| {
-            written = rustix::io::pwrite(fd, data, offset)?;
+            written = match rustix::io::pwrite(fd, data, offset) {
+                // The kernel may not yet have said that it is done with a file that was just deleted.
+                Err(rustix::io::Errno::NOSPC) => {
+                    std::thread::sleep(std::time::Duration::from_millis(100));
+                    self.closer.finish();
+                    rustix::io::pwrite(fd, data, offset)
+                }
+                other => other,
+            }?;
             Ok(Edit::Write { offset, data: &data[..written] })
         })?;
         if let Some(node) = self.nodes.lock().get(id) {

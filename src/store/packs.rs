@@ -19,7 +19,7 @@ pub const DIR: &str = "packs";
 /// Content shorter than this stays in the journal.
 const INLINE: usize = 4096;
 const MAX_CHUNK: usize = 64 << 10;
-/// This part of a blob is cut finely and listed in short lists, so that a small edit of a long text
+/// This part of a file is cut finely and listed in short lists, so that a small edit of a long text
 /// costs little. Short files and the bulk of large ones keep chunks that compress well.
 const FINE: std::ops::Range<u64> = 64 << 10..4 << 20;
 const LIST_PARTS: usize = 4096;
@@ -87,6 +87,8 @@ impl PackWriter {
 /// Turns a stream of any length into [`Content`], holding little of it in memory.
 #[derive(Default)]
 pub struct BlobWriter {
+    /// Where in its file the stream starts, so that a copy is cut alike however its writes are grouped.
+    start: u64,
     buffer: Vec<u8>,
     parts: Vec<Part>,
     lists: Vec<Part>,
@@ -94,6 +96,10 @@ pub struct BlobWriter {
 }
 
 impl BlobWriter {
+    pub fn at(start: u64) -> Self {
+        Self { start, ..Self::default() }
+    }
+
     pub fn write(&mut self, packs: &mut PackWriter, index: &Index, bytes: &[u8]) -> Result<()> {
         self.buffer.extend_from_slice(bytes);
         self.size += bytes.len() as u64;
@@ -125,7 +131,7 @@ impl BlobWriter {
         let mut buffer = std::mem::take(&mut self.buffer);
         let mut done = 0;
         while buffer.len() - done > keep {
-            let (rest, offset) = (&buffer[done..], self.size - (buffer.len() - done) as u64);
+            let (rest, offset) = (&buffer[done..], self.start.saturating_add(self.size - (buffer.len() - done) as u64));
             let cuts = match FINE.contains(&offset) {
                 true => fastcdc::v2020::FastCDC::new(rest, 1 << 10, 4 << 10, 16 << 10),
                 false => fastcdc::v2020::FastCDC::new(rest, 4 << 10, 16 << 10, MAX_CHUNK),

@@ -129,8 +129,9 @@ impl Settler {
                 return self.append(&record);
             }
         }
+        let offset = if let Some(opcode::Operation::FileWrite { offset, .. }) = record.op() { *offset } else { 0 };
         let pending =
-            self.pending.get_or_insert_with(|| Pending { start: pos, record, content: BlobWriter::default() });
+            self.pending.get_or_insert_with(|| Pending { start: pos, record, content: BlobWriter::at(offset) });
         pending.content.write(&mut self.packs, &self.index, bytes)
     }
 
