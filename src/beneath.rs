@@ -16,6 +16,8 @@ use crate::time::Time;
 pub const PIECE: usize = 1 << 20;
 
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
+/// The system gives every new file a label of its own, so this is neither recorded nor restored.
+pub const SECURITY_LABEL: &[u8] = b"security.selinux";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {

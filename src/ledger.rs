@@ -5,27 +5,26 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
-use serde_bytes::{ByteBuf, Bytes};
 
 use crate::Result;
 use crate::beneath::Xattrs;
 use crate::opcode::{Operation, Process, RelPath, Stamp};
 use crate::rules::CACHE_TAG;
-use crate::shell::Kind;
+use crate::shell::{Kind, Name, Names};
 use crate::store::index::Index;
 
 /// Never reused. Applying the same opcodes gives the same ids.
 pub type Id = u64;
 const ROOT: Id = 0;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Known {
     pub kind: Kind,
     pub mode: u32,
     /// The disk's word on the node when it last agreed with history.
     pub stamp: Stamp,
-    names: Vec<(Id, ByteBuf)>,
-    children: BTreeMap<ByteBuf, Id>,
+    names: Names<Id>,
+    children: BTreeMap<Name, Id>,
     /// It holds a cache tag, or did until lately: `rm -rf` may take the tag first, and that must
     /// not start the recording of all the rest.
     pub is_cache: bool,
@@ -56,7 +55,7 @@ impl Known {
     }
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Ledger {
     nodes: FxHashMap<Id, Box<Known>>,
     /// Finds the other names of a file with hard links.
@@ -95,13 +94,12 @@ impl Ledger {
             if let Some(known) = ledger.nodes.get_mut(&id).filter(|_| state.seq > 0) {
                 (known.mode, known.target, known.xattrs) = (state.mode, state.target.into(), state.xattrs);
             }
-            Ok(true)
         })?;
         Ok(ledger)
     }
 
     pub fn id(&self, path: &RelPath) -> Option<Id> {
-        path.names().try_fold(ROOT, |dir, name| self.nodes.get(&dir)?.children.get(Bytes::new(name)).copied())
+        path.names().try_fold(ROOT, |dir, name| self.nodes.get(&dir)?.children.get(name).copied())
     }
 
     pub fn get(&self, path: &RelPath) -> Option<&Known> {
@@ -215,22 +213,21 @@ impl Ledger {
         self.unlink(path);
         let (Some(parent), name @ [_, ..]) = (self.id(&path.parent()), path.name()) else { return };
         if let Some(known) = self.nodes.get_mut(&id) {
-            known.names.reserve_exact(1);
-            known.names.push((parent, name.to_vec().into()));
+            known.names.push((parent, Name::from_slice(name)));
         }
         if let Some(dir) = self.nodes.get_mut(&parent) {
-            dir.children.insert(name.to_vec().into(), id);
+            dir.children.insert(Name::from_slice(name), id);
             dir.is_cache |= name == CACHE_TAG;
         }
     }
 
     fn unlink(&mut self, path: &RelPath) {
         let Some(parent) = self.id(&path.parent()) else { return };
-        let Some(id) = self.nodes.get_mut(&parent).and_then(|dir| dir.children.remove(Bytes::new(path.name()))) else {
+        let Some(id) = self.nodes.get_mut(&parent).and_then(|dir| dir.children.remove(path.name())) else {
             return;
         };
         let Some(known) = self.nodes.get_mut(&id) else { return };
-        known.names.retain(|(dir, name)| *dir != parent || name != path.name());
+        known.names.retain(|(dir, name)| *dir != parent || name[..] != *path.name());
         if known.names.is_empty() {
             let inode = known.stamp.inode;
             self.nodes.remove(&id);

@@ -167,11 +167,9 @@ impl Past {
             }
             (Place::Top, Ok("at")) => Some(Place::At),
             (Place::Top, Ok("marks")) => Some(Place::Marks),
-            (Place::Marks, Ok(name)) => self
-                .with_latest(History::marks)?
-                .iter()
-                .find(|mark| mark.name == name)
-                .map(|mark| tree(true, name, mark.seq)),
+            (Place::Marks, Ok(name)) => {
+                self.with_latest(|history| history.mark(name))?.map(|mark| tree(true, name, mark.seq))
+            }
             (Place::At, Ok(rev)) => self.pinned(rev)?.map(|seq| tree(false, rev, seq)),
             _ => None,
         })

@@ -1,7 +1,9 @@
 //! Absolute paths on this machine.
 
+use std::fs::{File, TryLockError};
 use std::os::fd::{AsFd, AsRawFd};
 use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use crate::{Context, Error, Result};
 
@@ -61,4 +63,18 @@ pub fn label(path: &Path) -> String {
     let name: String = name.chars().filter(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_')).take(32).collect();
     let hash = blake3::hash(path.as_os_str().as_encoded_bytes());
     format!("{}-{}", if name.is_empty() { "dir" } else { &name }, &hash.to_hex()[..12])
+}
+
+/// Locks a directory for as long as the result is open. `None` if another process keeps it for
+/// longer than `patience`.
+pub fn lock(dir: &Path, patience: Duration) -> std::io::Result<Option<File>> {
+    let (lock, start) = (File::open(dir)?, Instant::now());
+    loop {
+        match lock.try_lock() {
+            Ok(()) => return Ok(Some(lock)),
+            Err(TryLockError::WouldBlock) if start.elapsed() >= patience => return Ok(None),
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+            Err(TryLockError::Error(error)) => return Err(error),
+        }
+    }
 }

@@ -7,8 +7,8 @@ use everfs::daemon::Service;
 use everfs::history::History;
 use everfs::maintain::{Pipeline, Verdict};
 use everfs::opcode::RelPath;
-use everfs::record::{Recording, Request};
-use everfs::shell::{Caller, NewMode, NodeId, Slot, WriteMode};
+use everfs::record::{Recording, Request, serve_from_store};
+use everfs::shell::{Caller, Kind, NewMode, NodeId, Slot, WriteMode};
 use everfs::store::{Config, Store, disk};
 
 struct Fixture {
@@ -43,7 +43,7 @@ impl Fixture {
         let mut data = vec![0; length];
         blake3::Hasher::new().update(name.as_bytes()).finalize_xof().fill(&mut data);
         let (shell, slot) = (self.recording.shell(), Slot { parent: NodeId::ROOT, name: name.as_bytes() });
-        let node = shell.create(Caller::current(), slot, NewMode { mode: 0o644, umask: 0 }, true)?.node;
+        let node = shell.create(Caller::current(), slot, Kind::File, NewMode { mode: 0o644, umask: 0 }, 0)?.node;
         assert_eq!(shell.write(Caller::current(), node, 0, &data, WriteMode::default())?, length);
         self.acknowledged.push((name, data));
         Ok(shell.fsync(node, false)?)
@@ -65,6 +65,7 @@ impl Fixture {
 
 #[test]
 fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
+    let mut failed_for_good = 0;
     for action in ["write", "settle", "pijul", "prune", "forget"] {
         for steps in 0.. {
             let top = tempfile::tempdir().unwrap();
@@ -74,12 +75,18 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             let outcome = fixture.act(action);
             let ran_out = disk::fail_after(i64::MAX);
             let Fixture { recording, acknowledged } = fixture;
+            // A sync that fails for good must not be forgotten in an upgrade.
+            let raw = &recording.pipeline.raw;
+            let refused = raw.hand_over().is_err();
+            failed_for_good += u32::from(refused);
+            assert!(action != "write" || refused == raw.sync().is_err(), "write, failing after {steps} steps");
             drop(recording);
 
             // Without a look at the directory, which would make up for what history has lost.
             let (pipeline, at) = (open(&store), format!("{action}, failing after {steps} steps"));
             let verdict: Verdict =
-                serde_json::from_value(pipeline.serve(Request::Verify { repair: false }).expect(&at)).unwrap();
+                serde_json::from_value(serve_from_store(&pipeline, Request::Verify { repair: false }).expect(&at))
+                    .unwrap();
             assert_eq!(verdict.problems, [""; 0], "{at}");
             let history = History::open(&store).unwrap();
             let wanted = acknowledged.iter().map(|file| (file, "now")).chain([(&acknowledged[0], "kept")]);
@@ -98,4 +105,5 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             }
         }
     }
+    assert!(failed_for_good > 0, "no sync of the raw journal was made to fail");
 }

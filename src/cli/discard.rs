@@ -21,9 +21,14 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     let Description { origin, .. } = mount.client.service(&Request::Discard)?;
     if let Origin::Commit(worktree) = origin {
         // What was staged, and a merge that was begun, are work too.
-        output_of(worktree.git(&mount.mountpoint).args(["reset", "--quiet"]))?;
+        output_of(worktree.repository.git_at(&mount.mountpoint).args(["reset", "--quiet"]))?;
         // A file may have been written while the last commit was being made.
-        output_of(worktree.git(&mount.mountpoint).args(["checkout-index", "--all", "--force", "--index"]))?;
+        output_of(worktree.repository.git_at(&mount.mountpoint).args([
+            "checkout-index",
+            "--all",
+            "--force",
+            "--index",
+        ]))?;
     }
     Ok(())
 }

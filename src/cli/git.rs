@@ -63,11 +63,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     let repository = Repository::open(&place.resolve(&args.repo)?)?;
     let mountpoint = place.resolve(&args.mountpoint)?;
     let state_file = args.state_file.map(|path| place.resolve(&path)).transpose()?.unwrap_or_default();
-    // In either case the daemon would wait for its own mount.
-    if mountpoint.starts_with(&repository.common_dir) {
-        return Err(Error::new(format!("the mountpoint {} is inside the Git directory", text::path(&mountpoint)))
-            .hint("choose a directory outside it"));
-    }
+    repository.check_mountpoint(&mountpoint)?;
     if state_file.starts_with(&mountpoint) {
         return Err(Error::new("the state file is inside the mountpoint").hint("choose a path outside it"));
     }

@@ -13,7 +13,7 @@ use rustix::process::{Resource, Rlimit};
 
 use super::target::Mount;
 
-#[derive(clap::Args, Default)]
+#[derive(clap::Args)]
 pub struct Flags {
     /// Stay in the foreground, and log to standard error
     #[arg(long)]

@@ -8,6 +8,7 @@ use serde_json::{Map, Value};
 
 use super::recorded::Recorded;
 use super::target::Place;
+use super::timeline::Row;
 
 /// List saves, newest first, following renames
 #[derive(clap::Args)]
@@ -43,32 +44,18 @@ fn to_json(save: &Save) -> Map<String, Value> {
     object
 }
 
-/// What a save was about, for a person.
-pub fn subject(save: &Save) -> String {
-    let slash = if save.is_dir { "/" } else { "" };
-    let from = save.from.as_ref().map(|(_, from)| format!("{from}{slash} -> ")).unwrap_or_default();
-    format!("{from}{}{slash}", save.path)
-}
-
-fn print(save: &Save, kind: &str, subject: &str) -> Result<()> {
+/// `last_seq` is the moment to which a deleted file can be restored.
+fn print(row: Row, last_seq: Option<u64>) -> Result<()> {
+    let (save, (kind, subject)) = (&row.save, row.describe());
+    let advice = last_seq.map(|seq| format!(" (restore --at {seq})")).unwrap_or_default();
     let run = save.process.run.map(|run| format!(", run {run}")).unwrap_or_default();
-    out!(
-        "{:>7}  {}  {kind:<8}  {subject}  [{}{run}]",
-        save.seq,
-        time::local(save.time),
-        text::escape(save.process.name.as_bytes())
-    )
+    let process = text::escape(save.process.name.as_bytes());
+    out!("{:>7}  {}  {kind:<8}  {subject}{advice}  [{process}{run}]", save.seq, time::local(save.time))
 }
 
-/// Neighbouring saves inside one `.git`, which are shown as a single line.
-#[derive(Default)]
-struct Fold(Option<(Save, u64)>);
-
-impl Fold {
-    fn end(&mut self) -> Result<()> {
-        let Some((last, count)) = self.0.take() else { return Ok(()) };
-        print(&last, "git", &format!("{}/ ({})", last.path.git_dir().unwrap_or_default(), text::count(count, "change")))
-    }
+/// Prints the row that more saves could have been folded into.
+fn end(fold: &mut Option<Row>) -> Result<()> {
+    fold.take().map_or(Ok(()), |row| print(row, None))
 }
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
@@ -76,7 +63,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     let history = recorded.history()?;
     let since = args.since.as_ref().map_or(Ok(0), |rev| history.bound(rev))?;
     let mut marks = if args.json || args.deleted { Vec::new() } else { history.marks()? };
-    let (mut left, mut deleted, mut fold) = (args.limit.unwrap_or(u64::MAX), HashSet::new(), Fold::default());
+    let (mut left, mut deleted, mut fold) = (args.limit.unwrap_or(u64::MAX), HashSet::new(), None);
     let existed = history.log(&path, since, |save| {
         if left == 0 || (args.deleted && !history.is_still_deleted(&save, &mut deleted)?) {
             return Ok(left > 0);
@@ -89,26 +76,19 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
             return out!("{}", Value::from(object)).map(|()| true);
         }
         while let Some(mark) = marks.pop_if(|mark| mark.seq >= save.seq) {
-            fold.end()?;
+            end(&mut fold)?;
             out!("{:>7}  {}  {:<8}  {}", mark.seq, time::local(mark.time), "mark", text::escape(mark.name.as_bytes()))?;
         }
-        let git = save.path.git_dir().filter(|_| path.git_dir().is_none());
-        match &mut fold.0 {
-            Some((last, count)) if git.is_some() && last.path.git_dir() == git => *count += 1,
-            _ => {
-                fold.end()?;
-                match git {
-                    Some(_) => fold.0 = Some((save, 1)),
-                    None if let Some(seq) = last_seq => {
-                        print(&save, "delete", &format!("{} (restore --at {seq})", save.path))?
-                    }
-                    None => print(&save, save.kind.name(), &subject(&save))?,
-                }
+        if !fold.as_mut().is_some_and(|row| row.absorb(&save)) {
+            end(&mut fold)?;
+            match Row::new(save, &path) {
+                row if row.folded.is_some() => fold = Some(row),
+                row => print(row, last_seq)?,
             }
         }
         Ok(true)
     })?;
-    fold.end()?;
+    end(&mut fold)?;
     if existed { Ok(()) } else { Err(no_history(&path)) }
 }
 

@@ -1,4 +1,4 @@
-//! The command line: one file for each command. Only this module prints.
+//! The command line: a module for each command, and a few that they share. Only this module prints.
 
 #[macro_use]
 mod output;
@@ -26,6 +26,7 @@ mod show;
 mod status;
 mod sync;
 mod target;
+mod timeline;
 mod undo;
 mod unmount;
 mod upgrade;

@@ -2,19 +2,28 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use everfs::beneath::Root;
 use everfs::daemon::{Mode, Service};
 use everfs::history::History;
 use everfs::maintain::Pipeline;
 use everfs::opcode::RelPath;
-use everfs::record::{Location, Recording, Request};
+use everfs::record::{Location, Recording, Request, serve_from_store};
 use everfs::store::{Store, registry};
 use everfs::{Context, Error, Result, paths, text};
+use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
 use super::target::{Mount, Place};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Who has the right to write a store.
+pub enum Keeper {
+    Daemon(Mount),
+    Command(Store),
+}
 
 pub struct Recorded {
     store: PathBuf,
@@ -28,6 +37,10 @@ pub struct Recorded {
 /// The store that `mount` records into, if it is a live recording mount.
 pub fn store_of(mount: &Mount) -> Option<PathBuf> {
     mount.client.service::<Location>(&Request::Locate).ok().map(|location| location.store)
+}
+
+fn mount_of(store: &Path) -> Result<Option<Mount>> {
+    Ok(Mount::all()?.into_iter().find(|mount| store_of(mount).is_some_and(|its| its == store)))
 }
 
 impl Recorded {
@@ -60,8 +73,7 @@ impl Recorded {
         }
         for top in path.ancestors() {
             if let Some(store) = registry::find(top)? {
-                let in_use = Store::open(&store).is_err();
-                let mount = Mount::all()?.into_iter().find(|mount| in_use && store_of(mount).as_ref() == Some(&store));
+                let mount = if Store::open(&store).is_err() { mount_of(&store)? } else { None };
                 return Ok(Some(Self { store, top: top.into(), mount, dead: false }));
             }
         }
@@ -88,38 +100,51 @@ impl Recorded {
         &self.store
     }
 
-    pub fn open_store(&self) -> Result<Store> {
-        Store::open_patiently(&self.store, Duration::from_secs(30))
+    /// Waits for a command that has the store, or for a mount that is just starting.
+    pub fn keeper(&self) -> Result<Keeper> {
+        if let Some(mount) = &self.mount {
+            return Ok(Keeper::Daemon(mount.clone()));
+        }
+        let start = Instant::now();
+        loop {
+            match Store::open_patiently(&self.store, Duration::from_millis(50)) {
+                Err(error) if error.is(Errno::WOULDBLOCK) && start.elapsed() < PATIENCE => {
+                    if let Some(mount) = mount_of(&self.store)? {
+                        return Ok(Keeper::Daemon(mount));
+                    }
+                }
+                opened => return opened.map(Keeper::Command),
+            }
+        }
     }
 
-    fn open_pipeline(&self) -> Result<Pipeline> {
-        Pipeline::recover(self.open_store()?)
-    }
-
-    fn open_recording(&self) -> Result<Recording> {
+    fn open_recording(&self, store: Store) -> Result<Recording> {
         if self.dead {
             super::launch::clear(&self.top)?;
         }
-        Recording::offline(self.open_pipeline()?)
+        Recording::offline(Pipeline::recover(store)?)
     }
 
     /// Asks the daemon or, without one, does the work here.
     pub fn request<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
-        let reply = match &self.mount {
-            Some(mount) => {
+        let reply = match self.keeper()? {
+            Keeper::Daemon(mount) => {
                 if request.needs_directory() {
                     mount.flush_mappings();
                 }
                 return mount.client.service(&request);
             }
-            None if request.needs_directory() => self.open_recording()?.serve(request)?,
-            None => self.open_pipeline()?.serve(request)?,
+            Keeper::Command(store) if request.needs_directory() => self.open_recording(store)?.serve(request)?,
+            Keeper::Command(store) => serve_from_store(&Pipeline::recover(store)?, request)?,
         };
         Ok(serde_json::from_value(reply)?)
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.mount.as_ref().map_or_else(|| self.open_recording()?.sync(), Mount::sync)
+        match self.keeper()? {
+            Keeper::Daemon(mount) => mount.sync(),
+            Keeper::Command(store) => self.open_recording(store)?.sync(),
+        }
     }
 
     /// All that has been recorded so far.

@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 
 use super::recorded::Recorded;
 use super::target::Place;
+use super::timeline::git_line;
 
 /// Make a file, a subtree or everything as it was
 #[derive(clap::Args)]
@@ -42,9 +43,8 @@ pub fn lines<'a>(changes: impl IntoIterator<Item = (&'a str, &'a RelPath, bool)>
             None => lines.push(format!("{action:<8}  {path}{}", if is_dir { "/" } else { "" })),
         }
     }
-    lines.extend(
-        folded.into_iter().map(|(git, count)| format!("{:<8}  {git}/ ({})", "git", text::count(count, "change"))),
-    );
+    let folded = folded.iter().map(|(git, count)| git_line(git, *count));
+    lines.extend(folded.map(|(kind, subject)| format!("{kind:<8}  {subject}")));
     lines
 }
 

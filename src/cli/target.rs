@@ -28,6 +28,7 @@ impl Place {
 }
 
 /// An everfs mount, whose daemon may have died.
+#[derive(Clone)]
 pub struct Mount {
     pub mountpoint: PathBuf,
     pub client: Client,

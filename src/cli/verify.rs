@@ -5,7 +5,7 @@ use everfs::record::Request;
 use everfs::store::raw::Raw;
 use everfs::{Error, Result, text};
 
-use super::recorded::Recorded;
+use super::recorded::{Keeper, Recorded};
 use super::target::Place;
 
 /// Check the journal, content, index and Pijul against each other
@@ -20,8 +20,10 @@ pub struct Args {
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let recorded = Recorded::find(&place.or(args.path.as_deref())?)?;
-    if args.repair && recorded.mount.is_none() {
-        let store = Arc::new(recorded.open_store()?);
+    if args.repair
+        && let Keeper::Command(store) = recorded.keeper()?
+    {
+        let store = Arc::new(store);
         if let Some(damage) = Raw::recover(&store).err().filter(|error| error.errno.is_none()) {
             let copy = salvage_raw(&store)?;
             out!(

@@ -56,8 +56,13 @@ pub fn socket_path(mountpoint: &Path) -> Result<PathBuf> {
 }
 
 /// For a command that is newer than its daemon.
-pub fn unknown_command() -> Error {
+pub(super) fn unknown_command() -> Error {
     Error::new("the running daemon does not know this command").hint("run `everfs upgrade`")
+}
+
+/// Reads a request that only one kind of mount knows.
+pub fn parse<T: DeserializeOwned>(request: Value) -> Result<T> {
+    serde_json::from_value(request).map_err(|_| unknown_command())
 }
 
 /// Socket addresses hold only 108 bytes, so reach the socket through its directory.

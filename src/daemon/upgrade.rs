@@ -29,7 +29,7 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
 
 const MAGIC: &[u8; 8] = b"everfsUP";
 /// Covers [`State`] and the state of every service. Raise it when any of them changes.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 const FD_VARIABLES: [&str; 2] = ["EVERFS_FUSE_FD", "GITSNAPFS_FUSE_FD"];
 const STATE_VARIABLES: [&str; 2] = ["EVERFS_STATE", "GITSNAPFS_STATE"];
@@ -44,18 +44,23 @@ struct State {
     waiting: Vec<KeptFd>,
     /// The monotonic clock when requests stopped being taken.
     paused_at: Duration,
-    #[serde(with = "serde_bytes")]
-    service: Vec<u8>,
 }
 
 impl State {
-    fn encode(&self) -> Result<Vec<u8>> {
-        let mut bytes = postcard::to_extend(self, [&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        Ok(bytes)
+    /// The service's own state follows as it is, because each copy of it would lengthen the pause.
+    fn write(&self, service: &[u8], mut file: &File) -> Result<()> {
+        let head = postcard::to_extend(self, [&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        let mut checksum = crc32fast::Hasher::new();
+        for part in [&head, service] {
+            checksum.update(part);
+            file.write_all(part)?;
+        }
+        file.write_all(&checksum.finalize().to_le_bytes())?;
+        Ok(file.rewind()?)
     }
 
-    fn decode(bytes: &[u8]) -> Result<Self> {
+    /// Also returns the service's own state.
+    fn decode(bytes: &[u8]) -> Result<(Self, &[u8])> {
         let not_state = || Error::new("that is not intact everfs upgrade state");
         let (checked, checksum) = bytes.split_last_chunk().ok_or_else(not_state)?;
         let (version, body) = checked.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(not_state)?;
@@ -66,9 +71,9 @@ impl State {
         if crc32fast::hash(checked) != u32::from_le_bytes(*checksum) {
             return Err(not_state());
         }
-        let state: Self = postcard::from_bytes(body)?;
+        let (state, service) = postcard::take_from_bytes::<Self>(body)?;
         state.identity.handshake.check()?;
-        Ok(state)
+        Ok((state, service))
     }
 }
 
@@ -81,18 +86,16 @@ fn monotonic() -> Duration {
     rustix::time::clock_gettime(rustix::time::ClockId::Monotonic).try_into().unwrap_or_default()
 }
 
-fn memory_file(bytes: &[u8]) -> Result<File> {
-    let mut file = File::from(rustix::fs::memfd_create("everfs-state", MemfdFlags::CLOEXEC)?);
-    file.write_all(bytes)?;
-    file.rewind()?;
-    Ok(file)
+fn memory_file() -> Result<File> {
+    Ok(rustix::fs::memfd_create("everfs-state", MemfdFlags::CLOEXEC)?.into())
 }
 
 /// Asks `binary` whether it can take `state`.
 fn check_successor(binary: &Path, state: &State) -> Result<()> {
-    let mut output = memory_file(&[])?;
+    let (input, mut output) = (memory_file()?, memory_file()?);
+    state.write(&[], &input)?;
     let mut command = Command::new(binary);
-    command.arg(CHECK_COMMAND).stdin(memory_file(&state.encode()?)?);
+    command.arg(CHECK_COMMAND).stdin(input);
     let mut child = command.stdout(output.try_clone()?).stderr(Stdio::from(output.try_clone()?)).spawn()?;
     let start = Instant::now();
     let status = loop {
@@ -139,7 +142,6 @@ impl Shared {
             client: None,
             waiting: Vec::new(),
             paused_at: Duration::ZERO,
-            service: Vec::new(),
         };
         if !in_memory {
             state.identity.binary = binary.into();
@@ -151,26 +153,28 @@ impl Shared {
             state.paused_at = monotonic();
             self.session.drained(mountpoint.clone(), || {
                 let mut handover = Handover::default();
-                state.service = self.service.save(&mut handover)?;
+                let service = self.service.save(&mut handover)?;
                 state.listener = Some(handover.keep(self.listener.clone())?);
                 state.client = client.clone().map(|client| handover.keep(client)).transpose()?;
                 state.waiting =
                     self.waiting.lock().iter().map(|client| handover.keep(client.clone())).collect::<Result<_>>()?;
                 let device = handover.keep(self.session.device().try_clone_to_owned()?)?;
-                let place = self.write_state(&state.encode()?, &mut handover)?;
+                let place = self.write_state(&state, &service, &mut handover)?;
                 match exec(binary, device, place)? {}
             })
         })
     }
 
     /// Returns the value of `EVERFS_STATE`: a descriptor's number, or a path.
-    fn write_state(&self, bytes: &[u8], handover: &mut Handover) -> Result<OsString> {
+    fn write_state(&self, state: &State, service: &[u8], handover: &mut Handover) -> Result<OsString> {
         let Some(path) = self.service.state_file() else {
-            return Ok(handover.keep(memory_file(bytes)?)?.0.to_string().into());
+            let file = memory_file()?;
+            state.write(service, &file)?;
+            return Ok(handover.keep(file)?.0.to_string().into());
         };
         let mut options = File::options();
         options.write(true).create(true).truncate(true).mode(0o600);
-        options.open(&path).and_then(|mut file| file.write_all(bytes)).cannot("write", &path)?;
+        state.write(service, &options.open(&path).cannot("write", &path)?).cannot("write", &path)?;
         Ok(path.into())
     }
 }
@@ -190,7 +194,7 @@ fn exec(binary: &Path, device: KeptFd, state: OsString) -> Result<Infallible> {
 /// A mount that the previous binary left to this one.
 pub struct Inherited {
     device: OwnedFd,
-    state: State,
+    state: Vec<u8>,
 }
 
 impl Inherited {
@@ -215,21 +219,21 @@ impl Inherited {
             Some(fd) => File::from(KeptFd(fd).take()?),
             None => File::open(&place).cannot("open", place.as_ref())?,
         };
-        let mut bytes = Vec::new();
-        file.read_to_end(&mut bytes)?;
-        Ok(Some(Self { device, state: State::decode(&bytes).context(|| "cannot take over the mount")? }))
+        let mut state = Vec::new();
+        file.read_to_end(&mut state)?;
+        Ok(Some(Self { device, state }))
     }
 
     /// Carries on serving. `restore` makes the service from what [`Service::save`] returned.
     pub fn resume(self, mode: Mode, restore: impl FnOnce(&[u8]) -> Result<Arc<dyn Service>>) -> Result<Daemon> {
-        let Self { device, state } = self;
+        let (state, service) = State::decode(&self.state).context(|| "cannot take over the mount")?;
         let listener = state.listener.filter(|_| state.mode == mode);
         let listener = listener.ok_or_else(|| Error::new("the state is of another kind of mount"))?.take()?;
         let client = state.client.map(KeptFd::take).transpose()?;
         let waiting =
             state.waiting.into_iter().map(|fd| Ok(Arc::new(fd.take()?.into()))).collect::<Result<Vec<_>>>()?;
         let upgrades = state.identity.upgrades;
-        let daemon = Daemon::start(state.identity, restore(&state.service)?, device, listener.into())?;
+        let daemon = Daemon::start(state.identity, restore(service)?, self.device, listener.into())?;
         let pause = monotonic().saturating_sub(state.paused_at);
         daemon.shared.waiting.lock().extend(waiting);
         tracing::info!("upgrade {upgrades} paused the mount for {pause:.1?}");

@@ -178,23 +178,18 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (who, slot, new) = (caller(request), slot(parent, name), NewMode { mode: mode & 0o7777, umask });
-        let special = |kind| self.shell.create_special(who, slot, kind, new, rdev);
-        self.pacer.serve("mknod", || {
-            let made = match FileType::from_raw_mode(mode) {
-                FileType::Fifo => special(Kind::Fifo),
-                FileType::Socket => special(Kind::Socket),
-                FileType::CharacterDevice => special(Kind::CharDevice),
-                FileType::BlockDevice => special(Kind::BlockDevice),
-                // Creating counts as an open, for which the kernel will send no release.
-                _ => self
-                    .shell
-                    .create(who, slot, new, true)
-                    .and_then(|attrs| self.shell.release(attrs.node).map(|()| attrs))
-                    // The name came behind the kernel's back, and this may be an `open` that allows
-                    // for that. It makes the kernel look again.
-                    .map_err(|error| if error == FsError::Exists { FsError::Stale } else { error }),
-            };
-            reply_entry(reply, made);
+        let kind = match FileType::from_raw_mode(mode) {
+            FileType::Fifo => Kind::Fifo,
+            FileType::Socket => Kind::Socket,
+            FileType::CharacterDevice => Kind::CharDevice,
+            FileType::BlockDevice => Kind::BlockDevice,
+            _ => Kind::File,
+        };
+        self.pacer.serve("mknod", || match self.shell.create(who, slot, kind, new, rdev) {
+            // The name came behind the kernel's back, and this may be an `open` that allows for that.
+            // This makes the kernel look again.
+            Err(FsError::Exists) if kind == Kind::File => reply.error(errno(FsError::Stale)),
+            made => reply_entry(reply, made),
         });
     }
 
@@ -253,10 +248,8 @@ impl Filesystem for Adapter {
                 return reply.error(Errno::ENOSYS);
             }
             let for_writing = has(flags.0, OFlags::WRONLY) || has(flags.0, OFlags::RDWR);
-            // Closing what was opened for reading has nothing to flush.
-            let quiet = if for_writing { FopenFlags::empty() } else { FopenFlags::FOPEN_NOFLUSH };
             match self.shell.open(caller(request), node(ino), for_writing) {
-                Ok(()) => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | quiet),
+                Ok(()) => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE),
                 Err(error) => reply.error(errno(error)),
             }
         });
@@ -298,11 +291,9 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.pacer.serve("flush", || match self.shell.tracks_opens() {
-            true => reply_empty(reply, self.shell.flush(node(ino))),
-            false => reply.error(Errno::ENOSYS),
-        });
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        // No shell holds writes back, so the kernel may stop reporting each `close`.
+        self.pacer.serve("flush", || reply.error(Errno::ENOSYS));
     }
 
     fn release(
@@ -404,31 +395,18 @@ impl Filesystem for Adapter {
 
     fn create(
         &self,
-        request: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
-        flags: i32,
+        _: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
         _: bool,
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let (who, mode) = (caller(request), NewMode { mode: mode & 0o7777, umask });
-        self.pacer.serve("create", || {
-            if !self.shell.tracks_opens() {
-                // The kernel turns to `mknod` for good, after which it sends no release.
-                return reply.error(Errno::ENOSYS);
-            }
-            let made = self.shell.create(who, slot(parent, name), mode, has(flags, OFlags::EXCL)).and_then(|attrs| {
-                // The kernel thought the name absent, so it sends no truncation of its own.
-                if attrs.size > 0 && has(flags, OFlags::TRUNC) {
-                    return self.shell.set_attrs(who, attrs.node, SetAttrs { size: Some(0), ..SetAttrs::default() });
-                }
-                Ok(attrs)
-            });
-            reply_created(reply, made);
-        });
+        // The kernel turns to `mknod` for good, after which it sends no release.
+        self.pacer.serve("create", || reply.error(Errno::ENOSYS));
     }
 
     fn tmpfile(

@@ -7,5 +7,5 @@ mod mount;
 mod pacer;
 mod session;
 
-pub use mount::{MountOptions, Mounted, mount, mounts, unmount};
+pub use mount::{MountOptions, mount, mounts, unmount};
 pub use session::{Handshake, Session};

@@ -12,8 +12,8 @@ use gix::objs::Kind;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{ObjectId, Objects, large, slice};
-use crate::shell::{FsError, FsResult};
+use super::{ObjectId, Objects, large};
+use crate::shell::{FsError, FsResult, slice};
 use crate::{Error, Result};
 
 /// What one cache entry costs beyond its bytes.

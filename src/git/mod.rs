@@ -13,25 +13,13 @@ mod watcher;
 
 pub use gix::ObjectId;
 pub use objects::{EntryKind, Objects};
-pub use repository::{Repository, git_in, output_of, succeeds};
+pub use repository::{Repository, output_of, succeeds};
 pub use service::{GitMount, Options};
 pub use snapshots::{Settings, Snapshots, unservable};
 
-/// A number that depends only on `parts`, in every process and version.
-pub(crate) fn digest(parts: &[&[u8]]) -> u64 {
-    let mut hasher = blake3::Hasher::new();
-    for part in parts {
-        hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
-    }
-    let mut first = [0; 8];
-    hasher.finalize_xof().fill(&mut first);
-    u64::from_le_bytes(first)
-}
-
-/// The part of `data` that a read asks for.
-pub(crate) fn slice(data: &[u8], offset: u64, size: u32) -> Vec<u8> {
-    let rest = usize::try_from(offset).ok().and_then(|offset| data.get(offset..)).unwrap_or_default();
-    rest[..rest.len().min(size as usize)].to_vec()
+/// A full id in the format of `hash`.
+fn parse_id(hex: &[u8], hash: gix::hash::Kind) -> Option<ObjectId> {
+    ObjectId::from_hex(hex).ok().filter(|id| id.kind() == hash)
 }
 
 /// Serde for an object id, as its bytes.

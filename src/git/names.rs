@@ -1,6 +1,6 @@
 //! The top of the Git mount: the directories and symlinks that lead to commits.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,10 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::refs::Refs;
 use super::snapshots::{COMMITS, Tag, unservable};
 use super::upgrade_file::UpgradeFile;
-use super::{ObjectId, Snapshots, digest, slice};
+use super::{ObjectId, Snapshots};
 use crate::shell::{
-    Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, NodeId, SetAttrs, Shell, Slot,
-    Stale, WriteMode, list_dots,
+    Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, Listing, NodeId, SetAttrs,
+    Shell, Slot, Stale, WriteMode, digest, list_dots, slice,
 };
 use crate::time::Time;
 
@@ -40,12 +40,8 @@ pub struct Name {
     references: u64,
 }
 
-/// Names by the offset that follows each. Offsets are hashes, so that a ref that comes or goes
-/// during a listing does not shift the others.
-type Entries = Arc<BTreeMap<u64, Vec<u8>>>;
-
-struct Listing {
-    entries: Entries,
+struct Listed {
+    entries: Arc<Listing>,
     /// `None` once a change has been noticed.
     read: Option<Instant>,
     /// The directory's mtime. The kernel drops its copy of the listing when this moves.
@@ -59,7 +55,7 @@ pub struct Names {
     pub ref_ttl: Duration,
     pub known: Mutex<HashMap<NodeId, Name>>,
     pub invalidations: Invalidations,
-    listings: Mutex<HashMap<NodeId, Listing>>,
+    listings: Mutex<HashMap<NodeId, Listed>>,
     started: Time,
 }
 
@@ -142,16 +138,15 @@ impl Names {
         })
     }
 
-    fn listing(&self, node: NodeId, dir: &What, reuse: bool) -> FsResult<(Entries, Time)> {
+    fn listing(&self, node: NodeId, dir: &What, reuse: bool) -> FsResult<(Arc<Listing>, Time)> {
         let mut listings = self.listings.lock();
         let old = listings.get(&node);
         if let Some(old) = old.filter(|old| reuse && old.read.is_some()) {
             return Ok((old.entries.clone(), old.changed));
         }
-        let entries: Entries =
-            Arc::new(self.list(dir)?.into_iter().map(|name| ((digest(&[&name]) >> 2) + 3, name)).collect());
+        let entries = Arc::new(Listing::from_iter(self.list(dir)?));
         let changed = old.map_or(self.started, |old| if old.entries == entries { old.changed } else { Time::now() });
-        listings.insert(node, Listing { entries: entries.clone(), read: Some(Instant::now()), changed });
+        listings.insert(node, Listed { entries: entries.clone(), read: Some(Instant::now()), changed });
         Ok((entries, changed))
     }
 
@@ -241,7 +236,7 @@ impl Shell for Names {
         {
             return Ok(());
         }
-        for (&next, name) in entries.range(offset.saturating_add(1)..) {
+        for &(next, ref name) in entries.rest(offset) {
             let slot = Slot { parent: node, name };
             let Some(attrs) = self.child(slot, &dir.what).unwrap_or_else(|_| Some(unservable(slot, Kind::Symlink)))
             else {

@@ -11,7 +11,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{ObjectId, Repository};
+use super::{ObjectId, Repository, parse_id};
 use crate::shell::{FsError, FsResult};
 use crate::text;
 use crate::time::Time;
@@ -209,7 +209,9 @@ impl Objects {
     /// A commit's tree and committer time. As in Git, a time that makes no sense is zero.
     pub fn commit(&self, id: ObjectId) -> FsResult<(ObjectId, Time)> {
         let data = self.read(id, Kind::Commit)?;
-        let tree = field(&data, b"tree ").and_then(|hex| self.id(hex)).ok_or_else(|| malformed(Kind::Commit, id))?;
+        let tree = field(&data, b"tree ")
+            .and_then(|hex| parse_id(hex, self.hash))
+            .ok_or_else(|| malformed(Kind::Commit, id))?;
         let secs = field(&data, b"committer ").and_then(|line| {
             let when = line.rsplit(|&byte| byte == b'>').next()?;
             str::from_utf8(when).ok()?.split_whitespace().next()?.parse().ok()
@@ -225,16 +227,12 @@ impl Objects {
                 Kind::Commit => return Ok(Some(id)),
                 Kind::Tree | Kind::Blob => return Ok(None),
                 Kind::Tag => {
-                    let target = field(&self.read(id, Kind::Tag)?, b"object ").and_then(|hex| self.id(hex));
+                    let target = field(&self.read(id, Kind::Tag)?, b"object ").and_then(|hex| parse_id(hex, self.hash));
                     id = target.ok_or_else(|| malformed(Kind::Tag, id))?;
                 }
             }
         }
         Err(malformed(Kind::Tag, id))
-    }
-
-    fn id(&self, hex: &[u8]) -> Option<ObjectId> {
-        ObjectId::from_hex(hex).ok().filter(|id| id.kind() == self.hash)
     }
 
     /// The one commit whose id starts with `hex`.

@@ -106,7 +106,7 @@ impl Repository {
 
     /// A full id in this repository's format.
     pub fn parse_id(&self, hex: &[u8]) -> Option<ObjectId> {
-        ObjectId::from_hex(hex).ok().filter(|id| id.kind() == self.hash())
+        super::parse_id(hex, self.hash())
     }
 
     /// The `git` program, aimed at this repository.
@@ -114,6 +114,22 @@ impl Repository {
         let mut git = git_in("/".as_ref());
         git.arg("--git-dir").arg(&self.git_dir);
         git
+    }
+
+    /// As [`Self::git`], inside a working tree, even one whose `.git` has been deleted.
+    pub fn git_at(&self, work_tree: &Path) -> Command {
+        let mut git = self.git();
+        git.current_dir(work_tree).arg("--work-tree").arg(work_tree);
+        git
+    }
+
+    /// A daemon whose mount lay inside the repository would wait for itself.
+    pub fn check_mountpoint(&self, mountpoint: &Path) -> Result<()> {
+        if mountpoint.starts_with(&self.common_dir) {
+            return Err(Error::new(format!("the mountpoint {} is inside the Git directory", text::path(mountpoint)))
+                .hint("choose a directory outside it"));
+        }
+        Ok(())
     }
 
     /// The commit that `revision` names, in Git's own syntax.
@@ -129,7 +145,7 @@ impl Repository {
 }
 
 /// The `git` program started in `dir`, without the variables that would aim it elsewhere.
-pub fn git_in(dir: &Path) -> Command {
+fn git_in(dir: &Path) -> Command {
     let mut git = Command::new("git");
     for name in ["DIR", "COMMON_DIR", "WORK_TREE", "INDEX_FILE", "OBJECT_DIRECTORY", "NAMESPACE", "PREFIX"] {
         git.env_remove(format!("GIT_{name}"));

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::blobs::Blobs;
 use super::objects::Entry;
-use super::{EntryKind, ObjectId, Objects, Repository, digest, id_bytes};
-use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, list_dots};
+use super::{EntryKind, ObjectId, Objects, Repository, id_bytes};
+use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, digest, list_dots};
 use crate::time::Time;
 
 /// The top four bits of an inode number.

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::OnceLock;
 
 use parking_lot::Mutex;
-use rustix::fs::{FallocateFlags, MemfdFlags};
+use rustix::fs::MemfdFlags;
 use rustix::io::Errno;
 
 use crate::Result;
@@ -70,13 +70,7 @@ impl UpgradeFile {
 
     /// `cp` and other copiers use this on a binary that has holes.
     pub fn allocate(&self, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        let flags = match how {
-            Allocate::Reserve { keep_size: false } => FallocateFlags::empty(),
-            Allocate::Reserve { keep_size: true } => FallocateFlags::KEEP_SIZE,
-            Allocate::PunchHole => FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-            Allocate::Zero { .. } => return Err(FsError::Unsupported),
-        };
-        self.change(offset.saturating_add(length), |file| Ok(rustix::fs::fallocate(file, flags, offset, length)?))
+        self.change(offset.saturating_add(length), |file| Ok(rustix::fs::fallocate(file, how.flags(), offset, length)?))
     }
 
     pub fn release(&self) -> FsResult<()> {

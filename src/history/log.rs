@@ -65,7 +65,7 @@ impl History {
         Ok((slots, below))
     }
 
-    /// The saves made under these names, under the names that were renamed or linked to them, and
+    /// The saves made under these names, under the names that were renamed to them, and
     /// through other hard links.
     fn saves_of(&self, slots: Vec<Name>) -> Result<BTreeMap<(u64, u64), Save>> {
         let mut found = BTreeMap::new();
@@ -117,11 +117,10 @@ impl History {
             && listed.insert(save.path.clone()))
     }
 
-    /// What has written the most since `since`, with the bytes, largest first.
-    pub fn heaviest(&self, since: u64) -> Result<Vec<(RelPath, u64)>> {
-        let sql = "SELECT path, sum(min(written, 1 << 40) + 200) AS bytes FROM saves WHERE seq > ? GROUP BY path ORDER BY bytes DESC LIMIT 3";
-        self.index.all(sql, [int(since)], |row| {
-            Ok((RelPath::new(row.get::<_, Vec<u8>>(0)?).unwrap_or_default(), number(row, 1)?))
-        })
+    /// What has written the most, with the bytes, largest first.
+    pub fn heaviest(&self) -> Result<Vec<(RelPath, u64)>> {
+        let sql = "SELECT path, sum(min(written, 1 << 40) + 200) AS bytes FROM saves GROUP BY path ORDER BY bytes DESC LIMIT 3";
+        self.index
+            .all(sql, [], |row| Ok((RelPath::new(row.get::<_, Vec<u8>>(0)?).unwrap_or_default(), number(row, 1)?)))
     }
 }

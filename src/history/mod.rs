@@ -13,9 +13,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use plan::{Action, Plan, Step};
+pub use plan::Plan;
 pub use rev::{Rev, check_mark_name};
-pub use undo::{Run, Undo};
 
 use crate::beneath::PIECE;
 use crate::opcode::{Content, Record, RelPath};
@@ -98,10 +97,14 @@ impl History {
         self.index.all(sql, [], |row| Ok(Mark { name: row.get(0)?, seq: number(row, 1)?, time: row.get(2)? }))
     }
 
+    pub fn mark(&self, name: &str) -> Result<Option<Mark>> {
+        Ok(self.marks()?.into_iter().find(|mark| mark.name == name))
+    }
+
     /// `top` and all below it at `seq`.
     pub fn tree(&self, top: &RelPath, seq: u64) -> Result<Tree> {
         let mut tree = Tree::new();
-        self.index.walk(top, seq, |path, entry| Ok(tree.insert(path.clone(), entry).is_none()))?;
+        self.index.walk(top, seq, |path, entry| drop(tree.insert(path.clone(), entry)))?;
         Ok(tree)
     }
 
@@ -110,6 +113,12 @@ impl History {
         self.index.one("SELECT segment, offset FROM ops WHERE seq > ? ORDER BY seq LIMIT 1", [int(seq)], |row| {
             index::position(row, 0)
         })
+    }
+
+    /// When the last opcode up to `seq` was made, and where the journal has it.
+    pub fn last_op(&self, seq: u64) -> Result<Option<(i64, Pos)>> {
+        let sql = "SELECT time, segment, offset FROM ops WHERE seq <= ? ORDER BY seq DESC LIMIT 1";
+        self.index.one(sql, [int(seq)], |row| Ok((row.get(0)?, index::position(row, 1)?)))
     }
 
     /// Visits the records from `start` on, oldest first.

@@ -51,7 +51,8 @@ pub struct Step {
 
 #[derive(Debug, Default)]
 pub struct Plan {
-    /// Deletions first, deepest first; then the rest, each directory before what it holds.
+    /// Deletions, deepest first, and then the rest, each directory before what it holds; but see
+    /// [`Self::delete_last`].
     pub steps: Vec<Step>,
     /// Paths that stay as they are, because something that is not recorded is in the way.
     pub blocked: Vec<RelPath>,

@@ -117,7 +117,7 @@ impl History {
             _ => (false, false),
         };
         // A time after a kept moment may still be before the next opcode, which is gone.
-        if let Some(next) = self.pruned_at(if early { 1 } else { seq + u64::from(by_time) })? {
+        if let Some((_, next)) = self.pruned_at(if early { 1 } else { seq + u64::from(by_time) })? {
             return Err(Error::new(format!("{shown} has been pruned")).hint(format!(
                 "the next moment that is kept is {next}; `everfs mark --list` shows the marks, which prune keeps"
             )));
@@ -138,15 +138,15 @@ impl History {
         self.locate(&Rev::parse(rev, &ZonedDateTime::now())?, &text::escape(rev.as_bytes()))
     }
 
-    /// If `seq` has been pruned, the next one that has not.
-    pub fn pruned_at(&self, seq: u64) -> Result<Option<u64>> {
-        self.index.one("SELECT before FROM pruned WHERE after < ?1 AND before > ?1", [int(seq)], |row| number(row, 0))
+    /// If `seq` has been pruned, the nearest moments before and after it that have not.
+    pub fn pruned_at(&self, seq: u64) -> Result<Option<(u64, u64)>> {
+        let sql = "SELECT after, before FROM pruned WHERE after < ?1 AND before > ?1";
+        self.index.one(sql, [int(seq)], |row| Ok((number(row, 0)?, number(row, 1)?)))
     }
 
     /// `seq` or, if that has been pruned, the last moment before it that has not.
     pub fn kept_at(&self, seq: u64) -> Result<u64> {
-        let sql = "SELECT after FROM pruned WHERE after < ?1 AND before > ?1";
-        Ok(self.index.one(sql, [int(seq)], |row| number(row, 0))?.unwrap_or(seq))
+        Ok(self.pruned_at(seq)?.map_or(seq, |(earlier, _)| earlier))
     }
 
     /// The last opcode made up to `nanos`.

@@ -167,7 +167,7 @@ impl Writer<'_> {
             if_possible(beneath::chown(node, Some(state.uid), Some(state.gid)))?;
         }
         for name in beneath::xattr_names(node).unwrap_or_default() {
-            if !state.xattrs.contains_key(&name) && name != b"security.selinux" {
+            if !state.xattrs.contains_key(&name) && name != beneath::SECURITY_LABEL {
                 if_possible(rustix::fs::removexattr(paths::of_fd(node), name))?;
             }
         }

@@ -9,7 +9,6 @@ use crate::history::{History, Tree};
 use crate::opcode::{Content, Event, Operation, Process, Record, RelPath};
 use crate::shell::Kind;
 use crate::store::extents::Source;
-use crate::store::frames::Pos;
 use crate::store::index::{Entry, int, number};
 use crate::store::{self, Settler, disk};
 use crate::time::Time;
@@ -63,7 +62,7 @@ impl Pipeline {
         }
         let heaviest: Vec<String> = self
             .history()?
-            .heaviest(0)?
+            .heaviest()?
             .iter()
             .map(|(path, bytes)| format!("{path} ({})", text::size(*bytes)))
             .collect();
@@ -150,8 +149,7 @@ fn condense(history: &History, kept: &BTreeSet<u64>, settler: &mut Settler) -> R
     let marks = history.marks()?;
     let (mut before, mut after) = (Tree::new(), 0);
     for &seq in kept {
-        let sql = "SELECT time FROM ops WHERE seq <= ? ORDER BY seq DESC LIMIT 1";
-        let time = history.index.one(sql, [int(seq)], |row| row.get(0))?.or(history.progress.began).unwrap_or_default();
+        let time = history.last_op(seq)?.map(|(time, _)| time).or(history.progress.began).unwrap_or_default();
         let blank =
             Record { seq, time, span: 0, process: Process::none(Process::PRUNED), event: Event::Boundary, stamp: None };
         let tree = history.tree(&RelPath::ROOT, seq)?;
@@ -163,9 +161,7 @@ fn condense(history: &History, kept: &BTreeSet<u64>, settler: &mut Settler) -> R
         (before, after) = (tree, seq);
     }
     // Events carry the seq of the opcode before them, so reading starts at that opcode.
-    let sql = "SELECT segment, offset FROM ops WHERE seq <= ? ORDER BY seq DESC LIMIT 1";
-    let start: Option<Pos> = history.index.one(sql, [int(after)], |row| store::index::position(row, 0))?;
-    history.records(start.unwrap_or_default(), |record| {
+    history.records(history.last_op(after)?.unwrap_or_default().1, |record| {
         let carries_on = record.seq > after
             || (record.seq == after
                 && matches!(record.event, Event::RunStart { .. } | Event::Seen(_) | Event::Flushed));

@@ -119,7 +119,7 @@ fn check_content(store: &Store, head: &Head, index: &Index, verdict: &mut Verdic
             match scan.try_next(end)? {
                 Next::End => break,
                 Next::Frame(_, payload) => {
-                    let hash = packs::split_frame(payload).map(|(hash, ..)| *hash).unwrap_or_default();
+                    let hash = packs::frame_hash(payload);
                     wrong.extend(reader.unpack(&hash, payload).err().map(|_| hash));
                     (verdict.chunks, intact) = (verdict.chunks + 1, true);
                 }

@@ -40,7 +40,7 @@ impl Closer {
         if is_full { self.finish() } else { self.bell.ring() }
     }
 
-    /// Returns once the space is free. Whatever needs space calls this first.
+    /// Returns once the space is free.
     pub fn finish(&self) {
         let _closing = self.closing.lock();
         let batch = std::mem::take(&mut *self.waiting.lock());

@@ -19,13 +19,12 @@ impl Passthrough {
         edit: Edit<'a>,
         apply: impl FnOnce(&OwnedFd) -> FsResult<Edit<'a>>,
     ) -> FsResult<()> {
-        let writes = matches!(edit, Edit::Write { .. } | Edit::Truncate | Edit::Allocate { .. });
-        let fd = self.handle(node.stat.node, if writes { Access::Write } else { Access::Path })?;
-        self.before_growing(&Change::Edit { node, edit })?;
+        let fd = self.handle(node.stat.node, if edit.changes_content() { Access::Write } else { Access::Path })?;
+        self.observer.before(&Change::Edit { node, edit })?;
         let edit = apply(&fd)?;
         let stat = self.root.stat_of(&fd)?;
         self.remember(&stat);
-        self.observer.after(caller, &Change::Edit { node, edit }, &stat)?;
+        self.report(caller, &Change::Edit { node, edit }, &stat)?;
         node.stat = stat;
         Ok(())
     }
@@ -69,15 +68,7 @@ impl Passthrough {
         let offset = if at_end { node.stat.size } else { asked };
         let mut written = 0;
         self.edit(caller, &mut node, Edit::Write { offset, data }, |fd| {
-            written = match rustix::io::pwrite(fd, data, offset) {
-                // The kernel may not yet have said that it is done with a file that was just deleted.
-                Err(rustix::io::Errno::NOSPC) => {
-                    std::thread::sleep(std::time::Duration::from_millis(100));
-                    self.closer.finish();
-                    rustix::io::pwrite(fd, data, offset)
-                }
-                other => other,
-            }?;
+            written = rustix::io::pwrite(fd, data, offset)?;
             Ok(Edit::Write { offset, data: &data[..written] })
         })?;
         if let Some(node) = self.nodes.lock().get(id) {

@@ -11,7 +11,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
@@ -20,9 +20,11 @@ pub use nodes::{Nodes, SavedNodes};
 pub use observer::{Change, Edit, Found, FsObserver};
 
 use crate::beneath::{self, Root, Stat};
-use crate::handover::Handover;
 use crate::opcode::RelPath;
 use crate::shell::{Attrs, Caller, FsError, FsResult, Invalidations, Kind, NodeId, Slot, Stale};
+
+/// The kernel says that it is done with a deleted file only some time after `unlink` has returned.
+const FORGET_DELAY: Duration = Duration::from_millis(100);
 
 pub struct Passthrough {
     root: Arc<Root>,
@@ -59,12 +61,9 @@ impl Passthrough {
         this
     }
 
-    pub fn save(&self, handover: &mut Handover) -> crate::Result<SavedNodes> {
-        self.nodes.lock().save(handover)
-    }
-
-    pub fn restore(&self, nodes: Nodes) {
-        *self.nodes.lock() = nodes;
+    /// For a hot upgrade to save or replace.
+    pub fn nodes(&self) -> MutexGuard<'_, Nodes> {
+        self.nodes.lock()
     }
 
     /// Runs `work` while no change is being made.
@@ -93,10 +92,26 @@ impl Passthrough {
         }
     }
 
-    /// Tells the observer of a change that may need the space of files that were just deleted.
-    fn before_growing(&self, change: &Change<'_>) -> FsResult<()> {
-        self.closer.finish();
-        self.observer.before(change)
+    /// Tries a change once more if the disk is full, when files that were just deleted have gone.
+    fn with_room<T>(&self, change: impl Fn() -> FsResult<T>) -> FsResult<T> {
+        match change() {
+            Err(FsError::NoSpace) => {
+                if self.nodes.lock().has_pinned() {
+                    std::thread::sleep(FORGET_DELAY);
+                }
+                self.closer.finish();
+                change()
+            }
+            done => done,
+        }
+    }
+
+    /// Tells the observer that a change was made. From here on, it must not be tried again.
+    fn report(&self, caller: Caller, change: &Change<'_>, stat: &Stat) -> FsResult<()> {
+        self.observer.after(caller, change, stat).map_err(|error| match error {
+            FsError::NoSpace => FsError::Os(Errno::NOSPC.raw_os_error()),
+            other => other,
+        })
     }
 
     fn to_attrs(&self, stat: &Stat) -> Attrs {

@@ -58,7 +58,7 @@ impl Passthrough {
         let (mode, inherits) = self.mode_in(caller, &dir, new);
         let symlink_target = if let New::Symlink(target) = what { Some(*target) } else { None };
         let change = Change::Add { path: &path, is_dir: matches!(what, New::Dir), symlink_target, inherits };
-        self.before_growing(&change)?;
+        self.observer.before(&change)?;
         let mode = Mode::from_raw_mode(mode);
         let by_name =
             |()| rustix::fs::openat(&dir, slot.name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty());
@@ -83,7 +83,7 @@ impl Passthrough {
         }
         let stat = self.root.stat_of(&fd)?;
         self.changed_dir(&dir);
-        self.observer.after(caller, &change, &stat)?;
+        self.report(caller, &change, &stat)?;
         let attrs = self.introduce(Some(slot), &stat);
         if matches!(what, New::File) {
             self.nodes.lock().keep(stat.node, Handle { fd: Arc::new(fd), access: Access::Write });
@@ -110,11 +110,11 @@ impl Passthrough {
         let (existing, fd) = (self.find(node)?, self.handle(node, Access::Path)?);
         let (dir, path) = self.parent(slot)?;
         let change = Change::Link { existing: &existing, path: &path };
-        self.before_growing(&change)?;
+        self.observer.before(&change)?;
         rustix::fs::linkat(rustix::fs::CWD, paths::of_fd(&fd), &dir, slot.name, AtFlags::SYMLINK_FOLLOW)?;
         let stat = self.root.stat_of(&fd)?;
         self.changed_dir(&dir);
-        self.observer.after(caller, &change, &stat)?;
+        self.report(caller, &change, &stat)?;
         Ok(self.introduce(Some(slot), &stat))
     }
 
@@ -140,7 +140,7 @@ impl Passthrough {
             self.nodes.lock().remove_name(stat.node, slot, Some(pin));
             self.changed_dir(&dir);
         }
-        self.observer.after(caller, &change, &stat)
+        self.report(caller, &change, &stat)
     }
 
     pub(super) fn move_name(&self, caller: Caller, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
@@ -163,7 +163,7 @@ impl Passthrough {
         }
         let pin = other.filter(|_| !exchange).map(|other| self.pin(&to_dir, to.name, &other)).transpose()?;
         let change = Change::Rename { from: &from_path, moved: &moved, to: &to_path, other: other.as_ref(), exchange };
-        self.before_growing(&change)?;
+        self.observer.before(&change)?;
         {
             let _naming = self.naming.write();
             rename()?;
@@ -179,6 +179,6 @@ impl Passthrough {
             drop(nodes);
             [&from_dir, &to_dir].into_iter().for_each(|dir| self.changed_dir(dir));
         }
-        self.observer.after(caller, &change, &self.root.stat_at(&to_dir, to.name)?)
+        self.report(caller, &change, &self.root.stat_at(&to_dir, to.name)?)
     }
 }

@@ -1,5 +1,6 @@
 //! What the kernel knows: nodes, the names that led to them, and a few open descriptors.
 
+use std::borrow::Cow;
 use std::num::NonZeroUsize;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use crate::Result;
 use crate::beneath::Stat;
 use crate::handover::{Handover, KeptFd};
 use crate::opcode::RelPath;
-use crate::shell::{Kind, NodeId, Slot};
+use crate::shell::{Kind, Name, Names, NodeId, Slot};
 use crate::time::Time;
 
 /// What a descriptor is good for. Each level includes those before it.
@@ -29,9 +30,9 @@ pub struct Handle {
     pub access: Access,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Node {
-    pub names: Vec<(NodeId, serde_bytes::ByteBuf)>,
+    pub names: Names<NodeId>,
     references: u64,
     /// How many names of other nodes are in this directory, and need it for their paths.
     children: u64,
@@ -50,16 +51,9 @@ pub struct Nodes {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct SavedNodes {
-    /// Encoded apart, which spares a copy of each node.
-    nodes: serde_bytes::ByteBuf,
+pub struct SavedNodes<'a> {
+    nodes: Cow<'a, FxHashMap<NodeId, Node>>,
     pinned: Vec<(NodeId, KeptFd, Access)>,
-}
-
-impl SavedNodes {
-    pub fn decode(&self) -> Result<FxHashMap<NodeId, Node>> {
-        Ok(postcard::from_bytes(&self.nodes)?)
-    }
 }
 
 impl Nodes {
@@ -72,17 +66,22 @@ impl Nodes {
         }
     }
 
-    pub fn save(&self, handover: &mut Handover) -> Result<SavedNodes> {
+    pub fn save(&self, handover: &mut Handover) -> Result<SavedNodes<'_>> {
         let pinned =
             self.pinned.iter().map(|(&node, handle)| Ok((node, handover.keep(handle.fd.clone())?, handle.access)));
-        Ok(SavedNodes { pinned: pinned.collect::<Result<_>>()?, nodes: postcard::to_stdvec(&self.nodes)?.into() })
+        Ok(SavedNodes { pinned: pinned.collect::<Result<_>>()?, nodes: Cow::Borrowed(&self.nodes) })
     }
 
-    pub fn restore(saved: SavedNodes) -> Result<Self> {
-        let nodes = saved.decode()?;
+    pub fn restore(saved: SavedNodes<'_>) -> Result<Self> {
+        let nodes = saved.nodes.into_owned();
         let pinned =
             saved.pinned.into_iter().map(|(node, fd, access)| Ok((node, Handle { fd: Arc::new(fd.take()?), access })));
         Ok(Self { pinned: pinned.collect::<Result<_>>()?, nodes, ..Self::new() })
+    }
+
+    /// Whether a deleted file may still hold space.
+    pub fn has_pinned(&self) -> bool {
+        !self.pinned.is_empty()
     }
 
     pub fn get(&mut self, node: NodeId) -> Option<&mut Node> {
@@ -112,14 +111,14 @@ impl Nodes {
         node.references += 1;
         let reborn = std::mem::replace(&mut node.generation, stat.generation) != stat.generation;
         let Some(slot) = slot else { return };
-        let known = |(parent, name): &(NodeId, serde_bytes::ByteBuf)| *parent == slot.parent && name == slot.name;
+        let known = |(parent, name): &(NodeId, Name)| *parent == slot.parent && name[..] == *slot.name;
         if !reborn && node.names.iter().any(known) {
             return;
         }
         let outdated = if reborn || stat.kind == Kind::Dir || stat.nlink == 1 {
             std::mem::take(&mut node.names)
         } else {
-            Vec::new()
+            Names::new()
         };
         self.add_name(stat.node, slot);
         outdated.into_iter().for_each(|(parent, _)| self.leave(parent));
@@ -130,8 +129,7 @@ impl Nodes {
 
     pub fn add_name(&mut self, id: NodeId, slot: Slot<'_>) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
-        node.names.reserve_exact(1);
-        node.names.push((slot.parent, slot.name.to_vec().into()));
+        node.names.push((slot.parent, Name::from_slice(slot.name)));
         if let Some(parent) = self.nodes.get_mut(&slot.parent) {
             parent.children += 1;
         }
@@ -143,7 +141,7 @@ impl Nodes {
     /// `pin` is kept if this was the node's last known name.
     pub fn remove_name(&mut self, id: NodeId, slot: Slot<'_>, pin: Option<Handle>) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
-        let known = node.names.iter().position(|(parent, name)| *parent == slot.parent && name == slot.name);
+        let known = node.names.iter().position(|(parent, name)| *parent == slot.parent && name[..] == *slot.name);
         known.map(|at| node.names.remove(at));
         if let Some(pin) = pin.filter(|_| node.names.is_empty()) {
             self.pin(id, pin);

@@ -34,6 +34,12 @@ pub enum Edit<'a> {
     },
 }
 
+impl Edit<'_> {
+    pub fn changes_content(&self) -> bool {
+        matches!(self, Self::Write { .. } | Self::Truncate | Self::Allocate { .. })
+    }
+}
+
 /// A node as it was found just before a change. It has no path once its last known name is gone.
 #[derive(Clone, Debug)]
 pub struct Found {

@@ -94,35 +94,28 @@ impl Shell for Passthrough {
     }
 
     fn write(&self, caller: Caller, node: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
-        self.write_data(caller, node, offset, data, mode)
-    }
-
-    fn create(&self, caller: Caller, slot: Slot<'_>, mode: NewMode, exclusive: bool) -> FsResult<Attrs> {
-        match self.add(caller, slot, &New::File, mode) {
-            // The name came behind the kernel's back. This makes it look again, and check access.
-            Err(FsError::Exists) if !exclusive => Err(FsError::Stale),
-            other => other,
-        }
+        self.with_room(|| self.write_data(caller, node, offset, data, mode))
     }
 
     fn create_unnamed(&self, caller: Caller, dir: NodeId, mode: NewMode) -> FsResult<Attrs> {
-        self.add_unnamed(caller, dir, mode)
+        self.with_room(|| self.add_unnamed(caller, dir, mode))
     }
 
-    fn create_special(&self, caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> {
-        self.add(caller, slot, &New::Special(kind, rdev), mode)
+    fn create(&self, caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> {
+        let what = if kind == Kind::File { New::File } else { New::Special(kind, rdev) };
+        self.with_room(|| self.add(caller, slot, &what, mode))
     }
 
     fn mkdir(&self, caller: Caller, slot: Slot<'_>, mode: NewMode) -> FsResult<Attrs> {
-        self.add(caller, slot, &New::Dir, mode)
+        self.with_room(|| self.add(caller, slot, &New::Dir, mode))
     }
 
     fn symlink(&self, caller: Caller, slot: Slot<'_>, target: &[u8]) -> FsResult<Attrs> {
-        self.add(caller, slot, &New::Symlink(target), NewMode { mode: 0o777, umask: 0 })
+        self.with_room(|| self.add(caller, slot, &New::Symlink(target), NewMode { mode: 0o777, umask: 0 }))
     }
 
     fn link(&self, caller: Caller, node: NodeId, slot: Slot<'_>) -> FsResult<Attrs> {
-        self.add_link(caller, node, slot)
+        self.with_room(|| self.add_link(caller, node, slot))
     }
 
     fn unlink(&self, caller: Caller, slot: Slot<'_>) -> FsResult<()> {
@@ -134,11 +127,11 @@ impl Shell for Passthrough {
     }
 
     fn rename(&self, caller: Caller, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
-        self.move_name(caller, from, to, mode)
+        self.with_room(|| self.move_name(caller, from, to, mode))
     }
 
     fn set_attrs(&self, caller: Caller, node: NodeId, set: SetAttrs) -> FsResult<Attrs> {
-        self.change_attrs(caller, node, set)
+        self.with_room(|| self.change_attrs(caller, node, set))
     }
 
     fn set_xattr(&self, caller: Caller, node: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {
@@ -147,10 +140,12 @@ impl Shell for Passthrough {
             XattrMode::Create => XattrFlags::CREATE,
             XattrMode::Replace => XattrFlags::REPLACE,
         };
-        let _changing = self.changing.lock();
-        let edit = Edit::SetXattr { name, value };
-        self.edit_whole(caller, &mut self.find(node)?, edit, |fd| {
-            rustix::fs::setxattr(paths::of_fd(fd), name, value, flags)
+        self.with_room(|| {
+            let _changing = self.changing.lock();
+            let edit = Edit::SetXattr { name, value };
+            self.edit_whole(caller, &mut self.find(node)?, edit, |fd| {
+                rustix::fs::setxattr(paths::of_fd(fd), name, value, flags)
+            })
         })
     }
 
@@ -162,6 +157,6 @@ impl Shell for Passthrough {
     }
 
     fn fallocate(&self, caller: Caller, node: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        self.allocate(caller, node, offset, length, how)
+        self.with_room(|| self.allocate(caller, node, offset, length, how))
     }
 }

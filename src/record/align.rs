@@ -7,7 +7,7 @@ use rustix::fs::{OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::recorder::{FRAME, Recorder};
-use crate::beneath::{self, PIECE, Stat, Xattrs};
+use crate::beneath::{self, PIECE, SECURITY_LABEL, Stat, Xattrs};
 use crate::history::History;
 use crate::opcode::{Content, Event, Operation, Process, RelPath};
 use crate::rules::CACHE_TAG;
@@ -213,13 +213,12 @@ impl Recorder {
     }
 
     pub(super) fn align_xattrs(&mut self, process: &Process, path: &RelPath, stat: &Stat, fd: &OwnedFd) -> Result<()> {
-        // A security label is the system's, which gives every new file one of its own.
-        let names = beneath::xattr_names(fd).unwrap_or_default().into_iter().filter(|name| name != b"security.selinux");
+        let names = beneath::xattr_names(fd).unwrap_or_default().into_iter().filter(|name| name != SECURITY_LABEL);
         let known = self.ledger.get(path).map(|known| known.xattrs.clone()).unwrap_or_default();
         let on_disk: Xattrs = names
             .filter_map(|name| beneath::xattr(fd, &name).ok().or(known.get(&name).cloned()).map(|value| (name, value)))
             .collect();
-        for name in known.keys().filter(|&name| !on_disk.contains_key(name) && name != b"security.selinux") {
+        for name in known.keys().filter(|&name| !on_disk.contains_key(name) && name != SECURITY_LABEL) {
             self.emit(process, Operation::RemoveXattr { path: path.clone(), name: name.clone() }, Some(stat), &[])?;
         }
         for (name, value) in on_disk.into_iter().filter(|(name, value)| known.get(name) != Some(value)) {

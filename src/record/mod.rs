@@ -17,7 +17,7 @@ use align::Pass;
 pub use callers::RUN_LEADER;
 pub use open::Options;
 use recorder::{Memory, Observer, Recorder};
-pub use service::{Location, Request, offline_status};
+pub use service::{Location, Request, offline_status, serve_from_store};
 use shell::LiveAndPast;
 
 use crate::beneath::Root;
@@ -43,7 +43,7 @@ pub struct Recording {
 }
 
 impl Recording {
-    fn assemble(pipeline: Pipeline, root: Root, memory: Memory, past: Option<past::Known>, ttl: Duration) -> Self {
+    fn assemble(pipeline: Pipeline, root: Root, memory: Memory<'_>, past: Option<past::Known>, ttl: Duration) -> Self {
         let (pipeline, root, invalidations) = (Arc::new(pipeline), Arc::new(root), Invalidations::default());
         let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory));
         let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone() });

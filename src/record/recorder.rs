@@ -1,5 +1,6 @@
 //! Turns the passthrough's changes into opcodes.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -24,8 +25,8 @@ pub const FRAME: u64 = 1024;
 
 /// What a hot upgrade carries over.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Memory {
-    ledger: Ledger,
+pub struct Memory<'a> {
+    ledger: Cow<'a, Ledger>,
     /// The `.everfsignore` in force.
     rules: Vec<u8>,
     runs: BTreeMap<u32, u64>,
@@ -33,9 +34,9 @@ pub struct Memory {
     rescan: bool,
 }
 
-impl Memory {
+impl Memory<'_> {
     pub fn of(ledger: Ledger) -> Self {
-        Self { ledger, ..Self::default() }
+        Self { ledger: Cow::Owned(ledger), ..Self::default() }
     }
 }
 
@@ -59,13 +60,13 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(root: Arc<Root>, raw: Arc<Raw>, memory: Memory) -> Self {
+    pub fn new(root: Arc<Root>, raw: Arc<Raw>, memory: Memory<'_>) -> Self {
         let Memory { ledger, rules: rules_file, runs, unread, rescan } = memory;
         let (rules, callers) = (Rules::parse(&rules_file), Callers::new(runs));
         Self {
             root,
             raw,
-            ledger,
+            ledger: ledger.into_owned(),
             callers,
             rules,
             rules_file,
@@ -77,9 +78,14 @@ impl Recorder {
         }
     }
 
-    /// The bytes of a [`Memory`].
-    pub fn save(&self) -> Result<Vec<u8>> {
-        Ok(postcard::to_stdvec(&(&self.ledger, &self.rules_file, &self.callers.runs, &self.unread, self.rescan))?)
+    pub fn memory(&self) -> Memory<'_> {
+        Memory {
+            ledger: Cow::Borrowed(&self.ledger),
+            rules: self.rules_file.clone(),
+            runs: self.callers.runs.clone(),
+            unread: self.unread.clone(),
+            rescan: self.rescan,
+        }
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -406,7 +412,7 @@ impl Recorder {
             }
             _ => self.callers.identify(caller.pid),
         };
-        if matches!(edit, Edit::Write { .. } | Edit::Truncate | Edit::Allocate { .. }) {
+        if edit.changes_content() {
             known.writer = Some(process.clone());
         }
         let at = path.clone();

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::Recording;
+use super::recorder::{FRAME, Memory};
 use crate::beneath::Root;
 use crate::daemon::{Mode, Service, Upgrader, control};
 use crate::handover::{Handover, KeptFd};
@@ -68,19 +69,9 @@ struct Saved<'a> {
     root: KeptFd,
     ttl: Duration,
     tail: Tail,
-    nodes: SavedNodes,
+    nodes: SavedNodes<'a>,
     past: past::Known,
-    #[serde(with = "serde_bytes")]
-    recorder: &'a [u8],
-}
-
-/// Does the two halves of an upgrade's work side by side, while the mount is paused.
-fn at_once<A: Send, B>(one: impl FnOnce() -> Result<A> + Send, other: impl FnOnce() -> Result<B>) -> Result<(A, B)> {
-    std::thread::scope(|scope| {
-        let one = std::thread::Builder::new().spawn_scoped(scope, one)?;
-        let other = other()?;
-        Ok((one.join().map_err(|_| Error::new("handling the state panicked"))??, other))
-    })
+    recorder: Memory<'a>,
 }
 
 impl Request {
@@ -93,37 +84,35 @@ impl Request {
     }
 }
 
-impl Pipeline {
-    /// Serves the requests that need no directory.
-    pub fn serve(&self, request: Request) -> Result<Value> {
-        let note = |event| {
-            self.raw.reserve_urgently(1024).and_then(|()| self.raw.append(&Process::default(), event, None, &[]))
-        };
-        Ok(match request {
-            Request::Locate => json!(Location { store: self.store.dir.clone() }),
-            Request::Flush => json!(self.flush()?),
-            Request::Unmark(name) => {
-                self.flush()?;
-                if !self.history()?.marks()?.iter().any(|mark| mark.name == name) {
-                    return Err(Error::new(format!("there is no mark named {}", text::escape(name.as_bytes())))
-                        .hint("`everfs mark --list` shows the marks"));
-                }
-                note(Event::Unmark(name))?;
-                json!(self.flush()?)
+/// Serves the requests that need no directory.
+pub fn serve_from_store(pipeline: &Pipeline, request: Request) -> Result<Value> {
+    let note = |event| {
+        pipeline.raw.reserve_urgently(FRAME).and_then(|()| pipeline.raw.append(&Process::default(), event, None, &[]))
+    };
+    Ok(match request {
+        Request::Locate => json!(Location { store: pipeline.store.dir.clone() }),
+        Request::Flush => json!(pipeline.flush()?),
+        Request::Unmark(name) => {
+            pipeline.flush()?;
+            if pipeline.history()?.mark(&name)?.is_none() {
+                return Err(Error::new(format!("there is no mark named {}", text::escape(name.as_bytes())))
+                    .hint("`everfs mark --list` shows the marks"));
             }
-            Request::Prune { before, max_size } => {
-                self.store.configure(|config| config.max_size = max_size.unwrap_or(config.max_size))?;
-                let mut pruned = self.prune(before, true)?;
-                if pruned.before.is_some() {
-                    self.sync(note(Event::Boundary)?)?;
-                    pruned.bytes_after = disk::usage(&self.store.dir);
-                }
-                json!(pruned)
+            note(Event::Unmark(name))?;
+            json!(pipeline.flush()?)
+        }
+        Request::Prune { before, max_size } => {
+            pipeline.store.configure(|config| config.max_size = max_size.unwrap_or(config.max_size))?;
+            let mut pruned = pipeline.prune(before, true)?;
+            if pruned.before.is_some() {
+                pipeline.sync(note(Event::Boundary)?)?;
+                pruned.bytes_after = disk::usage(&pipeline.store.dir);
             }
-            Request::Verify { repair } => json!(self.verify(note(Event::Boundary)?, repair)?),
-            _ => return Err(Error::new("that needs the directory")),
-        })
-    }
+            json!(pruned)
+        }
+        Request::Verify { repair } => json!(pipeline.verify(note(Event::Boundary)?, repair)?),
+        _ => return Err(Error::new("that needs the directory")),
+    })
 }
 
 /// The fields of `everfs status` that the store alone can give.
@@ -148,17 +137,14 @@ impl Recording {
         let store = Arc::new(Store::resume(&saved.store.store, saved.lock.take()?.into())?);
         let pipeline = Pipeline::new(store.clone(), Raw::resume(&store, saved.tail)?);
         let root = Root::from_fd(saved.root.take()?)?;
-        let (memory, nodes) = at_once(|| Ok(postcard::from_bytes(saved.recorder)?), || Nodes::restore(saved.nodes))?;
-        let this = Self::assemble(pipeline, root, memory, Some(saved.past), saved.ttl);
-        this.shell.live.restore(nodes);
+        let this = Self::assemble(pipeline, root, saved.recorder, Some(saved.past), saved.ttl);
+        *this.shell.live.nodes() = Nodes::restore(saved.nodes)?;
         Ok(this)
     }
 
     /// Parses `state` as [`Self::resume`] does, and touches no descriptor.
     pub fn check_state(state: &[u8]) -> Result<()> {
-        let saved: Saved<'_> = postcard::from_bytes(state)?;
-        saved.nodes.decode()?;
-        Ok(postcard::from_bytes::<super::Memory>(saved.recorder).map(drop)?)
+        Ok(postcard::from_bytes::<Saved<'_>>(state).map(drop)?)
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -191,7 +177,7 @@ impl Recording {
             Request::RunGone { leader } => Ok(self.observer.recorder.lock().callers.runs.remove(&leader).into()),
             Request::Forget(path) => self.forget(&path),
             Request::Verify { repair: true } => self.repair(),
-            other => self.pipeline.serve(other),
+            other => serve_from_store(&self.pipeline, other),
         };
         if rewrites {
             self.reset_past();
@@ -202,7 +188,7 @@ impl Recording {
     fn mark(&self, name: String) -> Result<u64> {
         check_mark_name(&name)?;
         self.pipeline.flush()?;
-        if let Some(mark) = self.pipeline.history()?.marks()?.iter().find(|mark| mark.name == name) {
+        if let Some(mark) = self.pipeline.history()?.mark(&name)? {
             return Err(Error::new(format!(
                 "the mark {} already exists, at {}",
                 text::escape(name.as_bytes()),
@@ -288,7 +274,7 @@ impl Service for Recording {
     }
 
     fn request(&self, request: Value) -> Result<Value> {
-        self.serve(serde_json::from_value(request).map_err(|_| control::unknown_command())?)
+        self.serve(control::parse(request)?)
     }
 
     fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {
@@ -300,16 +286,16 @@ impl Service for Recording {
     }
 
     fn save(&self, handover: &mut Handover) -> Result<Vec<u8>> {
-        let (recorder, nodes) = at_once(|| self.observer.recorder.lock().save(), || self.shell.live.save(handover))?;
+        let (recorder, nodes) = (self.observer.recorder.lock(), self.shell.live.nodes());
         let saved = Saved {
             store: Location { store: self.pipeline.store.dir.clone() },
             lock: handover.keep(self.pipeline.store.lock_file().try_clone()?)?,
             root: handover.keep(self.root.fd().try_clone()?)?,
             ttl: self.ttl,
-            tail: self.pipeline.raw.tail(),
-            nodes,
+            tail: self.pipeline.raw.hand_over()?,
+            nodes: nodes.save(handover)?,
             past: self.shell.past.known(),
-            recorder: &recorder,
+            recorder: recorder.memory(),
         };
         Ok(postcard::to_stdvec(&saved)?)
     }

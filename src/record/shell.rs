@@ -71,9 +71,8 @@ impl Shell for LiveAndPast {
         forget(node: NodeId, references: u64) -> () => of(node);
         fsync(node: NodeId, data_only: bool) -> FsResult<()> => of(node);
         write(caller: Caller, node: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> => of(node);
-        create(caller: Caller, slot: Slot<'_>, mode: NewMode, exclusive: bool) -> FsResult<Attrs> => at(slot);
         create_unnamed(caller: Caller, dir: NodeId, mode: NewMode) -> FsResult<Attrs> => of(dir);
-        create_special(caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> => at(slot);
+        create(caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> => at(slot);
         mkdir(caller: Caller, slot: Slot<'_>, mode: NewMode) -> FsResult<Attrs> => at(slot);
         symlink(caller: Caller, slot: Slot<'_>, target: &[u8]) -> FsResult<Attrs> => at(slot);
         unlink(caller: Caller, slot: Slot<'_>) -> FsResult<()> => at(slot);

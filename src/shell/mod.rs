@@ -1,12 +1,14 @@
 //! The seam between a kernel interface and a filesystem. No FUSE type crosses it.
 
 mod error;
+mod helpers;
 mod stale;
 mod types;
 
 use std::time::Duration;
 
 pub use error::{FsError, FsResult};
+pub use helpers::{Listing, digest, list_dots, slice};
 pub use stale::{Invalidations, Stale};
 pub use types::*;
 
@@ -24,7 +26,7 @@ pub trait Shell: Send + Sync {
     fn enumerate(&self, dir: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()>;
     /// Returns fewer than `size` bytes only at the end of the file.
     fn read(&self, node: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>>;
-    /// Drops what the shell itself caches about `node`, just before the kernel is told to.
+    /// Drops what the shell itself caches about `node`. It comes before the kernel is told to.
     fn invalidate(&self, node: NodeId);
 
     /// How long the kernel may remember that a name is absent from `dir`.
@@ -54,26 +56,21 @@ pub trait Shell: Send + Sync {
         Ok(Space { block_size: 4096, ..Space::default() })
     }
 
-    /// Whether `open`, `flush` and `release` are wanted. They cost up to three round trips for
+    /// Whether `open` and `release` are wanted. They cost two round trips for
     /// each file opened, and the choice holds for the whole mount. Without them, only `forget`
     /// says that an unlinked file is no longer open.
     fn tracks_opens(&self) -> bool {
         false
     }
 
-    /// `create` and `create_unnamed` count as opens too.
+    /// `create_unnamed` counts as an open too.
     fn open(&self, _caller: Caller, _node: NodeId, _for_writing: bool) -> FsResult<()> {
         Ok(())
     }
 
-    /// Comes on every `close`, also of a duplicated descriptor, so it must not drop state.
-    fn flush(&self, _node: NodeId) -> FsResult<()> {
+    /// Comes once for each open, when its last descriptor is closed.
+    fn release(&self, _node: NodeId) -> FsResult<()> {
         Ok(())
-    }
-
-    /// Comes once for each open.
-    fn release(&self, node: NodeId) -> FsResult<()> {
-        self.flush(node)
     }
 
     fn forget(&self, _node: NodeId, _references: u64) {}
@@ -88,25 +85,13 @@ pub trait Shell: Send + Sync {
         Err(FsError::ReadOnly)
     }
 
-    /// Creates a file. Unless `exclusive`, a file already there is returned unchanged.
-    fn create(&self, _caller: Caller, _slot: Slot<'_>, _mode: NewMode, _exclusive: bool) -> FsResult<Attrs> {
+    /// Creates a file, a FIFO, a socket or a device, and fails if the name is taken.
+    fn create(&self, _caller: Caller, _slot: Slot<'_>, _kind: Kind, _mode: NewMode, _rdev: u32) -> FsResult<Attrs> {
         Err(FsError::ReadOnly)
     }
 
     /// Creates a file with no name, which `link` may give one.
     fn create_unnamed(&self, _caller: Caller, _dir: NodeId, _mode: NewMode) -> FsResult<Attrs> {
-        Err(FsError::ReadOnly)
-    }
-
-    /// Creates a FIFO, a socket or a device.
-    fn create_special(
-        &self,
-        _caller: Caller,
-        _slot: Slot<'_>,
-        _kind: Kind,
-        _mode: NewMode,
-        _rdev: u32,
-    ) -> FsResult<Attrs> {
         Err(FsError::ReadOnly)
     }
 
@@ -150,16 +135,4 @@ pub trait Shell: Send + Sync {
     fn fallocate(&self, _caller: Caller, _node: NodeId, _offset: u64, _length: u64, _how: Allocate) -> FsResult<()> {
         Err(FsError::ReadOnly)
     }
-}
-
-/// Starts a listing whose offsets are positions: `.` is 1, `..` is 2 and child `i` is `i + 3`.
-/// Returns the index of the first child to list, or `None` when the sink is full.
-pub fn list_dots(dir: Attrs, parent: NodeId, offset: u64, sink: &mut DirSink<'_>) -> Option<usize> {
-    let dots: [(&[u8], NodeId, u64); 2] = [(b".", dir.node, 1), (b"..", parent, 2)];
-    for (name, node, next) in dots {
-        if offset < next && !sink(DirEntry { name, attrs: Attrs { node, ..dir }, next }) {
-            return None;
-        }
-    }
-    usize::try_from(offset.saturating_sub(2)).ok()
 }

@@ -219,3 +219,8 @@ impl From<rustix::fs::StatVfs> for Space {
         }
     }
 }
+
+/// A name in a directory. Most are short enough to need no allocation.
+pub type Name = smallvec::SmallVec<[u8; 24]>;
+/// The names of one node, each with its directory. Only hard links make more than one.
+pub type Names<Dir> = smallvec::SmallVec<[(Dir, Name); 1]>;

@@ -15,6 +15,7 @@ mod settle;
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -23,7 +24,7 @@ use frames::Pos;
 pub use settle::Settler;
 
 use crate::opcode::Record;
-use crate::{Context, Error, Result, text};
+use crate::{Context, Error, Result, paths, text};
 
 /// Covers every file of the store but the index, which is simply rebuilt.
 const FORMAT: u32 = 1;
@@ -153,7 +154,8 @@ impl Store {
             .hint("give --store an empty or new directory"));
         }
         rustix::fs::chmod(dir, 0o700.into()).cannot("restrict", dir)?;
-        let store = Self { dir: dir.into(), lock: Self::lock(dir)?, config: Mutex::new(config.clone()) };
+        let store =
+            Self { dir: dir.into(), lock: Self::lock(dir, Duration::ZERO)?, config: Mutex::new(config.clone()) };
         store.set_head(&Head::default())?;
         disk::write_cell(&store.durable_path(), &Pos::default())?.sync_all()?;
         config.save(dir)?;
@@ -163,20 +165,12 @@ impl Store {
 
     /// Fails with `EWOULDBLOCK` while another process has the store.
     pub fn open(dir: &Path) -> Result<Self> {
-        Self::resume(dir, Self::lock(dir)?)
+        Self::open_patiently(dir, Duration::ZERO)
     }
 
     /// Waits a while for a command that has the store, or for a daemon that is just ending.
-    pub fn open_patiently(dir: &Path, patience: std::time::Duration) -> Result<Self> {
-        let start = std::time::Instant::now();
-        loop {
-            match Self::open(dir) {
-                Err(error) if error.is(rustix::io::Errno::WOULDBLOCK) && start.elapsed() < patience => {
-                    std::thread::sleep(std::time::Duration::from_millis(10));
-                }
-                opened => return opened,
-            }
-        }
+    pub fn open_patiently(dir: &Path, patience: Duration) -> Result<Self> {
+        Self::resume(dir, Self::lock(dir, patience)?)
     }
 
     /// Opens a store whose lock is already held.
@@ -184,17 +178,15 @@ impl Store {
         Ok(Self { dir: dir.into(), config: Mutex::new(Config::load(dir)?), lock })
     }
 
-    fn lock(dir: &Path) -> Result<File> {
-        let lock = File::open(dir).cannot("open the store", dir)?;
-        rustix::fs::flock(&lock, rustix::fs::FlockOperation::NonBlockingLockExclusive).map_err(|errno| Error {
-            errno: Some(errno.raw_os_error()),
+    fn lock(dir: &Path, patience: Duration) -> Result<File> {
+        paths::lock(dir, patience).cannot("open the store", dir)?.ok_or_else(|| Error {
+            errno: Some(rustix::io::Errno::WOULDBLOCK.raw_os_error()),
             ..Error::new(format!(
                 "the store {} is in use: its directory is already mounted, or another command is at work",
                 text::path(dir)
             ))
             .hint("`everfs list` shows the mounts")
-        })?;
-        Ok(lock)
+        })
     }
 
     pub fn lock_file(&self) -> &File {

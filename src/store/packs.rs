@@ -46,6 +46,11 @@ pub fn split_frame(payload: &[u8]) -> Option<(&Hash, bool, &[u8])> {
     Some((hash, *compressed == 1, data))
 }
 
+/// The hash under which a frame claims to be stored.
+pub fn frame_hash(payload: &[u8]) -> Hash {
+    split_frame(payload).map(|(hash, ..)| *hash).unwrap_or_default()
+}
+
 pub struct PackWriter {
     pub log: Appender,
     /// What was appended since the index last caught up.

@@ -101,6 +101,12 @@ impl Raw {
         Tail { end: writer.log.end(), seq: writer.seq, time: writer.time }
     }
 
+    /// The tail for the next binary, which would not know of a failed sync.
+    pub fn hand_over(&self) -> Result<Tail> {
+        self.durable.lock().clone().context(|| "history is not durable, which takes an unmount and a mount")?;
+        Ok(self.tail())
+    }
+
     /// Claims space, so that frames of this many bytes can be appended even if the disk fills.
     pub fn reserve(&self, bytes: u64) -> Result<()> {
         let mut writer = self.writer.lock();

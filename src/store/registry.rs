@@ -37,26 +37,33 @@ pub fn store_for(dir: &Path) -> Result<PathBuf> {
 pub fn find(dir: &Path) -> Result<Option<PathBuf>> {
     let entry = entry_for(dir)?;
     let config = Config::load(&entry).ok();
-    let listed = entry.symlink_metadata().is_ok_and(|meta| meta.is_symlink()) || Store::exists(&entry);
-    let is_own = listed && config.as_ref().is_none_or(|config| config.dir == dir);
-    let identity = |dir: &Path| Root::open(dir).and_then(|root| root.identity()).ok();
-    // Without a birth time, a reused inode number could pass for the same directory.
-    let here =
-        identity(dir).filter(|here| here.1 != 0 && config.is_none_or(|config| config.identity != *here || !is_own));
-    for (old, config) in here.map_or(Ok(Vec::new()), |_| entries())? {
-        if Some(config.identity) == here && config.dir != dir && identity(&config.dir) != here {
-            // A store that is in use belongs to a mount whose parent was renamed.
-            let Ok(store) = Store::open(&old) else { return paths::resolve(&old).map(Some) };
-            if old != entry {
-                set_aside(&entry)?;
-                std::fs::rename(&old, &entry).cannot("rename", &old)?;
-            }
-            Store::resume(&entry, store.lock)?.configure(|config| config.dir = dir.into())?;
-            return store_for(dir).map(Some);
+    let is_own =
+        (entry.is_symlink() || Store::exists(&entry)) && config.as_ref().is_none_or(|config| config.dir == dir);
+    let never_moved = is_own && config.is_some_and(|config| Some(config.identity) == identity(dir));
+    if !never_moved && let Some(old) = entry_left_behind(dir)? {
+        // A store that is in use belongs to a mount whose parent was renamed.
+        let Ok(store) = Store::open(&old) else { return paths::resolve(&old).map(Some) };
+        if old != entry {
+            set_aside(&entry)?;
+            std::fs::rename(&old, &entry).cannot("rename", &old)?;
         }
+        Store::resume(&entry, store.lock)?.configure(|config| config.dir = dir.into())?;
+        return store_for(dir).map(Some);
     }
     // A directory that was deleted and made again goes on with the history of its path.
     is_own.then(|| store_for(dir)).transpose()
+}
+
+fn identity(dir: &Path) -> Option<(u64, u32)> {
+    Root::open(dir).and_then(|root| root.identity()).ok()
+}
+
+/// The entry that `dir` had under an earlier path.
+fn entry_left_behind(dir: &Path) -> Result<Option<PathBuf>> {
+    // Without a birth time, a reused inode number could pass for the same directory.
+    let Some(here) = identity(dir).filter(|(_, born)| *born != 0) else { return Ok(None) };
+    let moved = |config: &Config| config.identity == here && config.dir != dir && identity(&config.dir) != Some(here);
+    Ok(entries()?.into_iter().find(|(_, config)| moved(config)).map(|(entry, _)| entry))
 }
 
 fn set_aside(entry: &Path) -> Result<()> {

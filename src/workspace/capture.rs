@@ -93,7 +93,9 @@ impl Capture<'_> {
             (Origin::Commit(worktree), Some(other)) if other.common_dir != worktree.repository.common_dir => {
                 Err(Error::new("this workspace belongs to another repository").hint("leave out --repo"))
             }
-            (Origin::Commit(worktree), _) => self.on_commit(&worktree.repository, &|| worktree.git(self.mountpoint)),
+            (Origin::Commit(worktree), _) => {
+                self.on_commit(&worktree.repository, &|| worktree.repository.git_at(self.mountpoint))
+            }
             (Origin::Moment { pin, .. }, Some(repository)) => {
                 self.on_moment(repository, pin, workspace.commit.as_deref())
             }
@@ -126,8 +128,7 @@ impl Capture<'_> {
         let target = branch.map_or_else(|| Target::read(repository, format!("refs/everfs/{pin}")), Ok)?;
         let scratch = tempfile::tempdir().context(|| "cannot create a temporary directory")?;
         let git = || {
-            let mut git = repository.git();
-            git.current_dir(self.mountpoint).arg("--work-tree").arg(self.mountpoint);
+            let mut git = repository.git_at(self.mountpoint);
             git.args(["-c", "core.sparseCheckout=false", "-c", "core.fsmonitor=false", "-c", "core.splitIndex=false"]);
             git.env("GIT_INDEX_FILE", scratch.path().join("index"));
             git

@@ -1,8 +1,8 @@
 //! A commit as a checkout would show it: with writable modes, and a `.git` file.
 
 use super::worktree::{Worktree, is_dot_git};
-use crate::git::{Settings, Snapshots, slice};
-use crate::shell::{Attrs, DirEntry, DirSink, FsResult, Kind, NodeId, Shell, Slot};
+use crate::git::{Settings, Snapshots};
+use crate::shell::{Attrs, DirEntry, DirSink, FsResult, Kind, NodeId, Shell, Slot, slice};
 
 const DOT_GIT: NodeId = NodeId(u64::MAX);
 

@@ -154,7 +154,6 @@ impl Overlay {
     /// May write less than all.
     pub fn write_some(&self, id: NodeId, asked: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
         self.change_content(id, u64::MAX, mode.drop_privileges, |file, size| {
-            // After a discard, a file that was open does not end where the kernel thinks.
             let offset = if mode.append && self.has_discarded.load(Ordering::Relaxed) { size } else { asked };
             if offset != asked {
                 self.invalidations.push(Stale::Node(id));

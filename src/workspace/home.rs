@@ -1,6 +1,6 @@
 //! The directory in which a workspace is kept: creating, opening and deleting it.
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -59,20 +59,10 @@ impl Home {
     }
 
     fn lock(&self) -> Result<File> {
-        let (lock, start) = (File::open(&self.dir).cannot("open", &self.dir)?, Instant::now());
-        loop {
-            match lock.try_lock() {
-                Ok(()) => return Ok(lock),
-                Err(TryLockError::WouldBlock) if start.elapsed() < LOCK_WAIT => {
-                    std::thread::sleep(Duration::from_millis(10))
-                }
-                Err(TryLockError::WouldBlock) => {
-                    return Err(Error::new(format!("the workspace at {} is in use", text::path(&self.mountpoint)))
-                        .hint("`everfs unmount` it, and end the programs that are still inside it"));
-                }
-                Err(TryLockError::Error(error)) => return Err(error).cannot("lock", &self.dir),
-            }
-        }
+        paths::lock(&self.dir, LOCK_WAIT).cannot("lock", &self.dir)?.ok_or_else(|| {
+            Error::new(format!("the workspace at {} is in use", text::path(&self.mountpoint)))
+                .hint("`everfs unmount` it, and end the programs that are still inside it")
+        })
     }
 
     /// Makes a workspace, in place of an earlier one only if that holds no work.

@@ -13,25 +13,25 @@ use super::namespace::New;
 use super::pending::{Pending, TTL};
 use super::tidy::Flush;
 use super::tree::Body;
-use crate::git::{digest, unservable};
+use crate::bell::Bell;
+use crate::git::unservable;
 use crate::shell::{
-    Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, NewMode, NodeId, RenameMode,
-    Seek, SetAttrs, Shell, Slot, Space, WriteMode, XattrMode, list_dots,
+    Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, Listing, NewMode, NodeId,
+    RenameMode, Seek, SetAttrs, Shell, Slot, Space, WriteMode, XattrMode, list_dots,
 };
 
 const LISTINGS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-
-/// Names in the order of the offset that follows each. Offsets are hashes, so that deleting
-/// entries in the middle of a listing, as `rm -r` does, skips nothing.
-type Listing = Arc<Vec<(u64, Vec<u8>)>>;
 
 pub struct Overlay {
     pub(super) pending: Mutex<Pending>,
     /// Held during a flush, and taken before `pending`. Says whether the journal's name is durable.
     pub(super) flushing: Mutex<bool>,
     pub(super) invalidations: Invalidations,
+    /// Since then, a file that was open may not end where the kernel thinks.
     pub(super) has_discarded: AtomicBool,
-    listings: Mutex<LruCache<NodeId, Listing>>,
+    /// Rung when there may be something to tidy.
+    pub(super) changed: Bell,
+    listings: Mutex<LruCache<NodeId, Arc<Listing>>>,
 }
 
 impl Overlay {
@@ -42,16 +42,19 @@ impl Overlay {
             flushing: Mutex::new(false),
             invalidations: Invalidations::default(),
             has_discarded: AtomicBool::new(false),
+            changed: Bell::default(),
             listings,
         }
     }
 
     /// Tries once more if the disk is full, after deleting the content that is no longer used.
     pub(super) fn with_room<T>(&self, operation: impl Fn() -> FsResult<T>) -> FsResult<T> {
-        match operation() {
+        let done = match operation() {
             Err(FsError::NoSpace) => self.flush_to_disk(Flush::Needed).and_then(|()| operation()),
             done => done,
-        }
+        };
+        self.changed.ring();
+        done
     }
 
     fn edit<T>(&self, operation: impl Fn(&mut Pending) -> FsResult<T>) -> FsResult<T> {
@@ -92,10 +95,7 @@ impl Shell for Overlay {
         let listing = match begun {
             Some(listing) => listing,
             None => {
-                let names = pending.names(id, &dir)?.into_iter();
-                let mut listing: Vec<_> = names.map(|name| ((digest(&[&name]) >> 2) + 3, name)).collect();
-                listing.sort_unstable();
-                let listing = Arc::new(listing);
+                let listing = Arc::new(Listing::from_iter(pending.names(id, &dir)?));
                 self.listings.lock().put(id, listing.clone());
                 listing
             }
@@ -103,7 +103,7 @@ impl Shell for Overlay {
         if list_dots(pending.describe(id, &dir), dir.parent, offset, sink).is_none() {
             return Ok(());
         }
-        for (next, name) in &listing[listing.partition_point(|(next, _)| *next <= offset)..] {
+        for (next, name) in listing.rest(offset) {
             let slot = Slot { parent: id, name };
             let attrs = match pending.child(&dir, slot) {
                 Ok(Some((child, node))) => pending.hand_out(child, &node),
@@ -158,6 +158,7 @@ impl Shell for Overlay {
 
     fn forget(&self, id: NodeId, references: u64) {
         self.pending.lock().forget(id, references);
+        self.changed.ring();
     }
 
     fn fsync(&self, id: NodeId, _: bool) -> FsResult<()> {
@@ -181,19 +182,11 @@ impl Shell for Overlay {
         Ok(done)
     }
 
-    fn create(&self, caller: Caller, slot: Slot<'_>, mode: NewMode, exclusive: bool) -> FsResult<Attrs> {
-        self.edit(|pending| match pending.at(slot)? {
-            Some((id, node)) if !exclusive && node.kind == Kind::File => Ok(pending.hand_out(id, &node)),
-            Some((_, node)) if !exclusive && node.kind == Kind::Dir => Err(FsError::IsDir),
-            _ => pending.make(caller, slot.parent, Some(slot.name), empty(Kind::File, mode)),
-        })
-    }
-
     fn create_unnamed(&self, caller: Caller, dir: NodeId, mode: NewMode) -> FsResult<Attrs> {
         self.edit(|pending| pending.make(caller, dir, None, empty(Kind::File, mode)))
     }
 
-    fn create_special(&self, caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> {
+    fn create(&self, caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> {
         self.make(caller, slot, New { rdev, ..empty(kind, mode) })
     }
 

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -19,7 +20,7 @@ use super::overlay::Overlay;
 use super::pending::{Known, Pending};
 use super::tidy::{Flush, QUIET};
 use super::tree::State;
-use crate::daemon::{Mode, Service, Upgrader};
+use crate::daemon::{Mode, Service, Upgrader, control};
 use crate::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
 use crate::{Context, Error, Result, text};
@@ -55,6 +56,7 @@ struct Saved<'a> {
     owed: Owed,
     known: Cow<'a, HashMap<NodeId, Known>>,
     hot: Vec<NodeId>,
+    has_discarded: bool,
 }
 
 pub struct Workspace {
@@ -71,12 +73,14 @@ impl Workspace {
     }
 
     pub fn restore(state: &[u8]) -> Result<Self> {
-        let Saved { dir, lock, state, position, owed, known, hot } = postcard::from_bytes(state)?;
+        let Saved { dir, lock, state, position, owed, known, hot, has_discarded } = postcard::from_bytes(state)?;
         let (state, known) = (state.into_owned(), known.into_owned());
         let (base, journal) = (Arc::new(state.origin.open()?), Journal::open(&journal_in(&dir), position)?);
         let content = Content::new(content_in(&dir), &state, owed);
         let hot = hot.into_iter().map(|id| (id, Instant::now())).collect();
-        Ok(Self::new(dir, lock.take()?.into(), Pending { state, base, journal, content, known, hot }))
+        let this = Self::new(dir, lock.take()?.into(), Pending { state, base, journal, content, known, hot });
+        this.overlay.has_discarded.store(has_discarded, Ordering::Relaxed);
+        Ok(this)
     }
 
     fn describe(&self) -> Description {
@@ -91,9 +95,13 @@ impl Workspace {
     fn tidy_forever(&self) {
         let (mut more, mut failing, mut trimmed) = (false, false, None::<Instant>);
         loop {
+            if trimmed.is_some() && !failing && self.overlay.pending.lock().hot.is_empty() {
+                self.overlay.changed.wait(Some(TRIM_EVERY));
+            }
             if !more {
                 std::thread::sleep(QUIET);
             }
+            self.overlay.changed.clear();
             let busy = self.busy.lock();
             if trimmed.is_none_or(|trimmed| trimmed.elapsed() >= TRIM_EVERY) {
                 // For those who reach the worktree from the main repository. Others get the error.
@@ -123,7 +131,7 @@ impl Workspace {
         }
         let origin = moved.clone().map(Origin::Commit);
         let onto = origin.map(|origin| origin.open().map(|base| (origin, Arc::new(base)))).transpose()?;
-        self.overlay.has_discarded.store(true, std::sync::atomic::Ordering::Relaxed);
+        self.overlay.has_discarded.store(true, Ordering::Relaxed);
         self.overlay.with_room(|| self.overlay.discard(onto.clone()))?;
         let flushed = self.overlay.flush_to_disk(Flush::Needed);
         self.overlay.invalidations.wait();
@@ -182,7 +190,7 @@ impl Service for Workspace {
 
     fn request(&self, request: Value) -> Result<Value> {
         let _busy = self.busy.lock();
-        match serde_json::from_value(request)? {
+        match control::parse(request)? {
             Request::Describe => self.ensure_index().map(|()| json!(self.describe())),
             Request::Changes => Ok(json!(self.overlay.pending.lock().changed_paths()?)),
             Request::Committed(commit) => {
@@ -210,6 +218,7 @@ impl Service for Workspace {
             owed: pending.content.owed.clone(),
             known: Cow::Borrowed(&pending.known),
             hot: pending.hot.keys().copied().collect(),
+            has_discarded: self.overlay.has_discarded.load(Ordering::Relaxed),
         })?)
     }
 

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::{Deserialize, Serialize};
 
 use super::Origin;
-use crate::shell::{Kind, NodeId};
+use crate::shell::{Kind, NodeId, digest};
 use crate::time::Time;
 
 /// The name of a file in the content directory.
@@ -113,7 +113,7 @@ pub const BASE_IDS: u64 = 1 << 62;
 
 /// A base node's id depends only on its path there, so it outlasts copy-up, renames and remounts.
 pub fn base_id(origin: &[u8]) -> NodeId {
-    if origin.is_empty() { NodeId::ROOT } else { NodeId(crate::git::digest(&[origin]) >> 2 | BASE_IDS) }
+    if origin.is_empty() { NodeId::ROOT } else { NodeId(digest(&[origin]) >> 2 | BASE_IDS) }
 }
 
 pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {

@@ -1,6 +1,5 @@
 //! A workspace as a linked worktree of its repository.
 
-use std::ffi::OsStr;
 use std::io::{ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -134,13 +133,6 @@ impl Worktree {
 
     pub(super) fn dot_git(&self) -> Vec<u8> {
         [b"gitdir: ", self.repository.git_dir.as_os_str().as_bytes(), b"\n"].concat()
-    }
-
-    /// `git` inside the workspace, even if `.git` has been deleted there.
-    pub fn git(&self, mountpoint: &Path) -> std::process::Command {
-        let mut git = self.repository.git();
-        git.current_dir(mountpoint).args([OsStr::new("--work-tree"), mountpoint.as_os_str()]);
-        git
     }
 
     /// Writes the base's index if there is none. Without one, Git would see every file as deleted.

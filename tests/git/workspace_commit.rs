@@ -153,6 +153,10 @@ fn commits_that_only_a_workspace_has_are_not_dropped_by_a_new_one() {
 
 #[test]
 fn an_append_after_a_discard_goes_to_the_end_that_the_file_has_then() {
-    workspace().sh("exec 3>> w/README; seq 100 >&3; everfs -C w discard --yes; echo after >&3
-        everfs sync w; exec 3>&-; everfs unmount w; everfs workspace w; printf 'two\\nafter\\n' | cmp - w/README");
+    for meanwhile in ["true", "everfs upgrade w"] {
+        workspace().sh(&format!(
+            "exec 3>> w/README; seq 100 >&3; everfs -C w discard --yes; {meanwhile}; echo after >&3
+            everfs sync w; exec 3>&-; everfs unmount w; everfs workspace w; printf 'two\\nafter\\n' | cmp - w/README"
+        ));
+    }
 }

@@ -104,3 +104,14 @@ fn a_mark_that_is_set_anew_shows_its_new_moment() {
     sandbox.in_dir("everfs mark m; grep one .everfs/at/m/f; everfs mark --delete m; echo two > f; everfs mark m");
     sandbox.in_dir("sleep 1.1; grep two .everfs/at/m/f");
 }
+
+#[test]
+fn a_command_that_waits_for_the_store_turns_to_the_mount_that_took_it() {
+    let sandbox = mounted("echo one > f");
+    let store = sandbox.status("d")["store"].as_str().unwrap().to_owned();
+    let shown = sandbox.sh(&format!(
+        "everfs unmount d; exec 3< {store}; flock 3; everfs show d/f 3<&- & sleep 1
+        kill -STOP $!; exec 3<&-; everfs mount d >&2; kill -CONT $!; wait $!"
+    ));
+    assert_eq!(shown, "one\n");
+}

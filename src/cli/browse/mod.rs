@@ -19,6 +19,7 @@ use super::patch::FilePatch;
 use super::recorded::Recorded;
 use super::restore;
 use super::target::Place;
+use super::timeline::Row;
 
 /// The newest saves, up to this many, are shown.
 const MAX_SAVES: usize = 50_000;
@@ -29,12 +30,6 @@ const PAGE: isize = 15;
 pub struct Args {
     /// A file or directory [default: everything]
     path: Option<PathBuf>,
-}
-
-struct Row {
-    save: Save,
-    /// How many neighbouring saves inside one `.git` the row stands for; 0 for any other save.
-    folded: u64,
 }
 
 struct Browser {
@@ -105,7 +100,7 @@ impl Browser {
                 return self.load();
             }
             KeyCode::Char('l') => return self.load(),
-            KeyCode::Char('r') => self.asking = self.selected().map(Row::restorable),
+            KeyCode::Char('r') => self.asking = self.selected().map(|row| row.restorable(&self.history)).transpose()?,
             _ => {}
         }
         Ok(())
@@ -119,12 +114,9 @@ impl Browser {
         self.history = self.recorded.history()?;
         let (mut rows, mut listed) = (Vec::<Row>::new(), HashSet::new());
         self.history.log(&self.top, 0, |save| {
-            let git = save.path.git_dir().filter(|_| self.top.git_dir().is_none());
-            if !self.only_deleted || self.history.is_still_deleted(&save, &mut listed)? {
-                match rows.last_mut() {
-                    Some(last) if git.is_some() && last.save.path.git_dir() == git => last.folded += 1,
-                    _ => rows.push(Row { save, folded: git.is_some().into() }),
-                }
+            let wanted = !self.only_deleted || self.history.is_still_deleted(&save, &mut listed)?;
+            if wanted && !rows.last_mut().is_some_and(|last| last.absorb(&save)) {
+                rows.push(Row::new(save, &self.top));
             }
             Ok(rows.len() < MAX_SAVES)
         })?;
@@ -153,17 +145,20 @@ impl Browser {
 
 impl Row {
     /// What restoring this row means. For a deletion, that is the moment before it.
-    fn restorable(&self) -> (RelPath, u64) {
-        match self.save.path.git_dir() {
-            Some(git) if self.folded > 0 => (git, self.save.seq),
-            _ => (self.save.path.clone(), self.save.seq - u64::from(self.save.kind == SaveKind::Delete)),
-        }
+    fn restorable(&self, history: &History) -> Result<(RelPath, u64)> {
+        let Save { path, seq, kind, .. } = &self.save;
+        Ok(match &self.folded {
+            Some((git, _)) => (git.clone(), *seq),
+            None if *kind == SaveKind::Delete => (path.clone(), history.kept_at(seq - 1)?),
+            None => (path.clone(), *seq),
+        })
     }
 
     fn preview(&self, history: &History) -> Result<Vec<String>> {
         let save = &self.save;
-        if self.folded > 0 || save.is_dir || save.kind == SaveKind::Rename {
-            return Ok(vec![format!("{} {}", save.kind.name(), super::log::subject(save))]);
+        if self.folded.is_some() || save.is_dir || save.kind == SaveKind::Rename {
+            let (kind, subject) = self.describe();
+            return Ok(vec![format!("{kind} {subject}")]);
         }
         let mut earlier = None;
         history.log(&save.path, 0, |other| {

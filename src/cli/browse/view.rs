@@ -60,11 +60,8 @@ fn activity(frame: &mut Frame<'_>, area: Rect, browser: &Browser) {
 }
 
 fn saves(frame: &mut Frame<'_>, area: Rect, browser: &mut Browser) {
-    let format = |super::Row { save, folded }: &super::Row| {
-        let (kind, subject) = match save.path.git_dir() {
-            Some(git) if *folded > 0 => ("git", format!("{git}/ ({})", text::count(*folded, "change"))),
-            _ => (save.kind.name(), crate::cli::log::subject(save)),
-        };
+    let format = |row: &super::Row| {
+        let (save, (kind, subject)) = (&row.save, row.describe());
         Row::new([
             save.seq.to_string(),
             time::local(save.time),

@@ -180,7 +180,7 @@ impl Index {
             for _ in 0..20_000 {
                 match chunks.try_next(head.packs)? {
                     Next::Frame(pos, payload) => {
-                        let hash = packs::split_frame(payload).map(|(hash, ..)| *hash).unwrap_or_default();
+                        let hash = packs::frame_hash(payload);
                         self.run("REPLACE INTO chunks VALUES (?, ?, ?)", (hash, pos.segment, int(pos.offset)))?;
                     }
                     // A swept segment, or damage, which shows when that chunk is wanted.

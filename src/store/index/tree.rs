@@ -153,9 +153,8 @@ impl Index {
         self.names_of(node, seq)?.iter().map(|link| self.path_of(link, seq)).collect()
     }
 
-    /// Visits `top` and all below it, each directory before what it holds. `visit` says whether to
-    /// look inside.
-    pub fn walk(&self, top: &RelPath, seq: u64, mut visit: impl FnMut(&RelPath, Entry) -> Result<bool>) -> Result<()> {
+    /// Visits `top` and all below it, each directory before what it holds.
+    pub fn walk(&self, top: &RelPath, seq: u64, mut visit: impl FnMut(&RelPath, Entry)) -> Result<()> {
         let _held = self.hold()?;
         let mut stack = Vec::from_iter(self.node_at(top, seq)?.map(|node| (top.clone(), node)));
         let mut dirs = std::collections::HashSet::new();
@@ -165,7 +164,8 @@ impl Index {
             if is_dir && !dirs.insert(node) {
                 return Err(Error::damaged(format!("the index has a directory loop at {path}")));
             }
-            if visit(&path, entry)? && is_dir {
+            visit(&path, entry);
+            if is_dir {
                 stack.extend(self.children(node, seq)?.iter().rev().map(|link| (path.join(&link.name), link.node)));
             }
         }

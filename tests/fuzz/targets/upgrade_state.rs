@@ -3,7 +3,7 @@
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = everfs::daemon::check_state(bytes);
-    let mut sealed = [b"everfsUP\x01\0\0\0", bytes].concat();
+    let mut sealed = [b"everfsUP\x02\0\0\0", bytes].concat();
     sealed.extend(crc32fast::hash(&sealed).to_le_bytes());
     let _ = everfs::daemon::check_state(&sealed);
     let _ = everfs::record::Recording::check_state(bytes);

@@ -1,3 +1,5 @@
+mod workspace;
+
 use std::collections::BTreeSet;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -43,7 +45,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
                 .hint("leave out --from and --to, to compare it with its base"));
         }
         let inside = named.strip_prefix(&mount.mountpoint).ok().filter(|inside| args.path.is_some() && *inside != "");
-        return super::workspace::diff(&mount, inside.map(|inside| inside.as_os_str().as_bytes()), args.stat);
+        return workspace::diff(&mount, inside.map(|inside| inside.as_os_str().as_bytes()), args.stat);
     }
     let (recorded, top) = Recorded::with_path(place, args.path.as_deref())?;
     let history = recorded.history()?;
