@@ -8,7 +8,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom
 use rustix::io::{Errno, Result};
 
 use crate::opcode::{RelPath, Stamp};
-use crate::paths;
+use crate::os::paths;
 use crate::shell::{Kind, NodeId, Seek};
 use crate::time::Time;
 

@@ -4,12 +4,9 @@
 //! command's implementation. Its modules are hidden because they are no stable interface: they are
 //! reachable only for the command, the tests, the benchmarks and the fuzz targets.
 
-mod bell;
 mod error;
-mod ledger;
 mod passthrough;
 mod pijul;
-mod rules;
 
 #[doc(hidden)]
 pub mod beneath;
@@ -20,29 +17,19 @@ pub mod fuse;
 #[doc(hidden)]
 pub mod git;
 #[doc(hidden)]
-pub mod handover;
-#[doc(hidden)]
 pub mod history;
-#[doc(hidden)]
-pub mod lines;
 #[doc(hidden)]
 pub mod maintain;
 #[doc(hidden)]
 pub mod opcode;
 #[doc(hidden)]
-pub mod past;
-#[doc(hidden)]
-pub mod paths;
-#[doc(hidden)]
-pub mod processes;
+pub mod os;
 #[doc(hidden)]
 pub mod record;
 #[doc(hidden)]
 pub mod shell;
 #[doc(hidden)]
 pub mod store;
-#[doc(hidden)]
-pub mod sys;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]

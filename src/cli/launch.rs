@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use everfs::daemon::{self, Daemon, Inherited, Mode, Service, control};
 use everfs::fuse::{self, MountOptions};
-use everfs::{Context, Error, Result, sys, text};
+use everfs::os::sys;
+use everfs::{Context, Error, Result, text};
 use nix::sys::wait::{WaitStatus, waitpid};
 use rustix::process::{Resource, Rlimit};
 

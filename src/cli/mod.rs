@@ -17,6 +17,7 @@ mod mark;
 mod mount;
 mod ops;
 mod patch;
+mod processes;
 mod prune;
 mod recorded;
 mod replay;

@@ -1,10 +1,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::processes;
 use everfs::daemon::{Inherited, Mode};
 use everfs::fuse::{self, MountOptions};
 use everfs::record::{Options, Recording};
-use everfs::{Error, Result, processes, text};
+use everfs::{Error, Result, text};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::launch;

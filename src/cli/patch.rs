@@ -3,7 +3,8 @@
 use std::io::{IsTerminal, Write};
 
 use everfs::shell::Kind;
-use everfs::{Result, lines, text};
+use everfs::text::lines;
+use everfs::{Result, text};
 
 /// Larger files are reported like binary ones.
 pub const MAX_DIFFED: u64 = 16 << 20;

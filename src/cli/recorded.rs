@@ -9,9 +9,10 @@ use everfs::daemon::{Mode, Service};
 use everfs::history::History;
 use everfs::maintain::Pipeline;
 use everfs::opcode::RelPath;
+use everfs::os::paths;
 use everfs::record::{Location, Recording, Request, serve_from_store};
 use everfs::store::{Store, registry};
-use everfs::{Context, Error, Result, paths, text};
+use everfs::{Context, Error, Result, text};
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 

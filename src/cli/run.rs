@@ -3,8 +3,9 @@ use std::io::{PipeWriter, Read, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use everfs::os::sys;
 use everfs::record::{RUN_LEADER, Request};
-use everfs::{Context, Error, Result, sys, text};
+use everfs::{Context, Error, Result, text};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::sys::wait::{WaitStatus, wait};
 use nix::unistd::Pid;

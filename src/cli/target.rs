@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use super::processes;
 use everfs::daemon::Mode;
 use everfs::daemon::control::{Client, Request};
-use everfs::{Error, Result, fuse, paths, processes, text};
+use everfs::os::paths;
+use everfs::{Error, Result, fuse, text};
 use rustix::io::Errno;
 use serde_json::{Map, Value};
 

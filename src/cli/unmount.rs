@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 
-use everfs::{Error, Result, fuse, processes, text};
+use super::processes;
+use everfs::{Error, Result, fuse, text};
 use rustix::io::Errno;
 
 use super::target::{Mount, Place};

@@ -15,7 +15,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{Context, Error, Result, paths, text};
+use crate::os::paths;
+use crate::{Context, Error, Result, text};
 
 const MAX_MESSAGE: u64 = 64 << 20;
 

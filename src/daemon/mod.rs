@@ -15,7 +15,7 @@ pub use serve::{Daemon, block_signals};
 pub use upgrade::{CHECK_COMMAND, Inherited, check_state};
 
 use crate::Result;
-use crate::handover::Handover;
+use crate::os::handover::Handover;
 use crate::shell::{Invalidations, Shell};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

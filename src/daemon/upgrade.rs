@@ -19,8 +19,9 @@ use serde_json::{Value, json};
 
 use super::serve::{Daemon, Identity, Shared};
 use super::{Mode, Service, control};
-use crate::handover::{Handover, KeptFd};
-use crate::{Context, Error, Result, paths, text};
+use crate::os::handover::{Handover, KeptFd};
+use crate::os::paths;
+use crate::{Context, Error, Result, text};
 
 /// The hidden subcommand that asks a binary whether it can take the state on its standard input.
 pub const CHECK_COMMAND: &str = "check-upgrade";

@@ -17,8 +17,9 @@ use serde::{Deserialize, Serialize};
 
 use super::adapter::{Adapter, negotiate};
 use super::pacer::Pacer;
+use crate::os::sys;
 use crate::shell::{Invalidations, Shell, Stale};
-use crate::{Context, Error, Result, sys};
+use crate::{Context, Error, Result};
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -18,7 +18,7 @@ use super::upgrade_file::UpgradeFile;
 use super::watcher::Watcher;
 use super::{Repository, Settings, Snapshots};
 use crate::daemon::{Mode, Service, Upgrader};
-use crate::handover::{Handover, KeptFd};
+use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
 use crate::{Result, text};
 

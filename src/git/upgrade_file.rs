@@ -11,7 +11,7 @@ use rustix::io::Errno;
 
 use crate::Result;
 use crate::daemon::Upgrader;
-use crate::handover::{Handover, KeptFd};
+use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Allocate, Caller, FsError, FsResult};
 
 /// The binary is held in memory, so a runaway writer has to be stopped somewhere.

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::History;
 use crate::Result;
 use crate::opcode::RelPath;
-use crate::rules::{self, Rules};
+use crate::opcode::rules::{self, Rules};
 
 pub struct Ignored<'a> {
     history: &'a History,

@@ -2,6 +2,7 @@
 
 mod ignored;
 mod log;
+pub mod past;
 mod plan;
 mod rev;
 mod undo;

@@ -287,7 +287,7 @@ impl History {
             };
             let ours = now.merged.take().map_or_else(|| text(&now.entry), |merged| Ok(Some(merged)))?;
             let (Some(base), Some(ours), Some(theirs)) = (text(after)?, ours, text(before)?) else { return Ok(None) };
-            let Some(merged) = crate::lines::merge(&base, [&ours, &theirs]) else { return Ok(None) };
+            let Some(merged) = crate::text::lines::merge(&base, [&ours, &theirs]) else { return Ok(None) };
             now.merged = (Some(&merged) != text(&now.entry)?.as_ref()).then_some(merged);
         }
         let state = &mut now.entry.state;

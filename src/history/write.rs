@@ -12,9 +12,10 @@ use super::History;
 use super::plan::{Action, Plan, Step, Wanted};
 use crate::beneath::{self, PIECE, Root};
 use crate::opcode::RelPath;
+use crate::os::paths;
 use crate::shell::Kind;
 use crate::store::index::State;
-use crate::{Context, Result, paths};
+use crate::{Context, Result};
 
 /// A new version is made under this name and then renamed, so no reader sees half of it. The
 /// name is fixed so that the next restore clears what an interrupted one left.

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
 use crate::history::History;
-use crate::ledger::{Id, Ledger};
 use crate::opcode::{Event, Operation, Record, RelPath};
 use crate::shell::Kind;
 use crate::store::frames::Pos;
 use crate::store::index::{int, number};
+use crate::store::ledger::{Id, Ledger};
 use crate::{Error, Result, pijul};
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -13,8 +13,8 @@ pub use forget::Forgotten;
 pub use prune::Pruned;
 pub use verify::{Verdict, salvage_raw};
 
-use crate::bell::Bell;
 use crate::history::History;
+use crate::os::bell::Bell;
 use crate::pijul::Repository;
 use crate::store::raw::Raw;
 use crate::store::{Settler, Store};

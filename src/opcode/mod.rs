@@ -3,6 +3,7 @@
 mod coalesce;
 mod json;
 mod path;
+pub(crate) mod rules;
 
 use serde::{Deserialize, Serialize};
 

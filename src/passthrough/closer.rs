@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::bell::Bell;
+use crate::os::bell::Bell;
 
 /// When this many are waiting, the caller closes them.
 const BACKLOG: usize = 128;

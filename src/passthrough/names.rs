@@ -8,7 +8,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, RenameFlags};
 use super::nodes::{Access, Handle};
 use super::{Change, Passthrough};
 use crate::beneath::{self, Stat};
-use crate::paths;
+use crate::os::paths;
 use crate::shell::{Attrs, Caller, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Slot};
 
 pub enum New<'a> {

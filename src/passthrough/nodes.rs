@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::beneath::Stat;
-use crate::handover::{Handover, KeptFd};
 use crate::opcode::RelPath;
+use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Kind, Name, Names, NodeId, Slot};
 use crate::time::Time;
 

@@ -9,7 +9,7 @@ use super::nodes::Access;
 use super::{Edit, Passthrough};
 use crate::beneath;
 use crate::opcode::RelPath;
-use crate::paths;
+use crate::os::paths;
 use crate::shell::{
     Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetAttrs,
     Shell, Slot, Space, WriteMode, XattrMode,

@@ -21,10 +21,10 @@ pub use service::{Location, Request, offline_status, serve_from_store};
 use shell::LiveAndPast;
 
 use crate::beneath::Root;
+use crate::history::past::{self, Past};
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process};
 use crate::passthrough::Passthrough;
-use crate::past::{self, Past};
 use crate::shell::{Invalidations, Stale};
 use crate::{Context, Result};
 

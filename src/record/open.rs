@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::{Memory, Recording};
 use crate::beneath::Root;
-use crate::ledger::Ledger;
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process, RESERVED, RelPath};
+use crate::store::ledger::Ledger;
 use crate::store::{self, Config, Store, registry};
 use crate::{Context, Error, Result, pijul, text};
 
@@ -59,7 +59,7 @@ impl Options {
 
     fn open_store(&self, path: &Path, identity: (u64, u32)) -> Result<Store> {
         if !Store::exists(path) {
-            if self.store.is_none() && !path.starts_with(crate::paths::data_home()?) {
+            if self.store.is_none() && !path.starts_with(crate::os::paths::data_home()?) {
                 return Err(Error::new(format!("the store of this directory, {}, is missing", text::path(path)))
                     .hint("attach its disk, or give --store to start a new history"));
             }

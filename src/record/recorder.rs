@@ -13,11 +13,11 @@ use super::align::{Pass, is_recordable};
 use super::callers::Callers;
 use crate::Result;
 use crate::beneath::{self, Root, Stat};
-use crate::ledger::Ledger;
+use crate::opcode::rules::{self, Rules};
 use crate::opcode::{Content, Event, Operation, Process, RESERVED, RelPath};
 use crate::passthrough::{Change, Edit, Found, FsObserver};
-use crate::rules::{self, Rules};
 use crate::shell::{Caller, FsResult, Kind};
+use crate::store::ledger::Ledger;
 use crate::store::raw::Raw;
 
 /// Room for the records of one change, apart from their paths and content.

@@ -11,16 +11,17 @@ use super::Recording;
 use super::recorder::{FRAME, Memory};
 use crate::beneath::Root;
 use crate::daemon::{Mode, Service, Upgrader, control};
-use crate::handover::{Handover, KeptFd};
 use crate::history::check_mark_name;
-use crate::ledger::Ledger;
+use crate::history::past;
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process, RelPath};
+use crate::os::handover::{Handover, KeptFd};
 use crate::passthrough::{Nodes, SavedNodes};
 use crate::shell::{Invalidations, Shell};
+use crate::store::ledger::Ledger;
 use crate::store::raw::{Raw, Tail};
 use crate::store::{Store, disk};
-use crate::{Error, Result, past, pijul, text};
+use crate::{Error, Result, pijul, text};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
+use crate::history::past::{self, Past};
 use crate::opcode::RESERVED;
 use crate::passthrough::Passthrough;
-use crate::past::{self, Past};
 use crate::shell::{
     Allocate, Attrs, Caller, DirSink, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetAttrs, Shell, Slot, Space,
     WriteMode, XattrMode,

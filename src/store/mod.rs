@@ -7,6 +7,7 @@ pub mod disk;
 pub mod extents;
 pub mod frames;
 pub mod index;
+pub(crate) mod ledger;
 pub mod packs;
 pub mod raw;
 pub mod registry;
@@ -24,7 +25,8 @@ use frames::Pos;
 pub use settle::Settler;
 
 use crate::opcode::Record;
-use crate::{Context, Error, Result, paths, text};
+use crate::os::paths;
+use crate::{Context, Error, Result, text};
 
 /// Covers every file of the store but the index, which is simply rebuilt.
 const FORMAT: u32 = 1;

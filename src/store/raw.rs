@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::frames::{self, Appender, Next, Pos, Scan};
 use super::{Store, disk};
-use crate::bell::Bell;
 use crate::opcode::{Event, Process, Record, Stamp};
+use crate::os::bell::Bell;
 use crate::time::Time;
 use crate::{Context, Error, Result};
 

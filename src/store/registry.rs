@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::{Config, Store, disk};
 use crate::beneath::Root;
-use crate::{Context, Result, paths};
+use crate::os::paths;
+use crate::{Context, Result};
 
 fn entry_for(dir: &Path) -> Result<PathBuf> {
     Ok(paths::data_home()?.join(paths::label(dir)))

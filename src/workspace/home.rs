@@ -13,8 +13,9 @@ use super::tree::{BASE_IDS, Body, DataId, State};
 use super::worktree::Worktree;
 use super::{Origin, Workspace};
 use crate::git::{ObjectId, Repository};
+use crate::os::paths;
 use crate::time::Time;
-use crate::{Context, Error, Result, paths, text};
+use crate::{Context, Error, Result, text};
 
 /// How long a daemon that was just unmounted or killed is given to let go.
 const LOCK_WAIT: Duration = Duration::from_secs(5);

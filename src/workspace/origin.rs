@@ -27,7 +27,7 @@ impl Origin {
     pub fn open(&self) -> Result<Base> {
         let base = match self {
             Self::Commit(worktree) => Checkout::open(worktree.clone()).and_then(|base| Base::new(Arc::new(base))),
-            Self::Moment { store, seq, .. } => Base::new(Arc::new(crate::past::Past::of_moment(store, *seq)?)),
+            Self::Moment { store, seq, .. } => Base::new(Arc::new(crate::history::past::Past::of_moment(store, *seq)?)),
         };
         base.context(|| "cannot read the base of the workspace")
     }

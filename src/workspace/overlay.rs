@@ -13,8 +13,8 @@ use super::namespace::New;
 use super::pending::{Pending, TTL};
 use super::tidy::Flush;
 use super::tree::Body;
-use crate::bell::Bell;
 use crate::git::unservable;
+use crate::os::bell::Bell;
 use crate::shell::{
     Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Invalidations, Kind, Listing, NewMode, NodeId,
     RenameMode, Seek, SetAttrs, Shell, Slot, Space, WriteMode, XattrMode, list_dots,

@@ -21,7 +21,7 @@ use super::pending::{Known, Pending};
 use super::tidy::{Flush, QUIET};
 use super::tree::State;
 use crate::daemon::{Mode, Service, Upgrader, control};
-use crate::handover::{Handover, KeptFd};
+use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
 use crate::{Context, Error, Result, text};
 

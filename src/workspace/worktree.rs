@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use super::tree::{base_id, join};
 use crate::git::{EntryKind, ObjectId, Objects, Repository, id_bytes, output_of};
+use crate::os::paths;
 use crate::shell::Caller;
 use crate::time::Time;
-use crate::{Context, Result, paths, text};
+use crate::{Context, Result, text};
 
 const LOCK_REASON: &str = "an everfs workspace; `everfs workspace --delete` removes it";
 

@@ -87,7 +87,8 @@ fn links_times_xattrs_holes_and_nameless_files_work() {
     let file = rustix::fs::open(sandbox.path("w"), OFlags::TMPFILE | OFlags::RDWR, Mode::RUSR).map(File::from).unwrap();
     file.write_all_at(b"named", 0).unwrap();
     assert_eq!(file.metadata().unwrap().nlink(), 0);
-    rustix::fs::linkat(CWD, everfs::paths::of_fd(&file), CWD, sandbox.path("w/tmp"), AtFlags::SYMLINK_FOLLOW).unwrap();
+    rustix::fs::linkat(CWD, everfs::os::paths::of_fd(&file), CWD, sandbox.path("w/tmp"), AtFlags::SYMLINK_FOLLOW)
+        .unwrap();
     drop(file);
     let readme = sandbox.path("w/README");
     rustix::fs::setxattr(&readme, "user.a", b"value", XattrFlags::CREATE).unwrap();

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 
 use everfs::daemon::Mode;
 use everfs::history::History;
+use everfs::os::paths;
 use everfs::store::index::Entry;
-use everfs::{Error, Result, paths, text};
+use everfs::{Error, Result, text};
 
 use super::patch::{MAX_DIFFED, Printer, Side, git_mode};
 use super::recorded::Recorded;

@@ -1,5 +1,7 @@
 //! Users' bytes as text that is safe in a terminal or in JSON.
 
+pub mod lines;
+
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;

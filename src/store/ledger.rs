@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::beneath::Xattrs;
+use crate::opcode::rules::CACHE_TAG;
 use crate::opcode::{Operation, Process, RelPath, Stamp};
-use crate::rules::CACHE_TAG;
 use crate::shell::{Kind, Name, Names};
 use crate::store::index::Index;
 

@@ -5,7 +5,8 @@ use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use rustix::io::FdFlags;
 use serde::{Deserialize, Serialize};
 
-use crate::{Context, Result, sys};
+use crate::os::sys;
+use crate::{Context, Result};
 
 /// Collects descriptors while state is saved. Dropping it, after a failed `exec`, undoes that.
 #[derive(Default)]

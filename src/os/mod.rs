@@ -1,0 +1,6 @@
+//! What everfs needs of Linux beyond the standard library.
+
+pub(crate) mod bell;
+pub mod handover;
+pub mod paths;
+pub mod sys;
