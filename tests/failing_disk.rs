@@ -1,5 +1,5 @@
 //! Makes each change to the store's disk fail in turn, and all after it, then opens the store
-//! again. The countdown holds for the whole process, so this is one test in a binary of its own.
+//! again. The countdown holds for the whole process, so these tests take turns in a binary of their own.
 
 use std::path::{Path, PathBuf};
 
@@ -10,6 +10,9 @@ use everfs::opcode::RelPath;
 use everfs::record::{Recording, Request, serve_from_store};
 use everfs::shell::{Caller, Kind, NewMode, NodeId, Slot, WriteMode};
 use everfs::store::{Config, Store, disk};
+use everfs::workspace::{Home, Start};
+
+static COUNTDOWN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
 
 struct Fixture {
     recording: Recording,
@@ -53,6 +56,11 @@ impl Fixture {
         let pipeline = self.recording.pipeline.clone();
         match action {
             "write" => self.write("small", 100).and_then(|()| self.write("large", 700_000)),
+            "capture" => {
+                std::fs::write(pipeline.store.config().dir.join("outside"), vec![7; 3 << 20]).unwrap();
+                let captured = self.recording.serve(Request::Checkpoint);
+                self.write("afterwards", 100).and(captured.map(drop))
+            }
             "settle" => pipeline.flush(),
             "pijul" => pipeline.sync(pipeline.raw.tail().seq),
             "prune" => {
@@ -64,16 +72,35 @@ impl Fixture {
 }
 
 #[test]
+fn a_workspace_never_forgets_a_failed_sync() {
+    let (_alone, top) = (COUNTDOWN.lock(), tempfile::tempdir().unwrap());
+    let store = top.path().join("store");
+    let _fixture = Fixture::new(top.path().join("dir"), &store);
+    let home = Home::within(top.path(), &top.path().join("w")).unwrap();
+    let workspace = home.create(Start::Moment { store, seq: 1 }).unwrap();
+    workspace.sync().unwrap();
+    disk::fail_after(0, None);
+    workspace.sync().unwrap_err();
+    disk::fail_after(i64::MAX, None);
+    workspace.sync().unwrap_err();
+    workspace.shell().fsync(NodeId::ROOT, false).unwrap_err();
+    assert!(workspace.save(&mut Default::default()).unwrap_err().message.contains("not durable"));
+}
+
+#[test]
 fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
-    let mut failed_for_good = 0;
-    for action in ["write", "settle", "pijul", "prune", "forget"] {
+    let (_alone, mut failed_for_good) = (COUNTDOWN.lock(), 0);
+    let broken = ["write", "capture", "settle", "pijul", "prune", "forget"].map(|action| (action, None));
+    // On a disk that is full for a while, these try again.
+    let full = [("capture", Some(1)), ("prune", Some(2)), ("prune", Some(3)), ("prune", Some(4))];
+    for (action, full_for) in broken.into_iter().chain(full) {
         for steps in 0.. {
             let top = tempfile::tempdir().unwrap();
             let store = top.path().join("store");
             let mut fixture = Fixture::new(top.path().join("dir"), &store);
-            disk::fail_after(steps);
+            disk::fail_after(steps, full_for);
             let outcome = fixture.act(action);
-            let ran_out = disk::fail_after(i64::MAX);
+            let ran_out = disk::fail_after(i64::MAX, None);
             let Fixture { recording, acknowledged } = fixture;
             // A sync that fails for good must not be forgotten in an upgrade.
             let raw = &recording.pipeline.raw;
@@ -83,7 +110,8 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             drop(recording);
 
             // Without a look at the directory, which would make up for what history has lost.
-            let (pipeline, at) = (open(&store), format!("{action}, failing after {steps} steps"));
+            let (pipeline, at) =
+                (open(&store), format!("{action}, failing after {steps} steps, full for {full_for:?}"));
             let verdict: Verdict =
                 serde_json::from_value(serve_from_store(&pipeline, Request::Verify { repair: false }).expect(&at))
                     .unwrap();

@@ -128,7 +128,11 @@ impl Recorded {
 
     /// Asks the daemon or, without one, does the work here.
     pub fn request<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
-        let reply = match self.keeper()? {
+        self.ask(self.keeper()?, request)
+    }
+
+    fn ask<T: DeserializeOwned>(&self, keeper: Keeper, request: Request) -> Result<T> {
+        let reply = match keeper {
             Keeper::Daemon(mount) => {
                 if request.needs_directory() {
                     mount.flush_mappings();
@@ -162,9 +166,10 @@ impl Recorded {
 
     /// History in which the directory is exactly as it is now, and the directory to change.
     pub fn before_changing(&self) -> Result<(History, Root)> {
-        self.request::<u64>(Request::Checkpoint)?;
-        let dir = self.mount.as_ref().map_or(&self.top, |mount| &mount.mountpoint);
-        Ok((History::open(&self.store)?, Root::open(dir).cannot("open", dir)?))
+        let keeper = self.keeper()?;
+        let dir = if let Keeper::Daemon(mount) = &keeper { mount.mountpoint.clone() } else { self.top.clone() };
+        self.ask::<u64>(keeper, Request::Checkpoint)?;
+        Ok((History::open(&self.store)?, Root::open(&dir).cannot("open", &dir)?))
     }
 
     pub fn moment(&self, rev: &str) -> Result<u64> {

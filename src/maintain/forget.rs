@@ -34,7 +34,7 @@ impl Pipeline {
         pijul::remove(&self.store.dir)?;
         super::verify::drop_salvaged(&self.store)?;
         let (mut ledger, mut opcodes) = (Ledger::default(), 0);
-        self.rewrite(&mut settler, |settler| {
+        self.rewrite(&mut settler, |history, settler| {
             history.records(Pos::default(), |record| {
                 let Some(op) = record.op() else { return settler.append(&record) };
                 let mut steps: Vec<Operation> =

@@ -105,13 +105,13 @@ impl Pipeline {
             pijul::remove(&self.store.dir)
         };
         // Pijul goes only once the new journal is written, and before that takes the old one's place.
-        let rewritten = self.rewrite(&mut slot, |settler| {
-            condense(&history, &kept, settler).and_then(|()| if asked { drop_pijul() } else { Ok(()) })
+        let rewritten = self.rewrite(&mut slot, |history, settler| {
+            condense(history, &kept, settler).and_then(|()| if asked { drop_pijul() } else { Ok(()) })
         });
         match rewritten {
             Err(error) if asked && error.is_disk_full() && !history.is_outdated() => {
                 drop_pijul()?;
-                self.rewrite(&mut slot, |settler| condense(&history, &kept, settler))?;
+                self.rewrite(&mut slot, |history, settler| condense(history, &kept, settler))?;
             }
             other => other?,
         }
@@ -122,11 +122,13 @@ impl Pipeline {
     pub(super) fn rewrite(
         &self,
         slot: &mut Option<Settler>,
-        write: impl FnOnce(&mut Settler) -> Result<()>,
+        write: impl FnOnce(&History, &mut Settler) -> Result<()>,
     ) -> Result<()> {
         *slot = None;
         self.store.release_ballast();
-        let rewritten = Settler::open(&self.store)?.rewrite(write);
+        let settler = Settler::open(&self.store)?;
+        // Only now is the index sure to hold all of the journal. What it lacked would be lost.
+        let rewritten = settler.rewrite(|settler| write(&self.history()?, settler));
         // After a failure, this takes away what was half written.
         *slot = Some(Settler::open(&self.store)?);
         let _ = self.store.restore_ballast();

@@ -74,8 +74,9 @@ impl Pipeline {
             verdict.report("the index does not match the journal");
         }
         if !broken.is_empty() && repair {
-            let history = self.history()?;
-            self.rewrite(&mut settler, |settler| history.records(Pos::default(), |record| settler.append(&record)))?;
+            self.rewrite(&mut settler, |history, settler| {
+                history.records(Pos::default(), |record| settler.append(&record))
+            })?;
             verdict.repairs.push("removed the damaged frames from the content store".into());
         } else {
             broken.into_iter().for_each(|problem| verdict.report(problem));

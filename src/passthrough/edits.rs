@@ -21,12 +21,18 @@ impl Passthrough {
     ) -> FsResult<()> {
         let fd = self.handle(node.stat.node, if edit.changes_content() { Access::Write } else { Access::Path })?;
         self.observer.before(&Change::Edit { node, edit })?;
-        let edit = apply(&fd)?;
+        let (applied, reserved) = (apply(&fd), Edit::Allocate { zeroed: None });
         let stat = self.root.stat_of(&fd)?;
-        self.remember(&stat);
-        self.report(caller, &Change::Edit { node, edit }, &stat)?;
-        node.stat = stat;
-        Ok(())
+        // These touch the times, and perhaps the size, before they fail. Unreported, that would pass
+        // for a bypass, and the file could not even be deleted without the room to capture it.
+        let left_a_trace =
+            matches!(edit, Edit::Write { .. } | Edit::Allocate { zeroed: None }) && stat.stamp() != node.stat.stamp();
+        if let Some(edit) = applied.as_ref().ok().copied().or(left_a_trace.then_some(reserved)) {
+            self.remember(&stat);
+            self.report(caller, &Change::Edit { node, edit }, &stat)?;
+            node.stat = stat;
+        }
+        applied.map(drop)
     }
 
     /// Makes one edit that is either done whole or not at all.

@@ -12,7 +12,6 @@ use crate::history::History;
 use crate::opcode::rules::CACHE_TAG;
 use crate::opcode::{Content, Event, Operation, Process, RelPath};
 use crate::shell::Kind;
-use crate::store::raw::Entry;
 use crate::{Context, Result};
 
 /// One pass of aligning.
@@ -107,8 +106,8 @@ impl Recorder {
         }
         match (self.ledger.get(path).is_some(), twin) {
             (true, _) => self.update(pass, path, stat, &fd)?,
-            (false, Some(existing_path)) => {
-                self.align(pass, &existing_path, Some(stat))?;
+            // The twin may turn out to be ignored by now.
+            (false, Some(existing_path)) if self.align(pass, &existing_path, Some(stat))? => {
                 self.emit(
                     pass.process,
                     Operation::HardLinkCreate { existing_path, new_path: path.clone() },
@@ -116,7 +115,7 @@ impl Recorder {
                     &[],
                 )?;
             }
-            (false, None) => {
+            (false, _) => {
                 let (path, mode) = (path.clone(), stat.mode);
                 match stat.kind {
                     Kind::Dir => self.emit(pass.process, Operation::DirCreate { path, mode }, Some(stat), &[])?,
@@ -198,18 +197,19 @@ impl Recorder {
             self.raw.reserve(content.len() as u64)?;
             return self.emit(process, op(Content::Staged { size: content.len() as u64 }), Some(stat), &content);
         }
-        self.raw.append_piece(&Entry::Capture, &[])?;
-        let (mut offset, mut size) = (0, stat.size);
-        while let Some((start, end)) = next_data(file, offset, size)? {
-            let wanted = (end - start).min(PIECE as u64) as usize;
-            let piece = beneath::read_at(file, start, wanted)?;
-            self.raw.append_piece(&Entry::Piece { offset: start }, &piece)?;
-            offset = start + piece.len() as u64;
-            if piece.len() < wanted {
-                size = offset;
+        self.raw.clone().capture(|| {
+            let (mut offset, mut size) = (0, stat.size);
+            while let Some((start, end)) = next_data(file, offset, size)? {
+                let wanted = (end - start).min(PIECE as u64) as usize;
+                let piece = beneath::read_at(file, start, wanted)?;
+                self.raw.append_piece(start, &piece)?;
+                offset = start + piece.len() as u64;
+                if piece.len() < wanted {
+                    size = offset;
+                }
             }
-        }
-        self.emit(process, op(Content::Staged { size }), Some(stat), &[])
+            self.emit(process, op(Content::Staged { size }), Some(stat), &[])
+        })
     }
 
     pub(super) fn align_xattrs(&mut self, process: &Process, path: &RelPath, stat: &Stat, fd: &OwnedFd) -> Result<()> {

@@ -11,7 +11,6 @@ use serde::{Deserialize, Serialize};
 
 use super::align::{Pass, is_recordable};
 use super::callers::Callers;
-use crate::Result;
 use crate::beneath::{self, Root, Stat};
 use crate::opcode::rules::{self, Rules};
 use crate::opcode::{Content, Event, Operation, Process, RESERVED, RelPath};
@@ -19,6 +18,7 @@ use crate::passthrough::{Change, Edit, Found, FsObserver};
 use crate::shell::{Caller, FsResult, Kind};
 use crate::store::ledger::Ledger;
 use crate::store::raw::Raw;
+use crate::{Error, Result};
 
 /// Room for the records of one change, apart from their paths and content.
 pub const FRAME: u64 = 1024;
@@ -125,6 +125,10 @@ impl Recorder {
 
     /// Journals an opcode. Only then does the ledger change, so the two never disagree.
     pub(super) fn emit(&mut self, process: &Process, op: Operation, stat: Option<&Stat>, content: &[u8]) -> Result<()> {
+        // Once journalled, such an opcode would stop all settling for good.
+        if !self.ledger.fits(&op) {
+            return Err(Error::new(format!("a change to {} does not fit its history", op.path())));
+        }
         self.raw.append(process, Event::Op(op.clone()), stat.map(Stat::stamp), content)?;
         self.ledger.apply(&op);
         if let Some(stat) = stat {

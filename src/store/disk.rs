@@ -14,16 +14,23 @@ use serde::de::DeserializeOwned;
 use crate::{Context, Error, Result, text};
 
 static STEPS_LEFT: AtomicI64 = AtomicI64::new(i64::MAX);
+static FULL_FOR: AtomicI64 = AtomicI64::new(0);
 
-/// For tests: lets `steps` more changes through and fails the rest, in the whole process.
-/// Returns whether the countdown before this one had run out.
-pub fn fail_after(steps: i64) -> bool {
+/// For tests: lets `steps` more changes through, in the whole process. Then the disk is full for
+/// `full_for` changes or, without that, fails for good. Returns whether the last countdown ran out.
+pub fn fail_after(steps: i64, full_for: Option<u8>) -> bool {
+    FULL_FOR.store(full_for.map_or(0, i64::from), Ordering::Relaxed);
     STEPS_LEFT.swap(steps, Ordering::Relaxed) < 0
 }
 
 /// Counts one change to the disk.
 pub fn step() -> io::Result<()> {
-    if STEPS_LEFT.fetch_sub(1, Ordering::Relaxed) > 0 { Ok(()) } else { Err(Errno::IO.into()) }
+    match (STEPS_LEFT.fetch_sub(1, Ordering::Relaxed), FULL_FOR.load(Ordering::Relaxed)) {
+        (1.., _) => Ok(()),
+        (_, 0) => Err(Errno::IO.into()),
+        (left, full_for) if -left < full_for => Err(Errno::NOSPC.into()),
+        _ => Ok(()),
+    }
 }
 
 pub fn open_or_create(path: &Path) -> Result<File> {

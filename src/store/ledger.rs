@@ -141,6 +141,21 @@ impl Ledger {
         self.path(*self.by_inode.get(&inode)?)
     }
 
+    /// Whether what `op` acts on exists.
+    pub fn fits(&self, op: &Operation) -> bool {
+        let has_dir = |path: &RelPath| self.get(&path.parent()).is_some_and(|dir| dir.kind == Kind::Dir);
+        match op {
+            Operation::FileCreate { path, .. }
+            | Operation::DirCreate { path, .. }
+            | Operation::SymlinkCreate { path, .. } => has_dir(path),
+            Operation::HardLinkCreate { existing_path: old_path, new_path }
+            | Operation::FileRename { old_path, new_path }
+            | Operation::DirRename { old_path, new_path } => self.id(old_path).is_some() && has_dir(new_path),
+            Operation::Batch(steps) => steps.first().is_none_or(|first| self.fits(first)),
+            _ => self.id(op.path()).is_some(),
+        }
+    }
+
     pub fn apply(&mut self, op: &Operation) {
         match op {
             Operation::FileCreate { path, mode, .. } => drop(self.create(path, Kind::File, *mode)),

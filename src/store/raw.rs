@@ -1,8 +1,9 @@
 //! The raw journal: the only part of the store that a request waits for.
 
+use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, ReentrantMutex};
 use serde::{Deserialize, Serialize};
 
 use super::frames::{self, Appender, Next, Pos, Scan};
@@ -53,11 +54,15 @@ struct Writer {
     seq: u64,
     time: i64,
     cut_at: u64,
+    /// Where the pieces start that have no record yet.
+    pieces: Option<Pos>,
     encoded: Vec<u8>,
 }
 
 pub struct Raw {
     store: Arc<Store>,
+    /// Held for a whole capture, so that no other record comes between its pieces.
+    turn: ReentrantMutex<()>,
     writer: Mutex<Writer>,
     /// Up to where the journal is durable. A failed sync is final: the kernel may have dropped
     /// the pages, and a second one would then succeed without having written them.
@@ -67,38 +72,41 @@ pub struct Raw {
 }
 
 impl Raw {
-    /// Finds the end of the journal, and cuts off a tail that was torn before it was durable.
+    /// Finds the end of the journal, and cuts off a torn frame or the pieces of an unfinished capture.
     pub fn recover(store: &Arc<Store>) -> Result<Self> {
         let (head, dir) = (store.head()?, store.raw_dir());
         let mut tail = Tail { end: head.raw, seq: head.seq, time: 0 };
-        let mut scan = Scan::new(&dir, head.raw);
+        let (mut scan, mut pieces) = (Scan::new(&dir, head.raw), None);
         while let Next::Frame(_, payload) = scan.try_next(Pos::END)? {
-            if let (Entry::Record(record), _) = Entry::decode(payload)? {
-                (tail.seq, tail.time) = (record.seq, record.time);
+            match Entry::decode(payload)?.0 {
+                Entry::Record(record) => (tail.seq, tail.time, pieces) = (record.seq, record.time, None),
+                Entry::Capture => pieces = Some(scan.pos()),
+                Entry::Piece { .. } | Entry::Cut => {}
             }
         }
-        tail.end = scan.pos();
-        if tail.end < disk::read_cell(&store.durable_path())? {
-            return Err(frames::damage(&dir, tail.end));
+        let durable = disk::read_cell(&store.durable_path())?;
+        if scan.pos() < durable {
+            return Err(frames::damage(&dir, scan.pos()));
         }
-        Appender::open(&dir, tail.end)?;
-        // A frame that was cut off must not come back after a power cut, behind newer ones.
-        disk::sync(&frames::segment_path(&dir, tail.end.segment))?;
-        disk::sync(&dir)?;
+        tail.end = pieces.filter(|&pieces| pieces >= durable).unwrap_or(scan.pos());
+        cut_off(&dir, tail.end)?;
         Self::resume(store, tail)
     }
 
     pub fn resume(store: &Arc<Store>, tail: Tail) -> Result<Self> {
         let log = Appender::resume(&store.raw_dir(), tail.end)?;
         let allocated = log.file().metadata()?.len();
-        let writer = Writer { log, allocated, seq: tail.seq, time: tail.time, cut_at: 0, encoded: Vec::new() };
+        let writer =
+            Writer { log, allocated, seq: tail.seq, time: tail.time, cut_at: 0, pieces: None, encoded: Vec::new() };
         let durable = Mutex::new(Ok(disk::read_cell(&store.durable_path())?));
-        Ok(Self { store: store.clone(), writer: Mutex::new(writer), durable, bells: Default::default() })
+        let (turn, bells) = Default::default();
+        Ok(Self { store: store.clone(), turn, writer: Mutex::new(writer), durable, bells })
     }
 
+    /// It leaves out a capture that is going on, because that may yet be taken back.
     pub fn tail(&self) -> Tail {
         let writer = self.writer.lock();
-        Tail { end: writer.log.end(), seq: writer.seq, time: writer.time }
+        Tail { end: writer.pieces.unwrap_or(writer.log.end()), seq: writer.seq, time: writer.time }
     }
 
     /// The tail for the next binary, which would not know of a failed sync.
@@ -135,20 +143,44 @@ impl Raw {
 
     /// Appends a record, and returns its seq.
     pub fn append(&self, process: &Process, event: Event, stamp: Option<Stamp>, content: &[u8]) -> Result<u64> {
-        let mut writer = self.writer.lock();
+        let (_turn, mut writer) = (self.turn.lock(), self.writer.lock());
         let (seq, time) = (writer.seq + u64::from(matches!(event, Event::Op(_))), Time::now().as_nanos());
         let entry = Entry::Record(Record { seq, time, span: 0, process: process.clone(), event, stamp });
         writer.append(&entry, content)?;
-        (writer.seq, writer.time) = (seq, time);
+        (writer.seq, writer.time, writer.pieces) = (seq, time, None);
         drop(writer);
         self.bells.iter().for_each(Bell::ring);
         Ok(seq)
     }
 
-    /// Appends an [`Entry::Capture`] or an [`Entry::Piece`].
-    pub fn append_piece(&self, entry: &Entry, content: &[u8]) -> Result<()> {
+    /// Has `write` append the pieces of a large file, and then their record. Should it fail, the
+    /// pieces are taken back: on a full disk there would be no room to settle them.
+    pub fn capture(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
+        let _turn = self.turn.lock();
+        self.reserve(0)?;
+        {
+            let mut writer = self.writer.lock();
+            writer.append(&Entry::Capture, &[])?;
+            writer.pieces = Some(writer.log.end());
+        }
+        write().inspect_err(|_| self.take_back_pieces())
+    }
+
+    /// Only during [`Self::capture`].
+    pub fn append_piece(&self, offset: u64, content: &[u8]) -> Result<()> {
         self.reserve(content.len() as u64)?;
-        self.writer.lock().append(entry, content)
+        self.writer.lock().append(&Entry::Piece { offset }, content)
+    }
+
+    fn take_back_pieces(&self) {
+        let (dir, mut durable, mut writer) = (self.store.raw_dir(), self.durable.lock(), self.writer.lock());
+        // Pieces that stay do no harm but to take space: the settler drops them.
+        let Some(Ok(log)) = writer.pieces.take().map(|start| Appender::resume(&dir, start)) else { return };
+        (writer.allocated, writer.log) = (log.end().offset, log);
+        if let Err(error) = cut_off(&dir, writer.log.end()) {
+            *durable = Err(error);
+        }
+        let _ = writer.claim(HEADROOM);
     }
 
     /// The current seq, which will remain a moment that can be read exactly.
@@ -162,7 +194,7 @@ impl Raw {
 
     /// Starts a new segment, so that settling removes every earlier byte from the disk.
     pub fn roll(&self) -> Result<()> {
-        let mut writer = self.writer.lock();
+        let (_turn, mut writer) = (self.turn.lock(), self.writer.lock());
         writer.log.roll(HEADROOM)?;
         writer.allocated = HEADROOM;
         Ok(())
@@ -194,6 +226,13 @@ impl Raw {
         // This need not be durable itself: an older value only mistakes damage for a torn tail.
         disk::write_cell(&self.store.durable_path(), &end).map(drop)
     }
+}
+
+/// Durably, because what was cut off must not come back after a power cut, behind newer frames.
+fn cut_off(dir: &Path, end: Pos) -> Result<()> {
+    Appender::open(dir, end)?;
+    disk::sync(&frames::segment_path(dir, end.segment))?;
+    disk::sync(dir)
 }
 
 impl Writer {

@@ -42,7 +42,11 @@ pub(super) fn content_in(dir: &Path) -> PathBuf {
 impl Home {
     /// A workspace is known by its mountpoint.
     pub fn of(mountpoint: &Path) -> Result<Self> {
-        let dir = paths::data_home()?.join("workspaces").join(paths::label(mountpoint));
+        Self::within(&paths::data_home()?, mountpoint)
+    }
+
+    pub fn within(data_home: &Path, mountpoint: &Path) -> Result<Self> {
+        let dir = data_home.join("workspaces").join(paths::label(mountpoint));
         if dir.starts_with(mountpoint) {
             return Err(Error::new(format!("the workspace would be kept inside itself, in {}", text::path(&dir)))
                 .hint("choose another mountpoint, or set XDG_DATA_HOME"));

@@ -1,12 +1,13 @@
 //! The writable [`Shell`] on top of a read-only one.
 
 use std::num::NonZeroUsize;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use super::files::Source;
 use super::namespace::New;
@@ -26,6 +27,8 @@ pub struct Overlay {
     pub(super) pending: Mutex<Pending>,
     /// Held during a flush, and taken before `pending`. Says whether the journal's name is durable.
     pub(super) flushing: Mutex<bool>,
+    /// Set for good when a sync fails.
+    pub(super) lost_sync: OnceLock<Errno>,
     pub(super) invalidations: Invalidations,
     /// Since then, a file that was open may not end where the kernel thinks.
     pub(super) has_discarded: AtomicBool,
@@ -40,6 +43,7 @@ impl Overlay {
         Self {
             pending: Mutex::new(pending),
             flushing: Mutex::new(false),
+            lost_sync: OnceLock::new(),
             invalidations: Invalidations::default(),
             has_discarded: AtomicBool::new(false),
             changed: Bell::default(),

@@ -209,6 +209,10 @@ impl Service for Workspace {
     }
 
     fn save(&self, handover: &mut Handover) -> Result<Vec<u8>> {
+        // The next binary would not know of a failed sync.
+        self.overlay
+            .durably(|| Ok(()))
+            .context(|| "the workspace is not durable, which takes an unmount and a mount")?;
         let pending = self.overlay.pending.lock();
         Ok(postcard::to_stdvec(&Saved {
             dir: self.dir.clone(),

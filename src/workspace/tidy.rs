@@ -7,12 +7,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
+use rustix::io::Errno;
 
 use super::content;
 use super::overlay::Overlay;
 use super::pending::Pending;
 use super::tree::{Body, DataId, Hash, Node};
 use crate::shell::{FsResult, NodeId};
+use crate::store::disk;
 
 pub const QUIET: Duration = Duration::from_secs(1);
 /// A larger file stays hot: hashing it would cost more than sharing is likely to save.
@@ -51,6 +53,17 @@ fn hash(dir: &Path, data: DataId) -> Option<Hash> {
 }
 
 impl Overlay {
+    /// A sync that the disk fails is final: the kernel may have dropped the pages, and a second one
+    /// would then succeed without having written them.
+    pub(super) fn durably(&self, sync: impl FnOnce() -> std::io::Result<()>) -> std::io::Result<()> {
+        self.lost_sync.get().map_or(Ok(()), |&errno| Err(errno))?;
+        disk::step().and_then(|()| sync()).inspect_err(|error| {
+            if let Some(errno @ (Errno::IO | Errno::NOSPC | Errno::DQUOT)) = Errno::from_io_error(error) {
+                let _ = self.lost_sync.set(errno);
+            }
+        })
+    }
+
     /// Content goes first, then the journal that names it, and only then is garbage deleted.
     pub(super) fn flush_to_disk(&self, what: Flush) -> FsResult<()> {
         let mut names_synced = self.flushing.lock();
@@ -64,7 +77,7 @@ impl Overlay {
         files.iter().for_each(|data| _ = owed.unsynced.remove(data));
         let (dir, sync_journal) = (pending.content.dir.clone(), pending.journal.syncer());
         drop(pending);
-        let synced = sync(&dir, &files).and_then(|()| sync_journal());
+        let synced = self.durably(|| sync(&dir, &files).and_then(|()| sync_journal()));
         if let Err(error) = synced.and_then(|()| if *names_synced { Ok(()) } else { sync_names(&dir) }) {
             let owed = &mut self.pending.lock().content.owed;
             owed.urgent.extend(files);
@@ -114,14 +127,13 @@ impl Overlay {
         let own = node.and_then(|node| node.body.data());
         let found = own.and_then(|own| {
             let sum = MutexGuard::unlocked(&mut pending, || hash(&dir, own))?;
-            let is_durable = |pending: &Pending| !pending.content.owed.unsynced.contains(&own);
-            let (twin, was_durable) = (pending.content.blob(&sum), is_durable(&pending));
+            let twin = pending.content.blob(&sum);
             // A power cut can leave a blob that does not match its hash, so check before sharing
-            // it. And content that is durable may only be traded for content that is too.
+            // it. And any part of this file may have been synced, so the twin must be too.
             let fit =
-                |twin: &DataId| hash(&dir, *twin) == Some(sum) && (!was_durable || sync(&dir, &[*twin].into()).is_ok());
+                |twin: &DataId| hash(&dir, *twin) == Some(sum) && self.durably(|| sync(&dir, &[*twin].into())).is_ok();
             let twin = MutexGuard::unlocked(&mut pending, || twin.filter(fit));
-            let still_fit = pending.content.blob(&sum) == twin && is_durable(&pending) == was_durable;
+            let still_fit = pending.content.blob(&sum) == twin;
             Some((own, Body::Blob(twin.filter(|_| still_fit).unwrap_or(own), sum)))
         });
         if pending.hot.get(&id) != Some(&written) {

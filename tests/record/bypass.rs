@@ -90,3 +90,19 @@ fn restore_leaves_alone_a_file_that_changed_and_cannot_be_read() {
     sandbox.fails(&format!("{everfs} -C d restore --at m"), "not recorded is in the way");
     assert_eq!(sandbox.sh("cat d/f"), "only copy\n");
 }
+
+#[test]
+fn a_link_whose_twin_has_become_ignored_is_recorded_as_a_file() {
+    let sandbox = mounted("printf '/old/a\\n/new/b\\n' > .everfsignore; mkdir old; echo x > old/b; ln old/b old/a");
+    assert_eq!(sandbox.in_dir("mv old new; everfs sync; everfs verify >&2; everfs show new/a"), "x\n");
+}
+
+#[test]
+fn commands_do_not_come_between_the_pieces_of_a_capture() {
+    let sandbox = mounted("mkdir node_modules; yes | head -c 100M > node_modules/big || true");
+    sandbox.in_dir(
+        "for i in $(seq 30); do everfs mark m$i; done
+         (for i in $(seq 30); do everfs mark --delete m$i; done) &
+         mv node_modules/big .; wait $!; everfs show big | cmp - big",
+    );
+}

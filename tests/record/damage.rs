@@ -31,6 +31,26 @@ fn a_full_store_refuses_writes_before_the_file_changes_and_still_deletes_and_pru
 }
 
 #[test]
+fn a_file_too_large_for_the_store_leaves_it_usable() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(
+        "mkdir d small; mount -t tmpfs -o size=32m none small; everfs mount d --store small/store; everfs unmount d",
+    );
+    sandbox.fails("head -c 40M /dev/urandom > d/big; everfs mount d", "No space left");
+    sandbox.sh("rm d/big; everfs mount d; head -c 4M /dev/urandom > d/fits");
+    sandbox.assert_exact();
+}
+
+#[test]
+fn a_write_to_a_full_directory_is_not_mistaken_for_a_bypass() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("mkdir small; mount -t tmpfs -o size=4m none small; mkdir small/d; everfs mount small/d; cd small/d
+         head -c 4M /dev/zero > f; sleep 0.02");
+    sandbox.fails("head -c 8k /dev/zero >> small/d/f", "No space left");
+    assert_eq!(sandbox.sh("cd small/d; rm f; everfs ops --json | grep -c outside || true"), "0\n");
+}
+
+#[test]
 fn a_damaged_chunk_is_never_served_and_repair_restores_it_from_the_file() {
     let sandbox = mounted("head -c 200000 /dev/urandom > f");
     sandbox.sh("everfs -C d mark good; everfs unmount d");
