@@ -111,6 +111,17 @@ pub fn launch(
     }
 }
 
+/// What another mount holds must not be taken for part of `dir`, and so be recorded or deleted.
+pub fn refuse_inner_mounts(dir: &Path) -> Result<()> {
+    match fuse::mounts()?.into_iter().find(|mount| mount.mountpoint.starts_with(dir) && mount.mountpoint != dir) {
+        Some(inner) => {
+            Err(Error::new(format!("{} holds another mount, at {}", text::path(dir), text::path(&inner.mountpoint)))
+                .hint("mounts do not nest: unmount that one first"))
+        }
+        None => Ok(()),
+    }
+}
+
 fn open_log(mountpoint: &Path) -> Result<File> {
     let path = control::socket_path(mountpoint)?.with_extension("log");
     if path.metadata().is_ok_and(|log| log.len() > 1 << 20) {

@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use super::processes;
 use everfs::daemon::{Inherited, Mode};
-use everfs::fuse::{self, MountOptions};
+use everfs::fuse::MountOptions;
 use everfs::record::{Options, Recording};
 use everfs::{Error, Result, text};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -101,11 +101,5 @@ fn refuse_nesting(dir: &Path) -> Result<()> {
         ))
         .hint("mounts do not nest: use that one, or unmount it first"));
     }
-    match fuse::mounts()?.into_iter().find(|mount| mount.mountpoint.starts_with(dir) && mount.mountpoint != dir) {
-        Some(inner) => {
-            Err(Error::new(format!("{} holds another mount, at {}", text::path(dir), text::path(&inner.mountpoint)))
-                .hint("mounts do not nest: unmount that one first"))
-        }
-        None => Ok(()),
-    }
+    launch::refuse_inner_mounts(dir)
 }

@@ -123,6 +123,7 @@ impl Recorded {
         if self.dead {
             super::launch::clear(&self.top)?;
         }
+        super::launch::refuse_inner_mounts(&self.top)?;
         Recording::offline(Pipeline::recover(store)?)
     }
 

@@ -1,6 +1,7 @@
 use std::path::PathBuf;
 
 use everfs::beneath::Root;
+use everfs::history::Destination;
 use everfs::{Context, Error, Result, text};
 
 use super::recorded::Recorded;
@@ -25,5 +26,5 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
         return Err(Error::new(format!("{} is not empty", text::path(&dest)))
             .hint("give a new directory; `everfs restore` changes the recorded one"));
     }
-    plan.apply(&history, &Root::open(&dest).cannot("open", &dest)?, true)
+    plan.apply(&history, &Root::open(&dest).cannot("open", &dest)?, Destination::Empty)
 }

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use everfs::beneath::Root;
-use everfs::history::{History, Plan};
+use everfs::history::{Destination, History, Plan};
 use everfs::opcode::RelPath;
 use everfs::record::Request;
 use everfs::{Error, Result, text};
@@ -51,7 +51,8 @@ pub fn lines<'a>(changes: impl IntoIterator<Item = (&'a str, &'a RelPath, bool)>
 /// Carries out a plan and records it. Returns what to tell the user.
 pub fn apply(recorded: &Recorded, history: &History, root: &Root, plan: &Plan) -> Result<String> {
     let back = format!("`everfs restore --at {}` takes this back", history.seq);
-    let applied = plan.apply(history, root, false);
+    let destination = if recorded.mount.is_some() { Destination::Mounted } else { Destination::Unmounted };
+    let applied = plan.apply(history, root, destination);
     let noted = recorded.request::<u64>(Request::Checkpoint);
     applied.map_err(|error| error.hint(format!("run it again to finish; {back}")))?;
     noted.map(|_| format!("made {}; {back}", text::count(plan.steps.len(), "change")))

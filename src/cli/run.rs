@@ -7,8 +7,8 @@ use everfs::os::sys;
 use everfs::record::{RUN_LEADER, Request};
 use everfs::{Context, Error, Result, text};
 use nix::sys::signal::{SigSet, Signal, kill};
-use nix::sys::wait::{WaitStatus, wait};
 use nix::unistd::Pid;
+use rustix::process::{WaitOptions, wait};
 
 use super::recorded::Recorded;
 use super::target::Place;
@@ -96,10 +96,8 @@ fn lead(recorded: &Recorded, workdir: &Path, command: &[OsString], mut report: P
     tell(child.as_ref().map_or(0, |&pid| pid.into()));
     let status = match child {
         Ok(child) => loop {
-            match wait()? {
-                WaitStatus::Exited(pid, code) if pid.as_raw() == child => break code,
-                WaitStatus::Signaled(pid, signal, _) if pid.as_raw() == child => break 128 + signal as i32,
-                _ => {}
+            if let Some((_, ended)) = wait(WaitOptions::empty())?.filter(|(pid, _)| pid.as_raw_pid() == child) {
+                break ended.exit_status().or(ended.terminating_signal().map(|signal| 128 + signal)).unwrap_or(1);
             }
         },
         Err(error) => {
@@ -113,7 +111,7 @@ fn lead(recorded: &Recorded, workdir: &Path, command: &[OsString], mut report: P
     let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
     rustix::stdio::dup2_stdin(&null).and(rustix::stdio::dup2_stdout(&null)).and(rustix::stdio::dup2_stderr(&null))?;
     tell(status.into());
-    while wait().is_ok() {}
+    while wait(WaitOptions::empty()).is_ok() {}
     recorded
         .mount
         .iter()

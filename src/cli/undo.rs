@@ -46,5 +46,8 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
         ))
         .hint("--force puts these back as they were before the run; history keeps what that overwrites"));
     }
+    for path in &undo.moved_in {
+        note!("warning: {path} stays, because the run moved it in from an ignored path; move it back yourself");
+    }
     carry_out(&recorded, &history, &root, &undo.plan, &args.how)
 }

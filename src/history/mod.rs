@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use plan::Plan;
 pub use rev::{Rev, check_mark_name};
+pub use write::Destination;
 
 use crate::beneath::PIECE;
 use crate::opcode::{Content, Record, RelPath};

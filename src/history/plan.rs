@@ -117,6 +117,7 @@ impl History {
     ) -> Result<Plan> {
         let mut ignored =
             [self.seq].iter().chain(from).map(|&seq| Ignored::at(self, seq)).collect::<Result<Vec<_>>>()?;
+        let mut unscanned = from.iter().map(|&seq| Ignored::at_last_scan(self, seq)).collect::<Result<Vec<_>>>()?;
         self.add_parents(&mut wanted, from)?;
         let mut paths = Vec::new();
         for (path, wanted) in wanted {
@@ -125,7 +126,7 @@ impl History {
                 now.iter().chain(wanted.iter().map(|wanted| &wanted.entry)).map(Entry::is_dir).collect::<BTreeSet<_>>();
             let mut untouchable = false;
             for is_dir in kinds {
-                for ignored in &mut ignored {
+                for ignored in ignored.iter_mut().chain(unscanned.iter_mut().filter(|_| wanted.is_none())) {
                     untouchable |= ignored.covers(&path, is_dir)?;
                 }
             }

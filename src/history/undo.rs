@@ -12,6 +12,8 @@ use crate::{Error, Result};
 
 /// Larger files are not merged.
 const MAX_MERGED: u64 = 64 << 20;
+/// In nanoseconds, the most by which a file's times lag behind the clock.
+const CLOCK_TICK: i64 = 20_000_000;
 
 #[derive(Clone, Debug)]
 pub struct Run {
@@ -30,6 +32,8 @@ pub struct Undo {
     /// With conflicts resolved by going back to before the run.
     pub plan: Plan,
     pub conflicts: Vec<RelPath>,
+    /// What the run moved in from an ignored path. It stays, as history does not know its way back.
+    pub moved_in: Vec<RelPath>,
 }
 
 /// What a path held before and after a stretch in which only the run changed it.
@@ -134,27 +138,30 @@ impl History {
         for path in touched.keys() {
             current.insert(path.clone(), self.index.entry_at(path, self.seq)?);
         }
-        let mut wanted = self.follow_renames(&mut touched, &mut current)?;
-        let (mut conflicts, moves_work) = (Vec::new(), !wanted.is_empty());
+        let (mut conflicts, mut moved_in, mut repositories) = (Vec::new(), Vec::new(), Vec::new());
+        let mut wanted = self.follow_renames(&mut touched, &mut current, &mut conflicts)?;
+        let moves_work = !wanted.is_empty();
         for (path, stretches) in touched {
             let original = stretches.first().and_then(|first| first.before.clone());
             let now = current.remove(&path).flatten();
-            // Git never changes an object, and someone else's commit may by now need this one.
-            let shared = |git: RelPath| {
-                path.starts_with(&git.join(b"objects"))
-                    && self.index.node_at(&git, self.seq).is_ok_and(|git| {
-                        git.is_none_or(|git| self.index.paths_of(git, run.seq).is_ok_and(|then| !then.is_empty()))
-                    })
-            };
-            if original.is_none() && path.git_dir().is_some_and(shared) && !path.name().ends_with(b".lock") {
-                continue;
+            let exists = now.is_some();
+            if let (None, Some(first)) = (&original, stretches.first()) {
+                if self.is_shared_object(&path, run)? || moved_in.last().is_some_and(|top| path.starts_with(top)) {
+                    continue;
+                }
+                if exists && self.is_moved_in(&path, first.seq, run)? {
+                    moved_in.push(path);
+                    continue;
+                }
             }
             let mut state = Some(now.map(Wanted::from));
             for stretch in stretches.iter().rev() {
                 state = state.map_or(Ok(None), |state| self.revert(&path, state, stretch))?;
             }
-            if state.is_none() {
-                conflicts.push(path.clone());
+            match state {
+                None => conflicts.push(path.clone()),
+                Some(None) if path.name() == b".git" && exists => repositories.push(path.clone()),
+                Some(_) => {}
             }
             wanted.insert(path, state.unwrap_or(original.map(Wanted::from)));
         }
@@ -167,7 +174,38 @@ impl History {
         let changed: BTreeSet<&RelPath> = plan.steps.iter().map(|step| &step.path).collect();
         conflicts.retain(|path| changed.contains(path));
         conflicts.extend(plan.blocked.iter().cloned());
-        Ok(Undo { plan, conflicts })
+        // Someone else has added to a repository that the run made, and half of one is of no use.
+        let is_broken_up = |git: &RelPath| !changed.contains(git) && changed.iter().any(|path| path.starts_with(git));
+        conflicts.extend(repositories.into_iter().filter(is_broken_up));
+        Ok(Undo { plan, conflicts, moved_in })
+    }
+
+    /// Whether `path` is in the object store of a repository or submodule from before the run. Git
+    /// never changes an object, and someone else's commit may by now need this one.
+    fn is_shared_object(&self, path: &RelPath, run: &Run) -> Result<bool> {
+        let Some(git) = path.git_dir().filter(|_| !path.name().ends_with(b".lock")) else { return Ok(false) };
+        let Some(owner) = path.prefixes().skip(git.names().count()).find(|dir| dir.name() == b"objects") else {
+            return Ok(false);
+        };
+        let owner = owner.parent();
+        let repository = if owner.name() == b"lfs" { owner.parent() } else { owner };
+        if repository != git && self.index.node_at(&repository.join(b"HEAD"), self.seq)?.is_none() {
+            return Ok(false);
+        }
+        let node = self.index.node_at(&repository, self.seq)?;
+        node.map_or(Ok(true), |node| Ok(!self.index.paths_of(node, run.seq)?.is_empty()))
+    }
+
+    /// Whether the node that came to `path` at `seq` was new to history, yet older than the run.
+    fn is_moved_in(&self, path: &RelPath, seq: u64, run: &Run) -> Result<bool> {
+        let Some((node, (time, pos))) = self.index.node_at(path, seq)?.zip(self.last_op(seq)?) else {
+            return Ok(false);
+        };
+        // Moving it set its ctime. Spans are compared, because the disk's clock may be another.
+        let stamp = self.record(pos)?.stamp.unwrap_or_default();
+        let age = stamp.ctime.as_nanos().saturating_sub(stamp.mtime.as_nanos());
+        Ok(age.saturating_sub(CLOCK_TICK) > time.saturating_sub(run.time).max(0)
+            && self.index.paths_of(node, seq - 1)?.is_empty())
     }
 
     /// Gives each path as it is now, where someone else has since moved a directory above it.
@@ -199,6 +237,7 @@ impl History {
         &self,
         touched: &mut Touched,
         current: &mut BTreeMap<RelPath, Option<Entry>>,
+        conflicts: &mut Vec<RelPath>,
     ) -> Result<BTreeMap<RelPath, Option<Wanted>>> {
         let single = |touched: &Touched, path: &RelPath| {
             touched.get(path).filter(|all| all.len() == 1).map(|all| all[0].clone())
@@ -234,7 +273,12 @@ impl History {
                     };
                     (home, before, self.index.entry(after.node, self.seq)?)
                 }
-                _ => continue,
+                // The run moved it here, and someone has moved it on or deleted it.
+                (None, None) => {
+                    conflicts.extend(left.get(&after.node).map(|(home, _)| home.clone()));
+                    continue;
+                }
+                (Some(_), Some(_)) => continue,
             };
             touched.remove(&path);
             current.insert(home.clone(), Some(now));

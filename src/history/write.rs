@@ -11,21 +11,30 @@ use rustix::io::Errno;
 use super::History;
 use super::plan::{Action, Plan, Step, Wanted};
 use crate::beneath::{self, PIECE, Root};
-use crate::opcode::RelPath;
+use crate::opcode::{RelPath, Stamp};
 use crate::os::paths;
 use crate::shell::Kind;
 use crate::store::index::State;
-use crate::{Context, Result};
+use crate::{Context, Error, Result};
 
 /// A new version is made under this name and then renamed, so no reader sees half of it. The
 /// name is fixed so that the next restore clears what an interrupted one left.
 const TEMPORARY: &[u8] = b".everfs-restoring";
 
+/// The directory in which a plan is carried out.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Destination {
+    Mounted,
+    /// Nothing records a change that is made meanwhile, so each file is checked before it goes.
+    Unmounted,
+    /// Only here do files get their recorded times. Elsewhere they are new, so that builds notice.
+    Empty,
+}
+
 impl Plan {
-    /// With `keep_times`, files get their recorded times; otherwise they are new, so builds notice.
     /// A step that fails does not stop the others. The first failure is returned at the end.
-    pub fn apply(&self, history: &History, root: &Root, keep_times: bool) -> Result<()> {
-        let mut writer = Writer { history, root, keep_times, unlocked: BTreeMap::new() };
+    pub fn apply(&self, history: &History, root: &Root, destination: Destination) -> Result<()> {
+        let mut writer = Writer { history, root, destination, unlocked: BTreeMap::new() };
         let mut failures = Vec::new();
         let mut attempt = |step: &Step, result: Result<()>| {
             failures.extend(result.context(|| format!("cannot {} {}", step.action.name(), step.path)).err())
@@ -66,7 +75,7 @@ impl Plan {
 struct Writer<'a> {
     history: &'a History,
     root: &'a Root,
-    keep_times: bool,
+    destination: Destination,
     /// Read-only directories that were made writable for now, with their modes.
     unlocked: BTreeMap<RelPath, u32>,
 }
@@ -79,6 +88,7 @@ impl Writer<'_> {
         }
         let (dir, name) = (self.writable_dir(step.path.parent())?, step.path.name());
         let Some(wanted) = &step.wanted else {
+            self.check_unchanged(&dir, step)?;
             let flags = if step.is_dir { AtFlags::REMOVEDIR } else { AtFlags::empty() };
             return Ok(beneath::optional(rustix::fs::unlinkat(&dir, name, flags)).map(drop)?);
         };
@@ -89,10 +99,24 @@ impl Writer<'_> {
         clear()?;
         let replaced = self
             .create(&dir, TEMPORARY, step, wanted)
+            .and_then(|()| self.check_unchanged(&dir, step))
             .and_then(|()| Ok(rustix::fs::renameat(&dir, TEMPORARY, &dir, name)?));
         // Also left by a rename between two names of one file, which does nothing.
         clear()?;
         replaced
+    }
+
+    fn check_unchanged(&self, dir: &OwnedFd, step: &Step) -> Result<()> {
+        if self.destination != Destination::Unmounted || step.is_dir {
+            return Ok(());
+        }
+        let Some(stat) = beneath::optional(self.root.stat_at(dir, step.path.name()))? else { return Ok(()) };
+        let recorded = self.history.index.entry_at(&step.path, self.history.seq)?.and_then(|entry| entry.state.stamp);
+        // The ctime does not count: a step on another link to the file changes it.
+        match recorded.is_some_and(|recorded| recorded == Stamp { ctime: recorded.ctime, ..stat.stamp() }) {
+            true => Ok(()),
+            false => Err(Error::new("it has a change that is not recorded")),
+        }
     }
 
     fn writable_dir(&mut self, path: RelPath) -> Result<OwnedFd> {
@@ -167,12 +191,18 @@ impl Writer<'_> {
         if (stat.uid, stat.gid) != (state.uid, state.gid) {
             if_possible(beneath::chown(node, Some(state.uid), Some(state.gid)))?;
         }
-        for name in beneath::xattr_names(node).unwrap_or_default() {
+        let names = beneath::xattr_names(node).unwrap_or_default();
+        // The user's attributes take write permission. The right mode follows below.
+        if stat.mode & 0o200 == 0 && names.iter().chain(state.xattrs.keys()).any(|name| name.starts_with(b"user.")) {
+            if_possible(beneath::chmod(node, stat.mode | 0o200))?;
+        }
+        for name in names {
             if !state.xattrs.contains_key(&name) && name != beneath::SECURITY_LABEL {
                 if_possible(rustix::fs::removexattr(paths::of_fd(node), name))?;
             }
         }
-        for (name, value) in &state.xattrs {
+        // In this order, an ACL takes away write permission only after the user's attributes are set.
+        for (name, value) in state.xattrs.iter().rev() {
             if beneath::xattr(node, name).ok().as_ref() != Some(value) {
                 if_possible(rustix::fs::setxattr(paths::of_fd(node), name.as_slice(), value, XattrFlags::empty()))?;
             }
@@ -187,7 +217,7 @@ impl Writer<'_> {
         if state.kind != Kind::Symlink && now.mode != mode {
             beneath::chmod(node, mode)?;
         }
-        if self.keep_times {
+        if self.destination == Destination::Empty {
             beneath::set_times(
                 node,
                 &Timestamps {

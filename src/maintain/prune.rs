@@ -78,6 +78,10 @@ impl Pipeline {
     /// Returns whether there was anything to drop.
     fn drop_before(&self, seq: u64, asked: bool) -> Result<bool> {
         let (mut repository, mut slot) = (self.repository.lock(), self.settler.lock());
+        if !asked {
+            // Its worker may not have opened it yet.
+            self.export_batch(&mut repository, Some(0))?;
+        }
         let history = self.history()?;
         // Pijul goes on from where it is, so that moment has to stay unless it starts over.
         let seq =

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, ReentrantMutex};
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::frames::{self, Appender, Next, Pos, Scan};
@@ -56,6 +57,8 @@ struct Writer {
     cut_at: u64,
     /// Where the pieces start that have no record yet.
     pieces: Option<Pos>,
+    /// Their bytes.
+    captured: u64,
     encoded: Vec<u8>,
 }
 
@@ -96,8 +99,16 @@ impl Raw {
     pub fn resume(store: &Arc<Store>, tail: Tail) -> Result<Self> {
         let log = Appender::resume(&store.raw_dir(), tail.end)?;
         let allocated = log.file().metadata()?.len();
-        let writer =
-            Writer { log, allocated, seq: tail.seq, time: tail.time, cut_at: 0, pieces: None, encoded: Vec::new() };
+        let writer = Writer {
+            log,
+            allocated,
+            seq: tail.seq,
+            time: tail.time,
+            cut_at: 0,
+            pieces: None,
+            captured: 0,
+            encoded: Vec::new(),
+        };
         let durable = Mutex::new(Ok(disk::read_cell(&store.durable_path())?));
         let (turn, bells) = Default::default();
         Ok(Self { store: store.clone(), turn, writer: Mutex::new(writer), durable, bells })
@@ -161,15 +172,22 @@ impl Raw {
         {
             let mut writer = self.writer.lock();
             writer.append(&Entry::Capture, &[])?;
-            writer.pieces = Some(writer.log.end());
+            (writer.pieces, writer.captured) = (Some(writer.log.end()), 0);
         }
         write().inspect_err(|_| self.take_back_pieces())
     }
 
-    /// Only during [`Self::capture`].
+    /// Only during [`Self::capture`]. The pieces go only once all of them are settled, so there
+    /// must be room for them twice.
     pub fn append_piece(&self, offset: u64, content: &[u8]) -> Result<()> {
         self.reserve(content.len() as u64)?;
-        self.writer.lock().append(&Entry::Piece { offset }, content)
+        let mut writer = self.writer.lock();
+        writer.captured += content.len() as u64;
+        let disk = rustix::fs::fstatvfs(writer.log.file())?;
+        if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < writer.captured {
+            return Err(Errno::NOSPC).context(|| "the store needs room for twice the file's size");
+        }
+        writer.append(&Entry::Piece { offset }, content)
     }
 
     fn take_back_pieces(&self) {

@@ -11,7 +11,6 @@ use rustix::io::Errno;
 
 use super::content;
 use super::overlay::Overlay;
-use super::pending::Pending;
 use super::tree::{Body, DataId, Hash, Node};
 use crate::shell::{FsResult, NodeId};
 use crate::store::disk;
@@ -77,8 +76,8 @@ impl Overlay {
         files.iter().for_each(|data| _ = owed.unsynced.remove(data));
         let (dir, sync_journal) = (pending.content.dir.clone(), pending.journal.syncer());
         drop(pending);
-        let synced = self.durably(|| sync(&dir, &files).and_then(|()| sync_journal()));
-        if let Err(error) = synced.and_then(|()| if *names_synced { Ok(()) } else { sync_names(&dir) }) {
+        let names = |()| if *names_synced { Ok(()) } else { sync_names(&dir) };
+        if let Err(error) = self.durably(|| sync(&dir, &files).and_then(|()| sync_journal()).and_then(names)) {
             let owed = &mut self.pending.lock().content.owed;
             owed.urgent.extend(files);
             owed.garbage.extend(garbage);

@@ -1,5 +1,9 @@
 //! Changes that did not go through the mount.
 
+use everfs::beneath::Root;
+use everfs::history::{Destination, History};
+use everfs::opcode::RelPath;
+
 use crate::mounted;
 use crate::support::Sandbox;
 
@@ -105,4 +109,38 @@ fn commands_do_not_come_between_the_pieces_of_a_capture() {
          (for i in $(seq 30); do everfs mark --delete m$i; done) &
          mv node_modules/big .; wait $!; everfs show big | cmp - big",
     );
+}
+
+#[test]
+fn an_unmounted_restore_spares_a_file_that_changes_before_its_turn() {
+    let sandbox = mounted("echo old | tee edited restored");
+    sandbox.in_dir("everfs mark m; echo new | tee edited restored made; cd ..; everfs unmount d");
+    let (history, root) = (History::open(sandbox.store().as_ref()).unwrap(), Root::open(&sandbox.path("d")).unwrap());
+    let plan = history.plan_restore(&root, &RelPath::ROOT, history.moment("m").unwrap()).unwrap();
+    sandbox.in_dir("echo only copy | tee edited made");
+    assert!(plan.apply(&history, &root, Destination::Unmounted).unwrap_err().message.contains("not recorded"));
+    assert_eq!(sandbox.in_dir("grep . *"), "edited:only copy\nmade:only copy\nrestored:old\n");
+}
+
+#[test]
+fn an_unmounted_restore_does_not_reach_into_another_mount() {
+    let sandbox = mounted("mkdir inner");
+    sandbox.sh("everfs -C d mark m; everfs unmount d; mount -t tmpfs none d/inner; touch d/inner/f");
+    sandbox.fails("everfs -C d restore --at m", "holds another mount");
+}
+
+#[test]
+fn restore_keeps_what_had_stopped_being_ignored_but_was_not_found_yet() {
+    let sandbox = mounted("echo data > .everfsignore; mkdir data cache; touch data/f cache/f cache/CACHEDIR.TAG");
+    sandbox.in_dir("echo '# none' > .everfsignore; rm cache/CACHEDIR.TAG; everfs sync; touch later");
+    let seq = sandbox.logged(".everfsignore", "seq").pop().unwrap();
+    assert_eq!(sandbox.in_dir(&format!("everfs restore --at {seq} >&2; ls . data")), ".:\ncache\ndata\n\ndata:\nf\n");
+}
+
+#[test]
+fn the_attributes_of_a_read_only_file_are_restored_without_privileges() {
+    let sandbox = mounted("touch f; setfattr -n user.k -v 1 f; chmod 444 f");
+    sandbox.sh("everfs -C d mark m; everfs unmount d; setfattr -n user.k -v 2 d/f
+         setpriv --bounding-set -dac_override everfs -C d restore --at m");
+    assert_eq!(sandbox.in_dir("getfattr --only-values -n user.k f; stat -c ' %a' f"), "1 444\n");
 }

@@ -36,7 +36,9 @@ fn a_file_too_large_for_the_store_leaves_it_usable() {
     sandbox.sh(
         "mkdir d small; mount -t tmpfs -o size=32m none small; everfs mount d --store small/store; everfs unmount d",
     );
-    sandbox.fails("head -c 40M /dev/urandom > d/big; everfs mount d", "No space left");
+    for size in ["40M", "20M"] {
+        sandbox.fails(&format!("head -c {size} /dev/urandom > d/big; everfs mount d"), "No space left");
+    }
     sandbox.sh("rm d/big; everfs mount d; head -c 4M /dev/urandom > d/fits");
     sandbox.assert_exact();
 }

@@ -121,3 +121,37 @@ fn a_diff_of_two_long_unlike_texts_applies() {
     let sandbox = mounted("seq 30000 > f; cp f ../old");
     sandbox.in_dir("everfs mark old; seq 30000 | rev > f; everfs diff --from old | patch ../old; cmp f ../old");
 }
+
+#[test]
+fn a_file_that_both_sides_moved_is_a_conflict() {
+    let sandbox = mounted("echo x > a");
+    sandbox.fails("cd d; everfs run -- mv a b; mv b c; everfs undo", "conflict with undoing run 1:\n  a");
+    assert_eq!(sandbox.in_dir("ls"), "c\n");
+}
+
+#[test]
+fn what_a_run_moved_in_from_an_ignored_path_stays() {
+    let sandbox =
+        mounted("echo .env > .everfsignore; mkdir -p node_modules/a; echo x | tee .env node_modules/a/f; sleep 0.1");
+    let said =
+        sandbox.in_dir("everfs run -- sh -c 'mv .env kept; mv node_modules old; cp -p kept copy'; everfs undo 2>&1");
+    assert!(said.contains("kept stays") && said.contains("old stays"), "{said}");
+    assert_eq!(sandbox.in_dir("ls; cat kept old/a/f"), "kept\nold\nx\nx\n");
+}
+
+#[test]
+fn undo_never_breaks_a_later_commit() {
+    let sandbox = mounted(
+        "git init -q ../lib; git -C ../lib commit -q --allow-empty -m first
+         git init -q; git -c protocol.file.allow=always submodule -q add $PWD/../lib sub; echo x > sub/f; mkdir new; echo y > new/f",
+    );
+    sandbox.in_dir("everfs run -- git -C sub add f; git -C sub commit -qm mine; everfs undo; git -C sub show HEAD:f");
+    sandbox.in_dir("cd new; everfs run -- sh -c 'git init -q; git add f'; git commit -qm mine");
+    sandbox.fails("cd d; everfs undo", "new/.git");
+}
+
+#[test]
+fn a_run_outlives_a_real_time_signal() {
+    let sandbox = mounted("true");
+    assert_eq!(sandbox.try_sh("cd d; everfs run -- sh -c 'kill -34 $$'").code, 128 + 34);
+}
