@@ -34,7 +34,7 @@ fn start_logging() {
 /// Carries on with a mount that the previous binary left to this process.
 pub fn resume(inherited: Inherited, mode: Mode, restore: impl FnOnce(&[u8]) -> Result<Arc<dyn Service>>) -> Result<()> {
     start_logging();
-    daemon::block_signals()?;
+    daemon::prepare_process()?;
     inherited.resume(mode, restore)?.run()
 }
 
@@ -79,7 +79,7 @@ pub fn launch(
         start_logging();
         // Until now, Ctrl-C simply ends the process. `open` therefore leaves no thread running.
         let service = open()?;
-        daemon::block_signals()?;
+        daemon::prepare_process()?;
         std::env::set_current_dir("/")?;
         Daemon::mount(service, mountpoint, options)
     };

@@ -11,7 +11,7 @@ use std::sync::mpsc::Sender;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-pub use serve::{Daemon, block_signals};
+pub use serve::{Daemon, prepare_process};
 pub use upgrade::{CHECK_COMMAND, Inherited, check_state};
 
 use crate::Result;

@@ -15,6 +15,7 @@ use serde_json::{Map, Value, json};
 use super::control::{self, Request};
 use super::{Service, Upgrader};
 use crate::fuse::{self, Handshake, MountOptions, Session};
+use crate::os::sys;
 use crate::{Error, Result, text};
 
 pub(super) enum Event {
@@ -57,8 +58,10 @@ fn handled_signals() -> SigSet {
     SigSet::from_iter([Signal::SIGUSR2, Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])
 }
 
-/// Leaves signals to the daemon's own thread. Threads inherit this, and so does the next binary.
-pub fn block_signals() -> Result<()> {
+/// Readies this process to be a daemon. Signals are left to the daemon's own thread: threads
+/// inherit that, and so does the next binary.
+pub fn prepare_process() -> Result<()> {
+    sys::limit_kept_memory();
     let mut blocked = handled_signals();
     // A file size limit should fail one write, not end the daemon.
     blocked.add(Signal::SIGXFSZ);
@@ -66,7 +69,7 @@ pub fn block_signals() -> Result<()> {
 }
 
 impl Daemon {
-    /// Mounts `service` and starts serving it. Call [`block_signals`] before any thread exists.
+    /// Mounts `service` and starts serving it. Call [`prepare_process`] before any thread exists.
     pub fn mount(service: Arc<dyn Service>, mountpoint: &Path, options: MountOptions) -> Result<Self> {
         let socket = control::socket_path(mountpoint)?;
         let listener = control::listen(&socket)?;

@@ -1,4 +1,4 @@
-//! The only `unsafe` code: taking over inherited descriptors, and forking.
+//! The only `unsafe` code: taking over inherited descriptors, forking, and giving memory back.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeSet;
@@ -44,4 +44,23 @@ pub fn fork() -> io::Result<Option<Pid>> {
         ForkResult::Parent { child } => Some(child),
         ForkResult::Child => None,
     })
+}
+
+/// Makes glibc shrink the end of each thread's heap. Left alone, these limits grow to the size of a
+/// FUSE buffer, and every thread keeps up to 32 MB that it has freed.
+pub fn limit_kept_memory() {
+    #[cfg(target_env = "gnu")]
+    for limit in [nix::libc::M_MMAP_THRESHOLD, nix::libc::M_TRIM_THRESHOLD] {
+        // SAFETY: it sets one number under the allocator's lock, as the allocator itself does.
+        unsafe { nix::libc::mallopt(limit, 4 << 20) };
+    }
+}
+
+/// Gives back the freed memory that lies between allocations.
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes the allocator's locks, and touches nothing that is allocated.
+    unsafe {
+        nix::libc::malloc_trim(0);
+    }
 }

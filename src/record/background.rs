@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Recording;
 use crate::opcode::{Event, Process};
+use crate::os::sys;
 use crate::store::disk;
 use crate::time::Time;
 use crate::{Result, pijul};
@@ -99,6 +100,8 @@ impl Recording {
             self.pipeline.settled.wait(retry);
             self.pipeline.settled.clear();
             let exported = self.repeat(|| self.pipeline.export_some(None));
+            // A large import or export leaves far more than an idle daemon needs.
+            sys::release_free_memory();
             let behind = pijul::position(&self.pipeline.store.dir) < self.pipeline.raw.tail().seq;
             retry = backoff.after(&exported).or(behind.then(|| self.quiet().max(SYNC_EVERY)));
             if let Some(pause) = retry.filter(|_| exported.is_err()) {
