@@ -1,6 +1,7 @@
 //! Translates FUSE requests into [`Shell`] calls, and does nothing else.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -15,12 +16,19 @@ use rustix::fs::{FileType, OFlags};
 
 use super::convert::{self, caller, errno, file_attr};
 use super::pacer::Pacer;
-use crate::shell::{Attrs, FsError, FsResult, Kind, NAME_MAX, NewMode, NodeId, Seek, SetAttrs, Shell, Slot, WriteMode};
+use crate::shell::{
+    Attrs, FsError, FsResult, Invalidations, Kind, NAME_MAX, NewMode, NodeId, Seek, SetAttrs, Shell, Slot, Stale,
+    WriteMode,
+};
 use crate::time::Time;
+
+/// How long the answer to a refused write waits for the kernel to drop its bytes.
+const RETRACTION: Duration = Duration::from_millis(250);
 
 pub struct Adapter {
     pub shell: Arc<dyn Shell>,
     pub pacer: Arc<Pacer>,
+    pub invalidations: Invalidations,
     /// Have the kernel enforce ACLs, which only matters when other users get in.
     pub acls: bool,
 }
@@ -101,6 +109,20 @@ fn reply_xattr(reply: ReplyXattr, size: u32, result: FsResult<Vec<u8>>) {
         Ok(data) if data.len() > size as usize => reply.error(Errno::ERANGE),
         Ok(data) => reply.data(&data),
         Err(error) => reply.error(errno(error)),
+    }
+}
+
+impl Adapter {
+    /// The kernel copies a write into its cache before it asks, and newer ones keep the copy when it
+    /// is refused. Readers would then see bytes that the file never had.
+    fn retract(&self, file: NodeId, refused: Range<u64>) {
+        let is_past_the_end = self.shell.read(file, refused.start, 1).is_ok_and(|bytes| bytes.is_empty());
+        self.invalidations.push(Stale::Bytes(file, refused));
+        if !is_past_the_end {
+            // A last page that is only partly known stays locked until the answer, so the wait must
+            // end. No reader is served from such a page.
+            self.invalidations.wait_at_most(RETRACTION);
+        }
     }
 }
 
@@ -281,13 +303,21 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let from_mapping = write_flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let mode = WriteMode {
-            append: has(flags.0, OFlags::APPEND) && !write_flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+            append: has(flags.0, OFlags::APPEND) && !from_mapping,
             drop_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.pacer.serve("write", || match self.shell.write(caller(request), node(ino), offset, data, mode) {
-            Ok(written) => reply.written(written as u32),
-            Err(error) => reply.error(errno(error)),
+        self.pacer.serve("write", || {
+            let result = self.shell.write(caller(request), node(ino), offset, data, mode);
+            let taken = *result.as_ref().unwrap_or(&0);
+            if taken < data.len() && !from_mapping {
+                self.retract(node(ino), offset + taken as u64..offset + data.len() as u64);
+            }
+            match result {
+                Ok(written) => reply.written(written as u32),
+                Err(error) => reply.error(errno(error)),
+            }
         });
     }
 

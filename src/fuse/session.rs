@@ -101,7 +101,12 @@ impl Session {
     ) -> Result<Self> {
         let device = Arc::new(device);
         let pacer = Arc::new(Pacer::new(device.clone()));
-        let adapter = Adapter { shell: shell.clone(), pacer: pacer.clone(), acls: handshake.acls };
+        let adapter = Adapter {
+            shell: shell.clone(),
+            pacer: pacer.clone(),
+            invalidations: invalidations.clone(),
+            acls: handshake.acls,
+        };
         let (session, _) = play(&handshake.request, adapter, pacer.workers())?;
         sys::redirect(session.as_fd(), device.as_fd())?;
         let this = Self { device, pacer, invalidations, notifying: Arc::default() };
@@ -122,6 +127,9 @@ impl Session {
                     Stale::Node(node) => {
                         shell.invalidate(*node);
                         notifier.inval_inode(INodeNo(node.0), 0, 0)
+                    }
+                    Stale::Bytes(node, range) => {
+                        notifier.inval_inode(INodeNo(node.0), range.start as i64, (range.end - range.start) as i64)
                     }
                     Stale::Entry(dir, name) => notifier.inval_entry(INodeNo(dir.0), OsStr::from_bytes(name)),
                 };

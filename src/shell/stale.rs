@@ -4,6 +4,7 @@
 //! and a thread of the adapter delivers.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use super::NodeId;
 pub enum Stale {
     /// A node's attributes and content.
     Node(NodeId),
+    /// Some of a file's content.
+    Bytes(NodeId, Range<u64>),
     /// What a name in a directory leads to, or that it is absent.
     Entry(NodeId, Vec<u8>),
 }
@@ -41,8 +44,12 @@ impl Invalidations {
 
     /// Waits until all that is queued has been delivered. Never call it while serving a request.
     pub fn wait(&self) {
+        self.wait_at_most(Duration::from_secs(10));
+    }
+
+    pub(crate) fn wait_at_most(&self, patience: Duration) {
         let mut queue = self.0.0.lock();
-        self.0.1.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), Duration::from_secs(10));
+        self.0.1.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), patience);
     }
 
     pub(crate) fn attach(&self) {

@@ -135,3 +135,29 @@ fn an_idle_daemon_sleeps() {
         sandbox.try_sh(&switches).stdout == sandbox.try_sh(&format!("sleep 3; {switches}")).stdout
     });
 }
+
+#[test]
+fn the_bytes_of_a_refused_write_are_never_read_back() {
+    let script = python(
+        "fd = os.open('f', os.O_RDWR | os.O_CREAT)
+os.write(fd, b'a' * 4096); os.truncate(fd, 1 << 20)
+subprocess.run('cat /dev/zero > $FILLER', shell=True)
+wanted = bytearray(os.pread(fd, 1 << 20, 0))
+for offset, size, cached in [(8192, 100, 1), (8192, 4096, 1), (9000, 70000, 1), (0, 70000, 1), (8192, 70000, 0)]:
+    if not cached: os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+    try: taken = os.pwrite(fd, b'b' * size, offset)
+    except OSError: taken = 0
+    assert taken < size
+    wanted[offset:offset + taken] = b'b' * taken
+    assert os.pread(fd, 1 << 20, 0) == wanted, (offset, size, taken)
+os.unlink(os.environ['FILLER'])",
+    );
+    for mount in [
+        "mkdir small/d; everfs mount small/d --mountpoint m",
+        "git init -q r; git -C r commit -qm one --allow-empty; XDG_DATA_HOME=$PWD/small everfs workspace m --repo r",
+    ] {
+        Sandbox::new().sh(&format!(
+            "mkdir small m; mount -t tmpfs -o size=4m none small; {mount}; export FILLER=$PWD/small/filler; cd m\n{script}"
+        ));
+    }
+}
