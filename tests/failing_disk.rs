@@ -95,7 +95,8 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
     let full = [("capture", Some(1)), ("prune", Some(2)), ("prune", Some(3)), ("prune", Some(4))];
     for (action, full_for) in broken.into_iter().chain(full) {
         for steps in 0.. {
-            let top = tempfile::tempdir().unwrap();
+            // In memory where possible: the failures are made up, so waiting for real syncs shows nothing.
+            let top = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
             let store = top.path().join("store");
             let mut fixture = Fixture::new(top.path().join("dir"), &store);
             disk::fail_after(steps, full_for);
