@@ -27,6 +27,9 @@ packages() {
     apt_get install --no-install-recommends "${missing[@]}"
 }
 
+# The mirror and the kernels are looked up in apt's lists, which images often come without.
+apt_lists() { [[ $(apt-get indextargets) ]] || apt_get update; }
+
 rust() {
     local want have
     want=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
@@ -64,9 +67,18 @@ group() {
         packages libsodium-dev libssl-dev
         crate pijul 1.0.0-beta.26 --debug
         ;;
+    git)
+        git --version | cut -d' ' -f3 | sed '1i 2.45' | sort -CV && return
+        packages xz-utils zlib1g-dev
+        apt_lists
+        echo "setup: building a Git that knows reftable into $tools/bin"
+        packaging/newer-git.sh "$tools"
+        hash -r
+        ;;
     test)
         group build
         packages acl attr libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
+        group git
         group pijul
         crate fsx 0.3.2
         crate pjdfstest 0.2.2 --debug
@@ -78,8 +90,7 @@ group() {
         ;;
     rootfs)
         packages mmdebstrap
-        # The mirror and the kernels are looked up in apt's lists, which images often come without.
-        [[ $(apt-get indextargets) ]] || apt_get update
+        apt_lists
         ;;
     vm)
         group rootfs
@@ -97,7 +108,7 @@ group() {
         ;;
     bench) packages bindfs fuse-overlayfs time ;;
     deb) packages dpkg-dev ;;
-    *) die "unknown group '$1'; choose from build, pijul, test, lint, rootfs, vm, docker, bench, deb" ;;
+    *) die "unknown group '$1'; choose from build, git, pijul, test, lint, rootfs, vm, docker, bench, deb" ;;
     esac
 }
 
