@@ -47,6 +47,7 @@ impl Invalidations {
         self.wait_at_most(Duration::from_secs(10));
     }
 
+    /// A request may call this, but must expect to wait in vain if it holds a lock that delivery needs.
     pub(crate) fn wait_at_most(&self, patience: Duration) {
         let mut queue = self.0.0.lock();
         self.0.1.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), patience);
