@@ -29,7 +29,7 @@ pub struct Args {
     #[arg(long, value_name = "SECS", default_value = "2", value_parser = seconds)]
     ref_ttl: Duration,
     /// How many parsed trees to keep
-    #[arg(long, value_name = "N", default_value_t = Settings::default().tree_cache)]
+    #[arg(long, value_name = "N", default_value_t = Settings::TREE_CACHE)]
     tree_cache: usize,
     /// Memory for small blobs, in bytes or with K, M or G
     #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = text::parse_size)]

@@ -44,11 +44,9 @@ pub struct Settings {
     pub exact_times: bool,
 }
 
-impl Default for Settings {
-    fn default() -> Self {
-        let ttl = Duration::from_secs(300);
-        Self { attr_ttl: ttl, entry_ttl: ttl, tree_cache: 4096, blob_cache: 128 << 20, exact_times: false }
-    }
+impl Settings {
+    /// How many parsed trees to keep, unless the user says otherwise.
+    pub const TREE_CACHE: usize = 4096;
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

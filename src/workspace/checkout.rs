@@ -1,10 +1,21 @@
 //! A commit as a checkout would show it: with writable modes, and a `.git` file.
 
+use std::time::Duration;
+
 use super::worktree::{Worktree, is_dot_git};
 use crate::git::{Settings, Snapshots};
 use crate::shell::{Attrs, DirEntry, DirSink, FsResult, Kind, NodeId, Shell, Slot, slice};
 
 const DOT_GIT: NodeId = NodeId(u64::MAX);
+const TTL: Duration = Duration::from_secs(300);
+/// Sharing inodes gains nothing under an overlay, and could make ids collide: hence `exact_times`.
+const SETTINGS: Settings = Settings {
+    attr_ttl: TTL,
+    entry_ttl: TTL,
+    tree_cache: Settings::TREE_CACHE,
+    blob_cache: 32 << 20,
+    exact_times: true,
+};
 
 pub struct Checkout {
     worktree: Worktree,
@@ -14,9 +25,7 @@ pub struct Checkout {
 
 impl Checkout {
     pub fn open(worktree: Worktree) -> FsResult<Self> {
-        // Sharing inodes gains nothing under an overlay, and could make ids collide.
-        let settings = Settings { blob_cache: 32 << 20, exact_times: true, ..Settings::default() };
-        let snapshots = Snapshots::new(&worktree.repository, settings);
+        let snapshots = Snapshots::new(&worktree.repository, SETTINGS);
         Ok(Self { root: snapshots.commit(worktree.commit)?.node, worktree, snapshots })
     }
 
@@ -41,7 +50,7 @@ impl Shell for Checkout {
     fn attrs(&self, node: NodeId) -> FsResult<Attrs> {
         if node == DOT_GIT {
             let size = self.worktree.dot_git().len() as u64;
-            return Ok(Attrs::plain(node, Kind::File, 0o644, size, self.worktree.time, Settings::default().attr_ttl));
+            return Ok(Attrs::plain(node, Kind::File, 0o644, size, self.worktree.time, TTL));
         }
         Ok(self.dress(self.snapshots.attrs(self.inner(node))?))
     }
