@@ -11,6 +11,7 @@ mod damage;
 mod disk;
 mod formats;
 mod history;
+mod kit;
 mod maintain;
 mod manual;
 mod mistakes;

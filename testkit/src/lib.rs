@@ -1,0 +1,29 @@
+//! What the integration tests and the harness need to try a real `everfs` binary. It does not link everfs.
+//!
+//! Whatever returns a `Result` never panics, and serves the harness too. The rest fails a test by panicking.
+
+mod background;
+mod cleanup;
+mod dir;
+pub mod fixtures;
+mod mask;
+mod outcome;
+mod process;
+mod recorded;
+mod sandbox;
+mod shortcuts;
+pub mod text;
+pub mod tree;
+mod wait;
+
+pub use background::Background;
+pub use dir::Dir;
+pub use mask::mask;
+pub use outcome::Outcome;
+pub use process::{check, search_path};
+pub use sandbox::Sandbox;
+pub use tree::{Tree, assert_same};
+pub use wait::{eventually, repeating};
+
+#[doc(hidden)]
+pub use insta;
