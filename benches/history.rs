@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
 use everfs::maintain::Pipeline;
-use everfs::opcode::{self, Content, Event, Operation, Process, Record, RelPath};
+use everfs::opcode::{self, Content, Event, Operation, Process, Record, RelPath, Seq};
 use everfs::store::index::Index;
-use everfs::store::{Config, Settler, Store};
+use everfs::store::{Config, LastRecord, Settler, Store};
 use tempfile::TempDir;
 
 const FILES: u64 = 1000;
@@ -65,7 +65,10 @@ fn journal(criterion: &mut Criterion) {
         bencher.iter_batched_ref(Scratch::new, writes, BatchSize::PerIteration)
     });
     let settle = |scratch: &mut Scratch| {
-        Settler::open(scratch.store()).unwrap().settle(scratch.pipeline.raw.tail().end, u64::MAX, true).unwrap()
+        Settler::open(scratch.store())
+            .unwrap()
+            .settle(scratch.pipeline.raw.tail().end, u64::MAX, LastRecord::Settle)
+            .unwrap()
     };
     group.bench_function("settle small files", |bencher| {
         bencher.iter_batched_ref(Scratch::with_files, settle, BatchSize::PerIteration)
@@ -76,7 +79,7 @@ fn coalescing(criterion: &mut Criterion) {
     let write = |seq: u64| {
         let event =
             Event::Op(Operation::FileWrite { path: path(0), offset: seq * 4096, data: Content::Staged { size: 4096 } });
-        Record { seq, time: 0, span: 0, process: Process::default(), event, stamp: None }
+        Record { seq: Seq(seq), time: 0, span: 0, process: Process::default(), event, stamp: None }
     };
     let writes: Vec<Record> = (1..=FILES).map(write).collect();
     let merge = || {
@@ -96,12 +99,16 @@ fn index(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("index");
     group.throughput(Throughput::Elements(FILES));
     let rebuild = |dir: &mut TempDir| {
-        Index::create(&dir.path().join("index"), 0).unwrap().catch_up(scratch.store(), &head).unwrap()
+        Index::create(&scratch.store().disk, &dir.path().join("index"), 0)
+            .unwrap()
+            .catch_up(scratch.store(), &head)
+            .unwrap()
     };
     group.bench_function("rebuild", |bencher| {
         bencher.iter_batched_ref(|| tempfile::tempdir_in(&scratch.top).unwrap(), rebuild, BatchSize::PerIteration)
     });
-    let read = |file| history.content(&history.index.entry_at(&path(file), FILES).unwrap().unwrap(), u64::MAX).unwrap();
+    let read =
+        |file| history.content(&history.index.entry_at(&path(file), Seq(FILES)).unwrap().unwrap(), u64::MAX).unwrap();
     group.bench_function("read past files", |bencher| {
         bencher.iter(|| (0..FILES).for_each(|file| drop(black_box(read(file)))))
     });

@@ -13,6 +13,8 @@ pub mod beneath;
 #[doc(hidden)]
 pub mod daemon;
 #[doc(hidden)]
+pub mod disk;
+#[doc(hidden)]
 pub mod fuse;
 #[doc(hidden)]
 pub mod git;
@@ -26,6 +28,8 @@ pub mod opcode;
 pub mod os;
 #[doc(hidden)]
 pub mod record;
+#[doc(hidden)]
+pub mod revert;
 #[doc(hidden)]
 pub mod shell;
 #[doc(hidden)]

@@ -1,18 +1,62 @@
 //! Makes each change to the store's disk fail in turn, and all after it, then opens the store
-//! again. The countdown holds for the whole process, so these tests take turns in a binary of their own.
+//! again.
 
+use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
 
 use everfs::daemon::Service;
-use everfs::history::History;
+use everfs::disk::{Disk, Faults};
+use everfs::history::{History, Moments};
 use everfs::maintain::{Pipeline, Verdict};
-use everfs::opcode::RelPath;
+use everfs::opcode::{RelPath, Seq};
 use everfs::record::{Recording, Request, serve_from_store};
 use everfs::shell::{Caller, Kind, NewMode, NodeId, Slot, WriteMode};
-use everfs::store::{Config, Store, disk};
+use everfs::store::{Config, Store};
 use everfs::workspace::{Home, Start};
+use rustix::io::Errno;
 
-static COUNTDOWN: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+/// Lets a number of changes to a disk through, and fails those after them.
+struct Countdown {
+    steps_left: AtomicI64,
+    full_for: AtomicI64,
+}
+
+impl Countdown {
+    /// One that lets everything through, for now.
+    fn new() -> Arc<Self> {
+        Arc::new(Self { steps_left: AtomicI64::new(i64::MAX), full_for: AtomicI64::new(0) })
+    }
+
+    /// Lets `steps` more changes through. Then the disk is full for `full_for` changes or, without
+    /// that, fails for good.
+    fn fail_after(&self, steps: i64, full_for: Option<u8>) {
+        self.full_for.store(full_for.map_or(0, i64::from), Ordering::Relaxed);
+        self.steps_left.store(steps, Ordering::Relaxed);
+    }
+
+    /// Lets everything through again. Returns whether the countdown had run out.
+    fn stop(&self) -> bool {
+        self.steps_left.swap(i64::MAX, Ordering::Relaxed) < 0
+    }
+}
+
+impl Faults for Countdown {
+    fn before_change(&self) -> io::Result<()> {
+        let left = self.steps_left.fetch_sub(1, Ordering::Relaxed);
+        let full_for = self.full_for.load(Ordering::Relaxed);
+        if left > 0 {
+            Ok(())
+        } else if full_for == 0 {
+            Err(Errno::IO.into())
+        } else if -left < full_for {
+            Err(Errno::NOSPC.into())
+        } else {
+            Ok(())
+        }
+    }
+}
 
 struct Fixture {
     recording: Recording,
@@ -26,9 +70,9 @@ fn open(store: &Path) -> Pipeline {
 
 impl Fixture {
     /// A directory with a marked past, a deleted secret, and one write that is not settled.
-    fn new(dir: PathBuf, store: &Path) -> Self {
+    fn new(disk: &Disk, dir: PathBuf, store: &Path) -> Self {
         std::fs::create_dir(&dir).unwrap();
-        let store = Store::create(store, Config::new(dir, (0, 0))).unwrap();
+        let store = Store::create_on(disk, store, Config::new(dir, (0, 0))).unwrap();
         let recording = Recording::offline(Pipeline::recover(store).unwrap()).unwrap();
         let mut this = Self { recording, acknowledged: Vec::new() };
         this.write("marked", 9000).unwrap();
@@ -73,15 +117,17 @@ impl Fixture {
 
 #[test]
 fn a_workspace_never_forgets_a_failed_sync() {
-    let (_alone, top) = (COUNTDOWN.lock(), tempfile::tempdir().unwrap());
+    let top = tempfile::tempdir().unwrap();
+    let countdown = Countdown::new();
+    let disk = Disk::with_faults(countdown.clone());
     let store = top.path().join("store");
-    let _fixture = Fixture::new(top.path().join("dir"), &store);
-    let home = Home::within(top.path(), &top.path().join("w")).unwrap();
-    let workspace = home.create(Start::Moment { store, seq: 1 }).unwrap();
+    let _fixture = Fixture::new(&disk, top.path().join("dir"), &store);
+    let home = Home::within(top.path(), &top.path().join("w")).unwrap().on(&disk);
+    let workspace = home.create(Start::Moment { store, seq: Seq(1) }).unwrap();
     workspace.sync().unwrap();
-    disk::fail_after(0, None);
+    countdown.fail_after(0, None);
     workspace.sync().unwrap_err();
-    disk::fail_after(i64::MAX, None);
+    countdown.stop();
     workspace.sync().unwrap_err();
     workspace.shell().fsync(NodeId::ROOT, false).unwrap_err();
     assert!(workspace.save(&mut Default::default()).unwrap_err().message.contains("not durable"));
@@ -89,7 +135,7 @@ fn a_workspace_never_forgets_a_failed_sync() {
 
 #[test]
 fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
-    let (_alone, mut failed_for_good) = (COUNTDOWN.lock(), 0);
+    let mut failed_for_good = 0;
     let broken = ["write", "capture", "settle", "pijul", "prune", "forget"].map(|action| (action, None));
     // On a disk that is full for a while, these try again.
     let full = [("capture", Some(1)), ("prune", Some(2)), ("prune", Some(3)), ("prune", Some(4))];
@@ -98,10 +144,12 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             // In memory where possible: the failures are made up, so waiting for real syncs shows nothing.
             let top = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
             let store = top.path().join("store");
-            let mut fixture = Fixture::new(top.path().join("dir"), &store);
-            disk::fail_after(steps, full_for);
+            let countdown = Countdown::new();
+            let disk = Disk::with_faults(countdown.clone());
+            let mut fixture = Fixture::new(&disk, top.path().join("dir"), &store);
+            countdown.fail_after(steps, full_for);
             let outcome = fixture.act(action);
-            let ran_out = disk::fail_after(i64::MAX, None);
+            let ran_out = countdown.stop();
             let Fixture { recording, acknowledged } = fixture;
             // A sync that fails for good must not be forgotten in an upgrade.
             let raw = &recording.pipeline.raw;
@@ -120,7 +168,10 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             let history = History::open(&store).unwrap();
             let wanted = acknowledged.iter().map(|file| (file, "now")).chain([(&acknowledged[0], "kept")]);
             for ((name, data), rev) in wanted {
-                let entry = history.index.entry_at(&RelPath::new(name).unwrap(), history.moment(rev).unwrap()).unwrap();
+                let entry = history
+                    .index
+                    .entry_at(&RelPath::new(name).unwrap(), Moments::of(&history).moment(rev).unwrap())
+                    .unwrap();
                 assert!(
                     history.content(&entry.expect(&at), u64::MAX).unwrap().as_ref() == Some(data),
                     "{at}: {name} at {rev}"

@@ -1,7 +1,8 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use everfs::opcode::RelPath;
+use everfs::history::Moments;
+use everfs::opcode::{RelPath, Seq};
 use everfs::store::index::Save;
 use everfs::{Error, Result, text, time};
 use serde_json::{Map, Value};
@@ -45,7 +46,7 @@ fn to_json(save: &Save) -> Map<String, Value> {
 }
 
 /// `last_seq` is the moment to which a deleted file can be restored.
-fn print(row: Row, last_seq: Option<u64>) -> Result<()> {
+fn print(row: Row, last_seq: Option<Seq>) -> Result<()> {
     let (save, (kind, subject)) = (&row.save, row.describe());
     let advice = last_seq.map(|seq| format!(" (restore --at {seq})")).unwrap_or_default();
     let run = save.process.run.map(|run| format!(", run {run}")).unwrap_or_default();
@@ -61,7 +62,7 @@ fn end(fold: &mut Option<Row>) -> Result<()> {
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let (recorded, path) = Recorded::with_path(place, args.path.as_deref())?;
     let history = recorded.history()?;
-    let since = args.since.as_ref().map_or(Ok(0), |rev| history.bound(rev))?;
+    let since = args.since.as_ref().map_or(Ok(Seq::ZERO), |rev| Moments::of(&history).bound(rev))?;
     let mut marks = if args.json || args.deleted { Vec::new() } else { history.marks()? };
     let (mut left, mut deleted, mut fold) = (args.limit.unwrap_or(u64::MAX), HashSet::new(), None);
     let existed = history.log(&path, since, |save| {
@@ -69,7 +70,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
             return Ok(left > 0);
         }
         left -= 1;
-        let last_seq = args.deleted.then(|| history.kept_at(save.seq - 1)).transpose()?;
+        let last_seq = args.deleted.then(|| Moments::of(&history).kept_at(save.seq.previous())).transpose()?;
         if args.json {
             let mut object = to_json(&save);
             object.extend(last_seq.map(|seq| ("last_seq".into(), seq.into())));

@@ -1,3 +1,4 @@
+use everfs::opcode::Seq;
 use everfs::record::Request;
 use everfs::{Result, text, time};
 use serde_json::json;
@@ -33,7 +34,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     if args.delete {
         return recorded.request(Request::Unmark(name));
     }
-    let seq: u64 = recorded.request(Request::Mark(name.clone()))?;
+    let seq: Seq = recorded.request(Request::Mark(name.clone()))?;
     if args.json {
         out!("{}", json!({"name": name, "seq": seq}))
     } else {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use super::processes;
 use everfs::daemon::{Inherited, Mode};
 use everfs::fuse::MountOptions;
-use everfs::record::{Options, Recording};
+use everfs::record::{Recording, RecordingOptions};
 use everfs::{Error, Result, text};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -44,7 +44,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     }
     let resolve = |path: &Option<PathBuf>| path.as_ref().map(|path| place.resolve(path)).transpose();
     let dir = place.resolve(&args.dir)?;
-    let options = Options {
+    let options = RecordingOptions {
         mountpoint: resolve(&args.mountpoint)?.filter(|mountpoint| *mountpoint != dir),
         store: resolve(&args.store)?,
         channel: args.channel,
@@ -78,7 +78,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     if args.flags.foreground { Ok(()) } else { out!("recording {}", text::path(mountpoint)) }
 }
 
-fn begin(options: &Options) -> Result<Recording> {
+fn begin(options: &RecordingOptions) -> Result<Recording> {
     let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
     if !bar.is_hidden() {
         bar.set_style(

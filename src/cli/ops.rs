@@ -1,4 +1,5 @@
-use everfs::opcode::{Event, Operation, Record};
+use everfs::history::Moments;
+use everfs::opcode::{Event, Operation, Record, Seq};
 use everfs::{Result, text, time};
 use serde_json::Value;
 
@@ -34,7 +35,7 @@ fn describe(op: &Operation) -> String {
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let history = Recorded::find(&place.or(None)?)?.history()?;
-    let since = args.since.map_or(Ok(0), |rev| history.bound(&rev))?;
+    let since = args.since.map_or(Ok(Seq::ZERO), |rev| Moments::of(&history).bound(&rev))?;
     let Some(start) = history.position_after(since)? else { return Ok(()) };
     let print = |record: Record| match record.op() {
         Some(op) if !args.json => {

@@ -1,3 +1,4 @@
+use everfs::history::Moments;
 use everfs::maintain::Pruned;
 use everfs::record::Request;
 use everfs::{Result, text};
@@ -24,7 +25,7 @@ pub fn parse_limit(size: &str) -> std::result::Result<u64, &'static str> {
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let recorded = Recorded::find(&place.or(None)?)?;
-    let before = args.before.map(|rev| recorded.history()?.bound(&rev)).transpose()?;
+    let before = args.before.map(|rev| Moments::of(&recorded.history()?).bound(&rev)).transpose()?;
     let pruned: Pruned = recorded.request(Request::Prune { before, max_size: args.max_size })?;
     pruned.warning.iter().for_each(|warning| note!("warning: {warning}"));
     let Some(seq) = pruned.before else {

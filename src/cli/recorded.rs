@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use everfs::beneath::Root;
 use everfs::daemon::{Mode, Service};
-use everfs::history::History;
+use everfs::history::{History, Moments};
 use everfs::maintain::Pipeline;
-use everfs::opcode::RelPath;
+use everfs::opcode::{RelPath, Seq};
 use everfs::os::paths;
 use everfs::record::{Location, Recording, Request, serve_from_store};
 use everfs::store::{Store, registry};
@@ -169,11 +169,11 @@ impl Recorded {
     pub fn before_changing(&self) -> Result<(History, Root)> {
         let keeper = self.keeper()?;
         let dir = if let Keeper::Daemon(mount) = &keeper { mount.mountpoint.clone() } else { self.top.clone() };
-        self.ask::<u64>(keeper, Request::Checkpoint)?;
+        self.ask::<Seq>(keeper, Request::Checkpoint)?;
         Ok((History::open(&self.store)?, Root::open(&dir).cannot("open", &dir)?))
     }
 
-    pub fn moment(&self, rev: &str) -> Result<u64> {
-        self.history()?.moment(rev)
+    pub fn moment(&self, rev: &str) -> Result<Seq> {
+        Moments::of(&self.history()?).moment(rev)
     }
 }

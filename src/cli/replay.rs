@@ -1,7 +1,8 @@
 use std::path::PathBuf;
 
 use everfs::beneath::Root;
-use everfs::history::Destination;
+use everfs::history::Moments;
+use everfs::revert::{Destination, Planner};
 use everfs::{Context, Error, Result, text};
 
 use super::recorded::Recorded;
@@ -19,7 +20,7 @@ pub struct Args {
 
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let history = Recorded::find(&place.or(None)?)?.history()?;
-    let plan = history.plan_replay(history.moment(&args.at)?)?;
+    let plan = Planner::new(&history).replay(Moments::of(&history).moment(&args.at)?)?;
     let dest = place.resolve(&args.dest)?;
     std::fs::create_dir_all(&dest).cannot("create", &dest)?;
     if dest.read_dir().cannot("read", &dest)?.next().is_some() {

@@ -2,9 +2,10 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use everfs::beneath::Root;
-use everfs::history::{Destination, History, Plan};
-use everfs::opcode::RelPath;
+use everfs::history::{History, Moments};
+use everfs::opcode::{RelPath, Seq};
 use everfs::record::Request;
+use everfs::revert::{Destination, Plan, Planner};
 use everfs::{Error, Result, text};
 use serde_json::{Map, Value};
 
@@ -53,7 +54,7 @@ pub fn apply(recorded: &Recorded, history: &History, root: &Root, plan: &Plan) -
     let back = format!("`everfs restore --at {}` takes this back", history.seq);
     let destination = if recorded.mount.is_some() { Destination::Mounted } else { Destination::Unmounted };
     let applied = plan.apply(history, root, destination);
-    let noted = recorded.request::<u64>(Request::Checkpoint);
+    let noted = recorded.request::<Seq>(Request::Checkpoint);
     applied.map_err(|error| error.hint(format!("run it again to finish; {back}")))?;
     noted.map(|_| format!("made {}; {back}", text::count(plan.steps.len(), "change")))
 }
@@ -97,6 +98,6 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     let seq = recorded.moment(&args.at)?;
     let (history, root) = recorded.before_changing()?;
     // It may have been pruned meanwhile.
-    let seq = history.moment(&seq.to_string())?;
-    carry_out(&recorded, &history, &root, &history.plan_restore(&root, &path, seq)?, &args.how)
+    let seq = Moments::of(&history).moment(&seq.to_string())?;
+    carry_out(&recorded, &history, &root, &Planner::new(&history).restore(&root, &path, seq)?, &args.how)
 }

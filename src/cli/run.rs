@@ -3,8 +3,10 @@ use std::io::{PipeWriter, Read, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use everfs::opcode::{RunId, Seq};
 use everfs::os::sys;
 use everfs::record::{RUN_LEADER, Request};
+use everfs::revert::Planner;
 use everfs::{Context, Error, Result, text};
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
@@ -63,7 +65,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
         let mut number = [0; 8];
         reports.read_exact(&mut number).map_or_else(|_| std::process::exit(1), |()| i64::from_le_bytes(number))
     };
-    let (id, command) = (next() as u64, next() as i32);
+    let (id, command) = (RunId(next() as u64), next() as i32);
     // The terminal's own signals reach the command directly.
     std::thread::Builder::new().spawn(move || {
         while let Ok(signal) = ending_signals().wait() {
@@ -86,13 +88,13 @@ fn lead(recorded: &Recorded, workdir: &Path, command: &[OsString], mut report: P
     std::fs::write("/proc/self/comm", RUN_LEADER)?;
     rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
     let words = command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
-    let run: u64 = recorded.request(Request::RunStart { leader, command: words })?;
+    let run: RunId = recorded.request(Request::RunStart { leader, command: words })?;
     let child = Command::new(&command[0]).args(&command[1..]).current_dir(workdir).env("PWD", workdir).spawn();
     // Only now, because a child inherits what is blocked.
     ending_signals().thread_block()?;
     let child = child.cannot("run", command[0].as_ref()).map(|child| child.id() as i32);
     let mut tell = |number: i64| drop(report.write_all(&number.to_le_bytes()));
-    tell(run as i64);
+    tell(run.0 as i64);
     tell(child.as_ref().map_or(0, |&pid| pid.into()));
     let status = match child {
         Ok(child) => loop {
@@ -105,7 +107,7 @@ fn lead(recorded: &Recorded, workdir: &Path, command: &[OsString], mut report: P
             if error.is(rustix::io::Errno::NOENT) { 127 } else { 126 }
         }
     };
-    if let Err(error) = recorded.request::<u64>(Request::RunEnd { run, status }) {
+    if let Err(error) = recorded.request::<Seq>(Request::RunEnd { run, status }) {
         note!("warning: the end of the run was not recorded: {error}");
     }
     let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
@@ -115,12 +117,12 @@ fn lead(recorded: &Recorded, workdir: &Path, command: &[OsString], mut report: P
     recorded
         .mount
         .iter()
-        .try_for_each(|mount| mount.client.service::<Option<u64>>(&Request::RunGone { leader }).map(drop))
+        .try_for_each(|mount| mount.client.service::<Option<RunId>>(&Request::RunGone { leader }).map(drop))
 }
 
-fn summarise(recorded: &Recorded, id: u64) -> Result<()> {
+fn summarise(recorded: &Recorded, id: RunId) -> Result<()> {
     let history = recorded.history()?;
-    let touched = history.touched_by(&history.run(Some(id))?)?;
+    let touched = Planner::new(&history).touched_by(&history.run(Some(id))?)?;
     let mut changes = Vec::new();
     for (path, stretches) in &touched {
         let (before, after) = (

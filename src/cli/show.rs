@@ -1,10 +1,10 @@
 use std::path::PathBuf;
 
 use everfs::beneath::PIECE;
-use everfs::history::History;
-use everfs::opcode::RelPath;
+use everfs::history::{History, Moments};
+use everfs::opcode::{RelPath, Seq};
 use everfs::shell::Kind;
-use everfs::store::index::Entry;
+use everfs::store::index::NodeVersion;
 use everfs::{Error, Result};
 
 use super::output;
@@ -21,12 +21,12 @@ pub struct Args {
     at: String,
 }
 
-fn find(history: &History, path: &RelPath, seq: u64) -> Result<Entry> {
+fn find(history: &History, path: &RelPath, seq: Seq) -> Result<NodeVersion> {
     if let Some(entry) = history.index.entry_at(path, seq)? {
         return Ok(entry);
     }
     let mut nearest = None;
-    history.log(path, 0, |save| {
+    history.log(path, Seq::ZERO, |save| {
         let later = save.seq > seq;
         nearest = Some(save);
         Ok(later)
@@ -45,7 +45,7 @@ fn find(history: &History, path: &RelPath, seq: u64) -> Result<Entry> {
         Some(save) if save.seq <= seq => Err(missing.hint(format!(
             "it was deleted or renamed at {}; try --at {}",
             save.seq,
-            history.kept_at(save.seq - 1)?
+            Moments::of(history).kept_at(save.seq.previous())?
         ))),
         Some(save) => Err(missing.hint(format!("its first version is at {}", save.seq))),
         None => Err(missing.hint("it has no history; check the spelling and .everfsignore")),
@@ -55,7 +55,7 @@ fn find(history: &History, path: &RelPath, seq: u64) -> Result<Entry> {
 pub fn run(place: &Place, args: Args) -> Result<()> {
     let (recorded, path) = Recorded::with_path(place, Some(&args.path))?;
     let history = recorded.history()?;
-    let entry = find(&history, &path, history.moment(&args.at)?)?;
+    let entry = find(&history, &path, Moments::of(&history).moment(&args.at)?)?;
     match entry.state.kind {
         Kind::Dir => Err(Error::new(format!("{path} is a directory"))
             .hint("look in .everfs/at/REV/ of the mount, or use `everfs replay`")),

@@ -1,3 +1,5 @@
+use everfs::opcode::RunId;
+use everfs::revert::Planner;
 use everfs::{Error, Result, text, time};
 
 use super::recorded::Recorded;
@@ -8,7 +10,7 @@ use super::target::Place;
 #[derive(clap::Args)]
 pub struct Args {
     /// The run's number [default: the last run]
-    run: Option<u64>,
+    run: Option<RunId>,
     /// Where someone else's later change conflicts, go back to before the run anyway
     #[arg(long)]
     force: bool,
@@ -37,7 +39,7 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     if run.status.is_none() {
         note!("warning: run {} has not been seen to end; what it changes from now on stays", run.id);
     }
-    let undo = history.plan_undo(&root, &run)?;
+    let undo = Planner::new(&history).undo(&root, &run)?;
     if !undo.conflicts.is_empty() && !args.force {
         let paths: String = undo.conflicts.iter().map(|path| format!("\n  {path}")).collect();
         return Err(Error::new(format!(

@@ -1,12 +1,10 @@
 //! Reading settled history. Any process may, while the directory is mounted or not.
 
-mod ignored;
 mod log;
+mod moments;
 pub mod past;
-mod plan;
 mod rev;
-mod undo;
-mod write;
+mod runs;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -14,16 +12,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use plan::Plan;
+pub use moments::Moments;
 pub use rev::{Rev, check_mark_name};
-pub use write::Destination;
+pub use runs::Run;
 
 use crate::beneath::PIECE;
-use crate::opcode::{Content, Record, RelPath};
+use crate::opcode::{Content, Record, RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::extents::{Extents, Source};
 use crate::store::frames::{Pos, Reader, Scan};
-use crate::store::index::{self, Entry, Index, Progress, int, number};
+use crate::store::index::{self, Index, NodeVersion, Progress};
 use crate::store::packs::{DataSink, PackReader};
 use crate::store::{Config, Head, Settler, Store, decode_record};
 use crate::{Error, Result};
@@ -32,7 +30,7 @@ use crate::{Error, Result};
 pub struct History {
     pub index: Index,
     /// Of the last opcode.
-    pub seq: u64,
+    pub seq: Seq,
     pub progress: Progress,
     store_dir: PathBuf,
     journal_dir: PathBuf,
@@ -42,11 +40,11 @@ pub struct History {
 #[derive(Clone, Debug)]
 pub struct Mark {
     pub name: String,
-    pub seq: u64,
+    pub seq: Seq,
     pub time: i64,
 }
 
-pub type Tree = BTreeMap<RelPath, Entry>;
+pub type Tree = BTreeMap<RelPath, NodeVersion>;
 
 impl History {
     /// Waits if the index is being rebuilt, and rebuilds it if nobody is.
@@ -96,7 +94,7 @@ impl History {
 
     pub fn marks(&self) -> Result<Vec<Mark>> {
         let sql = "SELECT name, seq, time FROM marks ORDER BY seq, time";
-        self.index.all(sql, [], |row| Ok(Mark { name: row.get(0)?, seq: number(row, 1)?, time: row.get(2)? }))
+        self.index.all(sql, [], |row| Ok(Mark { name: row.get(0)?, seq: row.get(1)?, time: row.get(2)? }))
     }
 
     pub fn mark(&self, name: &str) -> Result<Option<Mark>> {
@@ -104,23 +102,23 @@ impl History {
     }
 
     /// `top` and all below it at `seq`.
-    pub fn tree(&self, top: &RelPath, seq: u64) -> Result<Tree> {
+    pub fn tree(&self, top: &RelPath, seq: Seq) -> Result<Tree> {
         let mut tree = Tree::new();
         self.index.walk(top, seq, |path, entry| drop(tree.insert(path.clone(), entry)))?;
         Ok(tree)
     }
 
     /// Where the journal has the first opcode after `seq`.
-    pub fn position_after(&self, seq: u64) -> Result<Option<Pos>> {
-        self.index.one("SELECT segment, offset FROM ops WHERE seq > ? ORDER BY seq LIMIT 1", [int(seq)], |row| {
+    pub fn position_after(&self, seq: Seq) -> Result<Option<Pos>> {
+        self.index.one("SELECT segment, offset FROM ops WHERE seq > ? ORDER BY seq LIMIT 1", [seq], |row| {
             index::position(row, 0)
         })
     }
 
     /// When the last opcode up to `seq` was made, and where the journal has it.
-    pub fn last_op(&self, seq: u64) -> Result<Option<(i64, Pos)>> {
+    pub fn last_op(&self, seq: Seq) -> Result<Option<(i64, Pos)>> {
         let sql = "SELECT time, segment, offset FROM ops WHERE seq <= ? ORDER BY seq DESC LIMIT 1";
-        self.index.one(sql, [int(seq)], |row| Ok((row.get(0)?, index::position(row, 1)?)))
+        self.index.one(sql, [seq], |row| Ok((row.get(0)?, index::position(row, 1)?)))
     }
 
     /// Visits the records from `start` on, oldest first.
@@ -132,7 +130,7 @@ impl History {
         Ok(())
     }
 
-    fn record(&self, pos: Pos) -> Result<Record> {
+    pub(crate) fn record(&self, pos: Pos) -> Result<Record> {
         decode_record(&self.readers.borrow_mut().0.read(pos)?)
     }
 
@@ -140,12 +138,12 @@ impl History {
         self.readers.borrow_mut().1.size(&self.index, blob)
     }
 
-    pub fn version(&self, entry: &Entry) -> Result<Version<'_>> {
+    pub fn version(&self, entry: &NodeVersion) -> Result<Version<'_>> {
         Ok(Version { history: self, extents: self.index.extents(entry)?, size: entry.state.size })
     }
 
     /// A file's bytes or a symlink's target, unless longer than `limit`.
-    pub fn content(&self, entry: &Entry, limit: u64) -> Result<Option<Vec<u8>>> {
+    pub fn content(&self, entry: &NodeVersion, limit: u64) -> Result<Option<Vec<u8>>> {
         match entry.state.kind {
             _ if entry.state.size > limit => Ok(None),
             Kind::File => self.version(entry)?.read(0, entry.state.size as usize).map(Some),
@@ -153,7 +151,15 @@ impl History {
         }
     }
 
-    pub fn same_content(&self, a: &Entry, b: &Entry) -> Result<bool> {
+    /// Whether two states of a path are the same to a user.
+    pub fn alike(&self, a: Option<&NodeVersion>, b: Option<&NodeVersion>) -> Result<bool> {
+        match (a, b) {
+            (Some(a), Some(b)) => Ok(same_metadata(a, b) && self.same_content(a, b)?),
+            _ => Ok(a.is_none() && b.is_none()),
+        }
+    }
+
+    pub fn same_content(&self, a: &NodeVersion, b: &NodeVersion) -> Result<bool> {
         let (one, other) = (&a.state, &b.state);
         if (one.kind, one.size, &one.target) != (other.kind, other.size, &other.target) {
             return Ok(false);
@@ -165,6 +171,13 @@ impl History {
         Ok(a.extents == b.extents
             || a.matches(|offset| Ok(b.next_data(offset)), |offset, length| b.read(offset, length))?)
     }
+}
+
+/// Owners count only for root, who alone can set them.
+pub(crate) fn same_metadata(a: &NodeVersion, b: &NodeVersion) -> bool {
+    let (a, b) = (&a.state, &b.state);
+    (a.mode, &a.xattrs) == (b.mode, &b.xattrs)
+        && ((a.uid, a.gid) == (b.uid, b.gid) || !rustix::process::geteuid().is_root())
 }
 
 /// The content of a file at some moment.

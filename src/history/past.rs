@@ -9,10 +9,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::history::{History, Rev};
-use crate::opcode::RelPath;
+use crate::history::{History, Moments, Rev};
+use crate::opcode::{RelPath, Seq};
 use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, list_dots};
-use crate::store::index::Entry;
+use crate::store::index::NodeVersion;
 use crate::time::Time;
 
 /// The id of `.everfs`. All that is below it has this bit set too.
@@ -31,7 +31,7 @@ enum Place {
     /// `rev` keeps apart two names of one moment, since a directory can have only one parent.
     Tree {
         rev: Arc<(bool, String)>,
-        seq: u64,
+        seq: Seq,
         path: RelPath,
     },
 }
@@ -45,15 +45,15 @@ struct Node {
 
 /// What a hot upgrade carries over.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Known {
+pub struct PastNodes {
     nodes: HashMap<NodeId, Node>,
     ids: HashMap<Place, NodeId>,
     last: u64,
     /// What each name in `at` means, and when it was last used.
-    pins: HashMap<String, (u64, Time)>,
+    pins: HashMap<String, (Seq, Time)>,
 }
 
-impl Known {
+impl PastNodes {
     fn new(id: NodeId, place: Place) -> Self {
         let nodes = [(id, Node { place: place.clone(), parent: NodeId::ROOT, references: 1 << 62 })].into();
         Self { nodes, ids: [(place, id)].into(), last: id.0, pins: HashMap::new() }
@@ -70,25 +70,25 @@ pub struct Past {
     history: Mutex<Option<History>>,
     /// The directory that was listed last, with its names: a long one takes many requests.
     listed: Mutex<Option<(NodeId, Instant, Names)>>,
-    known: Mutex<Known>,
+    known: Mutex<PastNodes>,
 }
 
 impl Past {
     /// `.everfs`, whose root is [`TOP`].
-    pub fn new(store_dir: &Path, flush: Flush, known: Option<Known>) -> Self {
-        let known = Mutex::new(known.unwrap_or_else(|| Known::new(TOP, Place::Top)));
+    pub fn new(store_dir: &Path, flush: Flush, known: Option<PastNodes>) -> Self {
+        let known = Mutex::new(known.unwrap_or_else(|| PastNodes::new(TOP, Place::Top)));
         Self { store_dir: store_dir.into(), flush, history: Mutex::default(), listed: Mutex::default(), known }
     }
 
     /// The tree at `seq`, which must be settled.
-    pub fn of_moment(store_dir: &Path, seq: u64) -> Result<Self> {
+    pub fn of_moment(store_dir: &Path, seq: Seq) -> Result<Self> {
         let root = Place::Tree { rev: Arc::default(), seq, path: RelPath::ROOT };
-        let past = Self::new(store_dir, Box::new(|| Ok(())), Some(Known::new(NodeId::ROOT, root)));
-        past.with_history(|history| history.moment(&seq.to_string()))?;
+        let past = Self::new(store_dir, Box::new(|| Ok(())), Some(PastNodes::new(NodeId::ROOT, root)));
+        past.with_history(|history| Moments::of(history).moment(&seq.to_string()))?;
         Ok(past)
     }
 
-    pub fn known(&self) -> Known {
+    pub fn known(&self) -> PastNodes {
         self.known.lock().clone()
     }
 
@@ -130,15 +130,19 @@ impl Past {
     }
 
     /// Runs `read` on what is at a place. `None` if nothing is, or its moment has been pruned.
-    fn with_entry<T>(&self, place: &Place, read: impl Fn(&History, Entry, u64) -> Result<T>) -> FsResult<Option<T>> {
+    fn with_entry<T>(
+        &self,
+        place: &Place,
+        read: impl Fn(&History, NodeVersion, Seq) -> Result<T>,
+    ) -> FsResult<Option<T>> {
         let Place::Tree { seq, path, .. } = place else { return Ok(None) };
-        Ok(self.with_history(|history| match history.pruned_at(*seq)? {
+        Ok(self.with_history(|history| match Moments::of(history).pruned_at(*seq)? {
             Some(_) => Ok(None),
             None => history.index.entry_at(path, *seq)?.map(|entry| read(history, entry, *seq)).transpose(),
         })?)
     }
 
-    fn with_node<T>(&self, id: NodeId, read: impl Fn(&History, Entry, u64) -> Result<T>) -> FsResult<T> {
+    fn with_node<T>(&self, id: NodeId, read: impl Fn(&History, NodeVersion, Seq) -> Result<T>) -> FsResult<T> {
         self.with_entry(&self.node(id)?.place, read)?.ok_or(FsError::Stale)
     }
 
@@ -151,7 +155,7 @@ impl Past {
                 ..Attrs::plain(id, Kind::Dir, 0o500, 0, Time::now(), TTL)
             }));
         };
-        self.with_entry(place, |_, Entry { state, .. }, _| {
+        self.with_entry(place, |_, NodeVersion { state, .. }, _| {
             let attrs = Attrs::plain(id, state.kind, state.mode, state.size, state.mtime, TTL);
             let entry_ttl = if path.is_root() { SHORT_TTL } else { TTL };
             Ok(Attrs { uid: state.uid, gid: state.gid, atime: state.atime.unwrap_or(state.mtime), entry_ttl, ..attrs })
@@ -175,7 +179,7 @@ impl Past {
         })
     }
 
-    fn pinned(&self, rev: &str) -> FsResult<Option<u64>> {
+    fn pinned(&self, rev: &str) -> FsResult<Option<Seq>> {
         let now = Time::now();
         let mut known = self.known.lock();
         known.pins.retain(|_, (_, used)| now.secs - used.secs <= PIN.as_secs() as i64);
@@ -183,7 +187,7 @@ impl Past {
         drop(known);
         let seq = match pinned {
             Some(seq) => seq,
-            None => match self.with_latest(|history| Ok(history.moment(rev)))? {
+            None => match self.with_latest(|history| Ok(Moments::of(history).moment(rev)))? {
                 Ok(seq) => seq,
                 Err(error) => {
                     tracing::info!(".everfs/at: {error}");

@@ -3,16 +3,15 @@
 use jiff::civil::{Date, DateTime, Time};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::History;
-use crate::store::index::{int, number};
+use crate::opcode::Seq;
 use crate::{Error, Result, text};
 
-const SPELLINGS: &str = "a REV is a seq from `everfs log`, a mark, an age (10m, 2 hours ago), a local time (14:05, 2026-03-01 14:05) or RFC 3339";
+pub(super) const SPELLINGS: &str = "a REV is a seq from `everfs log`, a mark, an age (10m, 2 hours ago), a local time (14:05, 2026-03-01 14:05) or RFC 3339";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Rev {
     Now,
-    Seq(u64),
+    Seq(Seq),
     Time(Timestamp),
     Mark(String),
 }
@@ -27,7 +26,7 @@ impl Rev {
             return Err(Error::new("a REV has 1 to 255 bytes").hint(SPELLINGS));
         }
         if rev.bytes().all(|byte| byte.is_ascii_digit()) {
-            return Ok(Self::Seq(rev.parse().unwrap_or(u64::MAX)));
+            return Ok(Self::Seq(rev.parse().map_or(Seq::MAX, Seq)));
         }
         if lower == "now" {
             return Ok(Self::Now);
@@ -103,86 +102,6 @@ pub fn check_mark_name(name: &str) -> Result<()> {
             "a mark named {shown} would be ambiguous: that also reads as a seq, an age or a time"
         ))
         .hint(format!("try at-{shown}"))),
-    }
-}
-
-impl History {
-    /// The seq that `rev` names, which can be read exactly.
-    pub fn moment(&self, rev: &str) -> Result<u64> {
-        let shown = text::escape(rev.as_bytes());
-        let parsed = Rev::parse(rev, &ZonedDateTime::now())?;
-        let seq = self.locate(&parsed, &shown)?;
-        let (by_time, early) = match parsed {
-            Rev::Time(time) => (true, self.progress.began.is_none_or(|began| time.as_nanosecond() < began.into())),
-            _ => (false, false),
-        };
-        // A time after a kept moment may still be before the next opcode, which is gone.
-        if let Some((_, next)) = self.pruned_at(if early { 1 } else { seq + u64::from(by_time) })? {
-            return Err(Error::new(format!("{shown} has been pruned")).hint(format!(
-                "the next moment that is kept is {next}; `everfs mark --list` shows the marks, which prune keeps"
-            )));
-        }
-        if early {
-            let began = self
-                .progress
-                .began
-                .map_or_else(|| "it has not yet".into(), |began| format!("it began at {}", crate::time::local(began)));
-            return Err(Error::new(format!("{shown} is before history began ({began})"))
-                .hint("`everfs log` shows what there is"));
-        }
-        Ok(seq)
-    }
-
-    /// As [`Self::moment`], for a bound: it may lie before history began, or in a pruned stretch.
-    pub fn bound(&self, rev: &str) -> Result<u64> {
-        self.locate(&Rev::parse(rev, &ZonedDateTime::now())?, &text::escape(rev.as_bytes()))
-    }
-
-    /// If `seq` has been pruned, the nearest moments before and after it that have not.
-    pub fn pruned_at(&self, seq: u64) -> Result<Option<(u64, u64)>> {
-        let sql = "SELECT after, before FROM pruned WHERE after < ?1 AND before > ?1";
-        self.index.one(sql, [int(seq)], |row| Ok((number(row, 0)?, number(row, 1)?)))
-    }
-
-    /// `seq` or, if that has been pruned, the last moment before it that has not.
-    pub fn kept_at(&self, seq: u64) -> Result<u64> {
-        Ok(self.pruned_at(seq)?.map_or(seq, |(earlier, _)| earlier))
-    }
-
-    /// The last opcode made up to `nanos`.
-    pub fn seq_at(&self, nanos: i64) -> Result<u64> {
-        let sql = "SELECT seq FROM ops WHERE time <= ? ORDER BY time DESC, seq DESC LIMIT 1";
-        Ok(self.index.one(sql, [nanos], |row| number(row, 0))?.unwrap_or(0).min(self.seq))
-    }
-
-    fn locate(&self, rev: &Rev, shown: &str) -> Result<u64> {
-        match rev {
-            Rev::Now => Ok(self.seq),
-            Rev::Seq(seq) if *seq <= self.seq => Ok(*seq),
-            Rev::Seq(_) => {
-                Err(Error::new(format!("there is no opcode {shown} yet: the last is {}", self.seq)).hint(SPELLINGS))
-            }
-            Rev::Time(time) if *time > Timestamp::now() => Err(Error::new(format!(
-                "{shown} is in the future: it is now {}",
-                crate::time::local(crate::time::Time::now().as_nanos())
-            ))
-            .hint("a time without a date means today; `yesterday 14:05` works too")),
-            Rev::Time(time) => self.seq_at(time.as_nanosecond().max(i64::MIN.into()) as i64),
-            Rev::Mark(name) => {
-                let marks = self.marks()?;
-                marks.iter().find(|mark| mark.name == *name).map(|mark| mark.seq).ok_or_else(|| {
-                    let latest: Vec<String> =
-                        marks.iter().rev().take(10).map(|mark| text::escape(mark.name.as_bytes())).collect();
-                    let known = if latest.is_empty() {
-                        "there are no marks".into()
-                    } else {
-                        format!("the latest marks are {}", latest.join(", "))
-                    };
-                    Error::new(format!("there is no mark named {shown}, nor is that a seq, an age or a time"))
-                        .hint(format!("{known}; {SPELLINGS}"))
-                })
-            }
-        }
     }
 }
 

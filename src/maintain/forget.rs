@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
 use crate::history::History;
-use crate::opcode::{Event, Operation, Record, RelPath};
+use crate::opcode::{Event, Operation, Record, RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::frames::Pos;
-use crate::store::index::{int, number};
-use crate::store::ledger::{Id, Ledger};
+use crate::store::index::int;
+use crate::store::ledger::{Ledger, LedgerNode};
 use crate::{Error, Result, pijul};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,7 +31,7 @@ impl Pipeline {
         let copies = copies(&history, top)?;
         // Pijul goes first: were it left for later, a crash could leave the secret in it for good.
         *repository = None;
-        pijul::remove(&self.store.dir)?;
+        pijul::remove(&self.store.disk, &self.store.dir)?;
         super::verify::drop_salvaged(&self.store)?;
         let (mut ledger, mut opcodes) = (Ledger::default(), 0);
         self.rewrite(&mut settler, |history, settler| {
@@ -53,13 +53,14 @@ impl Pipeline {
             })
         })?;
         let now = self.history()?;
-        let copies = copies.into_iter().filter(|path| now.log(path, 0, |_| Ok(false)).unwrap_or(true)).collect();
+        let copies =
+            copies.into_iter().filter(|path| now.log(path, Seq::ZERO, |_| Ok(false)).unwrap_or(true)).collect();
         Ok(Forgotten { opcodes, copies })
     }
 }
 
 /// The files that were ever at or below `top`. None of them may still exist.
-fn find(history: &History, top: &RelPath) -> Result<HashSet<Id>> {
+fn find(history: &History, top: &RelPath) -> Result<HashSet<LedgerNode>> {
     let (mut ledger, mut doomed) = (Ledger::default(), HashSet::new());
     history.records(Pos::default(), |record| {
         for step in record.op().into_iter().flat_map(Operation::steps) {
@@ -96,7 +97,7 @@ fn find(history: &History, top: &RelPath) -> Result<HashSet<Id>> {
 }
 
 /// What is left of a step once the doomed files never existed.
-fn without(ledger: &mut Ledger, doomed: &HashSet<Id>, step: &Operation) -> Option<Operation> {
+fn without(ledger: &mut Ledger, doomed: &HashSet<LedgerNode>, step: &Operation) -> Option<Operation> {
     let is_doomed = |ledger: &Ledger, path| ledger.id(path).is_some_and(|id| doomed.contains(&id));
     let was_doomed = is_doomed(ledger, step.path());
     let replaced =
@@ -111,7 +112,7 @@ fn without(ledger: &mut Ledger, doomed: &HashSet<Id>, step: &Operation) -> Optio
 /// Paths elsewhere that were saved with the same bytes as one of the last versions under `top`.
 fn copies(history: &History, top: &RelPath) -> Result<Vec<RelPath>> {
     let mut versions = Vec::new();
-    history.log(top, 0, |save| {
+    history.log(top, Seq::ZERO, |save| {
         versions.extend((!save.is_dir && save.size > 0).then_some(save));
         Ok(versions.len() < 100)
     })?;
@@ -121,7 +122,7 @@ fn copies(history: &History, top: &RelPath) -> Result<Vec<RelPath>> {
         let same_size = history.index.all(
             "SELECT node, seq, path FROM saves WHERE size = ? AND NOT is_dir LIMIT 1000",
             [int(version.size)],
-            |row| Ok((number(row, 0)?, number(row, 1)?, RelPath::new(row.get::<_, Vec<u8>>(2)?).unwrap_or_default())),
+            |row| Ok((row.get(0)?, row.get(1)?, RelPath::new(row.get::<_, Vec<u8>>(2)?).unwrap_or_default())),
         )?;
         for (node, seq, path) in same_size {
             if !path.starts_with(top)

@@ -10,14 +10,15 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use forget::Forgotten;
-pub use prune::Pruned;
-pub use verify::{Verdict, salvage_raw};
+pub use prune::{PruneCause, Pruned};
+pub use verify::{Verdict, VerifyMode, salvage_raw};
 
 use crate::history::History;
+use crate::opcode::Seq;
 use crate::os::bell::Bell;
 use crate::pijul::Repository;
 use crate::store::raw::Raw;
-use crate::store::{Settler, Store};
+use crate::store::{LastRecord, Settler, Store};
 use crate::time::Time;
 use crate::{Error, Result};
 
@@ -78,9 +79,8 @@ impl Pipeline {
     }
 
     /// Settles one batch. Returns whether that reached the end of the raw journal as it was.
-    /// With `cut`, the last record is settled too.
-    pub fn settle_some(&self, cut: bool) -> Result<bool> {
-        self.settle_batch(&mut self.settler.lock(), self.raw.tail().end, cut)
+    pub fn settle_some(&self, last: LastRecord) -> Result<bool> {
+        self.settle_batch(&mut self.settler.lock(), self.raw.tail().end, last)
     }
 
     /// Settles and indexes all that has been recorded.
@@ -90,28 +90,34 @@ impl Pipeline {
 
     fn flushed(&self) -> Result<MutexGuard<'_, Option<Settler>>> {
         let (end, mut settler) = (self.raw.tail().end, self.settler.lock());
-        while !self.settle_batch(&mut settler, end, true)? {}
+        while !self.settle_batch(&mut settler, end, LastRecord::Settle)? {}
         Ok(settler)
     }
 
-    fn settle_batch(&self, slot: &mut Option<Settler>, end: crate::store::frames::Pos, cut: bool) -> Result<bool> {
-        let mut attempt = |budget, tight| {
+    fn settle_batch(
+        &self,
+        slot: &mut Option<Settler>,
+        end: crate::store::frames::Pos,
+        last: LastRecord,
+    ) -> Result<bool> {
+        let mut attempt = |budget, last_of_batch| {
             let mut settler = slot.take().map_or_else(|| Settler::open(&self.store), Ok)?;
-            let done = settler.settle(end, budget, tight)?;
-            if done && cut {
-                settler.settle(end, 0, true)?;
+            let done = settler.settle(end, budget, last_of_batch)?;
+            if done && last == LastRecord::Settle {
+                settler.settle(end, 0, LastRecord::Settle)?;
             }
             *slot = Some(settler);
             Ok::<_, Error>(done)
         };
-        let tight = self.store.restore_ballast().is_err();
-        let settled = match if tight { attempt(TIGHT_BATCH, true) } else { attempt(BATCH, false) } {
-            Err(error) if error.is_disk_full() && !tight => {
-                self.store.release_ballast();
-                attempt(TIGHT_BATCH, true)
-            }
-            other => other,
-        };
+        let tight = self.store.ballast.hold().is_err();
+        let settled =
+            match if tight { attempt(TIGHT_BATCH, LastRecord::Settle) } else { attempt(BATCH, LastRecord::MayMerge) } {
+                Err(error) if error.is_disk_full() && !tight => {
+                    self.store.ballast.release();
+                    attempt(TIGHT_BATCH, LastRecord::Settle)
+                }
+                other => other,
+            };
         if matches!(settled, Ok(false)) {
             // Pijul can start on this batch while the next is settled.
             self.settled.ring();
@@ -126,14 +132,15 @@ impl Pipeline {
 
     /// Takes Pijul one transaction further. Returns whether there was anything that it could do.
     /// `until` is a boundary to stop at; without one, saves that may go on are left for later.
-    pub fn export_some(&self, until: Option<u64>) -> Result<bool> {
+    pub fn export_some(&self, until: Option<Seq>) -> Result<bool> {
         self.export_batch(&mut self.repository.lock(), until)
     }
 
-    fn export_batch(&self, slot: &mut Option<Repository>, until: Option<u64>) -> Result<bool> {
+    fn export_batch(&self, slot: &mut Option<Repository>, until: Option<Seq>) -> Result<bool> {
         let config = self.store.config();
         let exported = (|| {
-            let mut repository = slot.take().map_or_else(|| Repository::open(&self.store.dir, &config.channel), Ok)?;
+            let mut repository =
+                slot.take().map_or_else(|| Repository::open(&self.store.disk, &self.store.dir, &config.channel), Ok)?;
             if until.is_some_and(|until| until <= repository.seq()) {
                 *slot = Some(repository);
                 return Ok(false);
@@ -142,7 +149,7 @@ impl Pipeline {
             // A save may go on in what is not settled yet.
             let known_until = if history.seq == recorded { now } else { history.progress.time };
             let ripe = if until.is_some() { i64::MAX } else { known_until.saturating_sub(config.quiet_nanos()) };
-            let advanced = repository.advance(&history, until.unwrap_or(u64::MAX).min(history.seq), ripe)?;
+            let advanced = repository.advance(&history, until.unwrap_or(Seq::MAX).min(history.seq), ripe)?;
             *slot = Some(repository);
             history.index.shrink_log()?;
             Ok(advanced)
@@ -156,7 +163,7 @@ impl Pipeline {
     }
 
     /// Returns once all up to `seq`, which is a boundary, is durable, indexed and in Pijul.
-    pub fn sync(&self, seq: u64) -> Result<()> {
+    pub fn sync(&self, seq: Seq) -> Result<()> {
         self.flush()?;
         while self.export_some(Some(seq))? {}
         Ok(())

@@ -5,22 +5,33 @@ use std::collections::{BTreeSet, HashMap};
 use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
-use crate::history::{History, Tree};
-use crate::opcode::{Content, Event, Operation, Process, Record, RelPath};
+use crate::disk;
+use crate::history::{History, Moments, Tree};
+use crate::opcode::{Content, Event, Operation, Process, Record, RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::extents::Source;
-use crate::store::index::{Entry, int, number};
-use crate::store::{self, Settler, disk};
+use crate::store::index::{HistoryNode, NodeVersion};
+use crate::store::{self, Settler};
 use crate::time::Time;
 use crate::{Error, Result, pijul, text};
 
 /// The size limit never takes anything younger than this.
 const PROTECTED_NANOS: i64 = 7 * 24 * 3600 * 1_000_000_000;
 
+/// Why history is pruned.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PruneCause {
+    /// By a command. Only then may the Pijul repository be rebuilt, which is what returns its share
+    /// of the space.
+    Asked,
+    /// The daemon has found the store over its size limit.
+    OverLimit,
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Pruned {
     /// The moments before this are gone, apart from marks. `None` if nothing was dropped.
-    pub before: Option<u64>,
+    pub before: Option<Seq>,
     pub bytes_before: u64,
     pub bytes_after: u64,
     /// Why the store is still over its limit.
@@ -28,24 +39,23 @@ pub struct Pruned {
 }
 
 impl Pipeline {
-    /// Drops what is before `before`, or else as much as the size limit asks for. Only when
-    /// `asked` may the Pijul repository be rebuilt, which is what returns its share of the space.
-    pub fn prune(&self, before: Option<u64>, asked: bool) -> Result<Pruned> {
+    /// Drops what is before `before`, or else as much as the size limit asks for.
+    pub fn prune(&self, before: Option<Seq>, cause: PruneCause) -> Result<Pruned> {
         let usage = || disk::usage(&self.store.dir);
         // On a full disk the last records may not fit. They stay in the raw journal.
         self.flush().or_else(|error| if error.is_disk_full() { Ok(()) } else { Err(error) })?;
         let mut report = Pruned { bytes_before: usage(), ..Pruned::default() };
         if let Some(seq) = before {
-            report.before = self.drop_before(seq, asked)?.then_some(seq);
+            report.before = self.drop_before(seq, cause)?.then_some(seq);
         }
         let (limit, history) = (self.store.config().max_size, self.history()?);
-        let oldest_protected = history.seq_at(Time::now().as_nanos() - PROTECTED_NANOS)?;
+        let oldest_protected = Moments::of(&history).seq_at(Time::now().as_nanos() - PROTECTED_NANOS)?;
         drop(history);
         let mut size = usage();
         while size > limit {
             // Going well below the limit keeps this from happening again at once.
             let seq = cut_for(&self.history()?, 1.0 - 0.8 * limit as f64 / size as f64)?.min(oldest_protected);
-            if !self.drop_before(seq, asked)? {
+            if !self.drop_before(seq, cause)? {
                 break;
             }
             (report.before, size) = (Some(seq), usage());
@@ -76,28 +86,28 @@ impl Pipeline {
     }
 
     /// Returns whether there was anything to drop.
-    fn drop_before(&self, seq: u64, asked: bool) -> Result<bool> {
+    fn drop_before(&self, seq: Seq, cause: PruneCause) -> Result<bool> {
+        let asked = cause == PruneCause::Asked;
         let (mut repository, mut slot) = (self.repository.lock(), self.settler.lock());
         if !asked {
             // Its worker may not have opened it yet.
-            self.export_batch(&mut repository, Some(0))?;
+            self.export_batch(&mut repository, Some(Seq::ZERO))?;
         }
         let history = self.history()?;
         // Pijul goes on from where it is, so that moment has to stay unless it starts over.
-        let seq =
-            if asked { seq } else { seq.min(repository.as_ref().map_or(0, pijul::Repository::seq)) }.min(history.seq);
+        let seq = if asked { seq } else { seq.min(repository.as_ref().map_or(Seq::ZERO, pijul::Repository::seq)) }
+            .min(history.seq);
         let marks = history.marks()?.into_iter().map(|mark| mark.seq);
-        let mut kept: BTreeSet<u64> = marks.chain(store::pins(&self.store.dir)?).filter(|&kept| kept < seq).collect();
-        kept.insert(history.kept_at(seq)?);
-        let moments = history.index.all(
-            "SELECT seq FROM ops WHERE seq <= ? LIMIT ?",
-            (int(seq), kept.len() as i64 + 1),
-            |row| number(row, 0),
-        )?;
+        let mut kept: BTreeSet<Seq> = marks.chain(store::pins(&self.store.dir)?).filter(|&kept| kept < seq).collect();
+        kept.insert(Moments::of(&history).kept_at(seq)?);
+        let moments =
+            history.index.all("SELECT seq FROM ops WHERE seq <= ? LIMIT ?", (seq, kept.len() as i64 + 1), |row| {
+                row.get::<_, Seq>(0)
+            })?;
         let imported =
-            history.index.one("SELECT min(seq) FROM boundaries", [], |row| row.get::<_, Option<i64>>(0))?.flatten();
+            history.index.one("SELECT min(seq) FROM boundaries", [], |row| row.get::<_, Option<Seq>>(0))?.flatten();
         if moments.iter().all(|moment| kept.contains(moment))
-            || (int(seq) <= imported.unwrap_or(i64::MAX) && kept.len() == 1)
+            || (seq <= imported.unwrap_or(Seq::MAX) && kept.len() == 1)
         {
             return Ok(false);
         }
@@ -106,7 +116,7 @@ impl Pipeline {
         }
         let mut drop_pijul = || {
             *repository = None;
-            pijul::remove(&self.store.dir)
+            pijul::remove(&self.store.disk, &self.store.dir)
         };
         // Pijul goes only once the new journal is written, and before that takes the old one's place.
         let rewritten = self.rewrite(&mut slot, |history, settler| {
@@ -129,31 +139,34 @@ impl Pipeline {
         write: impl FnOnce(&History, &mut Settler) -> Result<()>,
     ) -> Result<()> {
         *slot = None;
-        self.store.release_ballast();
+        self.store.ballast.release();
         let settler = Settler::open(&self.store)?;
         // Only now is the index sure to hold all of the journal. What it lacked would be lost.
         let rewritten = settler.rewrite(|settler| write(&self.history()?, settler));
         // After a failure, this takes away what was half written.
         *slot = Some(Settler::open(&self.store)?);
-        let _ = self.store.restore_ballast();
+        let _ = self.store.ballast.hold();
         rewritten
     }
 }
 
 /// The seq up to which `share` of all that was written since the last pruning was written.
-fn cut_for(history: &History, share: f64) -> Result<u64> {
+fn cut_for(history: &History, share: f64) -> Result<Seq> {
     let sql = "SELECT seq FROM (
                  SELECT seq, total(written + 200) OVER (ORDER BY seq) AS so_far, total(written + 200) OVER () AS in_all
                  FROM saves WHERE pid != 0 OR process NOT IN (?, ?)
                ) WHERE so_far >= ? * in_all LIMIT 1";
-    Ok(history.index.one(sql, (Process::PRUNED, Process::IMPORT, share), |row| number(row, 0))?.unwrap_or(history.seq))
+    Ok(history
+        .index
+        .one(sql, (Process::PRUNED, Process::IMPORT, share), |row| row.get::<_, Seq>(0))?
+        .unwrap_or(history.seq))
 }
 
 /// Writes a journal that leads straight from each kept moment to the next, and goes on as before
 /// after the last.
-fn condense(history: &History, kept: &BTreeSet<u64>, settler: &mut Settler) -> Result<()> {
+fn condense(history: &History, kept: &BTreeSet<Seq>, settler: &mut Settler) -> Result<()> {
     let marks = history.marks()?;
-    let (mut before, mut after) = (Tree::new(), 0);
+    let (mut before, mut after) = (Tree::new(), Seq::ZERO);
     for &seq in kept {
         let time = history.last_op(seq)?.map(|(time, _)| time).or(history.progress.began).unwrap_or_default();
         let blank =
@@ -183,8 +196,8 @@ struct Leap<'a> {
 }
 
 impl Leap<'_> {
-    fn emit(&mut self, op: Operation, entry: Option<&Entry>) -> Result<()> {
-        let stamp = entry.map(|Entry { state, .. }| crate::opcode::Stamp {
+    fn emit(&mut self, op: Operation, entry: Option<&NodeVersion>) -> Result<()> {
+        let stamp = entry.map(|NodeVersion { state, .. }| crate::opcode::Stamp {
             uid: state.uid,
             gid: state.gid,
             mtime: state.mtime,
@@ -200,9 +213,9 @@ impl Leap<'_> {
         for (path, old) in from.iter().rev().filter(|(path, _)| !stays(path)) {
             self.emit(Operation::delete(path.clone(), old.state.kind), None)?;
         }
-        let mut names: HashMap<u64, &RelPath> =
+        let mut names: HashMap<HistoryNode, &RelPath> =
             to.iter().filter(|(path, _)| stays(path)).map(|(path, entry)| (entry.node, path)).collect();
-        for (at, new) in to.iter().filter(|(path, new)| from.get(path) != Some(new) && new.state.seq > 0) {
+        for (at, new) in to.iter().filter(|(path, new)| from.get(path) != Some(new) && new.state.seq > Seq::ZERO) {
             let (path, state, old) = (at.clone(), &new.state, from.get(at).filter(|_| stays(at)));
             let op = match state.kind {
                 Kind::Dir if old.is_some() || at.is_root() => Operation::SetPermissions { path, mode: state.mode },
@@ -230,7 +243,7 @@ impl Leap<'_> {
         Ok(())
     }
 
-    fn content(&mut self, entry: &Entry) -> Result<Content> {
+    fn content(&mut self, entry: &NodeVersion) -> Result<Content> {
         let (version, size) = (self.history.version(entry)?, entry.state.size);
         // Part of a blob would keep all of it on disk, so only a whole one is reused.
         if let Some((0, extent)) = version.extents.within(0, size).next()

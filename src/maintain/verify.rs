@@ -6,15 +6,24 @@ use serde::{Deserialize, Serialize};
 
 use super::Pipeline;
 use crate::history::History;
-use crate::opcode::{Content, Hash};
+use crate::opcode::{Content, Hash, Seq};
 use crate::store::frames::{self, Next, Pos, Scan};
 use crate::store::index::{self, Index};
 use crate::store::packs::{self, PackReader};
-use crate::store::{Head, Store, decode_record, disk};
+use crate::store::{Head, LastRecord, Store, decode_record};
 use crate::{Context, Error, Result, pijul};
 
 const MAX_LISTED: usize = 20;
 const SALVAGED: &str = "damaged-raw-";
+
+/// What verifying does about what it finds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum VerifyMode {
+    /// Problems are only reported.
+    Check,
+    /// What is derived and wrong is rebuilt.
+    Repair,
+}
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Verdict {
@@ -38,26 +47,27 @@ impl Verdict {
 }
 
 impl Pipeline {
-    /// `seq` is a boundary that has been recorded. With `repair`, what is derived and wrong is rebuilt.
-    pub fn verify(&self, seq: u64, repair: bool) -> Result<Verdict> {
+    /// `seq` is a boundary that has been recorded.
+    pub fn verify(&self, seq: Seq, mode: VerifyMode) -> Result<Verdict> {
+        let repair = mode == VerifyMode::Repair;
         let mut verdict = Verdict::default();
         let mut repository = self.repository.lock();
         if repair && self.flush().is_err_and(|error| error.errno.is_none()) {
-            Index::remove(&self.store.dir)?;
+            Index::remove(&self.store)?;
         }
         let mut settler = self.flushed()?;
         let head = self.store.head()?;
 
         let scratch = self.store.dir.join("verify");
-        disk::remove(&scratch)?;
+        self.store.disk.remove(&scratch)?;
         std::fs::create_dir(&scratch).cannot("create", &scratch)?;
-        let checked = Index::create(&scratch.join(index::FILE), head.generation).and_then(|fresh| {
+        let checked = Index::create(&self.store.disk, &scratch.join(index::FILE), head.generation).and_then(|fresh| {
             fresh.catch_up(&self.store, &head)?;
             let broken = check_content(&self.store, &head, &fresh, &mut verdict)?;
             let stored = self.history().and_then(|history| history.index.fingerprint());
             Ok((broken, stored.ok() == Some(fresh.fingerprint()?)))
         });
-        disk::remove(&scratch)?;
+        self.store.disk.remove(&scratch)?;
         let (broken, index_is_right) = checked.map_err(|error| match error.errno {
             None => error.hint(
                 "the journal is the truth and cannot be rebuilt; the files in the directory are untouched. \
@@ -67,8 +77,8 @@ impl Pipeline {
         })?;
         if !index_is_right && repair {
             *settler = None;
-            Index::remove(&self.store.dir)?;
-            self.settle_batch(&mut settler, head.raw, false)?;
+            Index::remove(&self.store)?;
+            self.settle_batch(&mut settler, head.raw, LastRecord::MayMerge)?;
             verdict.repairs.push("rebuilt the index".into());
         } else if !index_is_right {
             verdict.report("the index does not match the journal");
@@ -96,7 +106,7 @@ impl Pipeline {
         let mut checked = check(&mut repository);
         if checked.is_err() && repair && !verdict.content_lost {
             repository.take();
-            pijul::remove(&self.store.dir)?;
+            pijul::remove(&self.store.disk, &self.store.dir)?;
             verdict.repairs.push("rebuilt the Pijul repository: clones of it must be made again".into());
             checked = check(&mut repository);
         }
@@ -158,7 +168,7 @@ pub fn salvage_raw(store: &Store) -> Result<std::path::PathBuf> {
         std::fs::copy(frames::segment_path(&raw, segment), frames::segment_path(&aside, segment))
             .cannot("copy to", &aside)?;
     }
-    disk::write_cell(&store.durable_path(), &store.head()?.raw)?;
+    store.disk.write_cell(&store.durable_path(), &store.head()?.raw)?;
     Ok(aside)
 }
 
@@ -166,5 +176,5 @@ pub fn salvage_raw(store: &Store) -> Result<std::path::PathBuf> {
 pub(super) fn drop_salvaged(store: &Store) -> Result<()> {
     let entries = store.dir.read_dir().cannot("read", &store.dir)?.flatten();
     let mut copies = entries.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(SALVAGED.as_bytes()));
-    copies.try_for_each(|copy| disk::remove(&copy.path()))
+    copies.try_for_each(|copy| store.disk.remove(&copy.path()))
 }

@@ -2,9 +2,21 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Content, Operation, Record};
+use super::{Content, Operation, Record, RunId, Seq};
 use crate::text::{hex, put_bytes};
 use crate::time::Time;
+
+impl From<Seq> for Value {
+    fn from(seq: Seq) -> Self {
+        seq.0.into()
+    }
+}
+
+impl From<RunId> for Value {
+    fn from(run: RunId) -> Self {
+        run.0.into()
+    }
+}
 
 fn content(content: &Content) -> Value {
     let size = content.size();

@@ -1,6 +1,7 @@
 //! What is recorded. These types are the journal's format: add variants at the end, change none.
 
 mod coalesce;
+mod ids;
 mod json;
 mod path;
 pub(crate) mod rules;
@@ -8,6 +9,8 @@ pub(crate) mod rules;
 use serde::{Deserialize, Serialize};
 
 pub use coalesce::absorb;
+pub(crate) use ids::number_id;
+pub use ids::{RunId, Seq};
 pub use path::{RESERVED, RelPath};
 
 use crate::shell::Kind;
@@ -206,7 +209,7 @@ pub struct Process {
     pub pid: u32,
     pub name: String,
     /// The `everfs run` that the process belongs to.
-    pub run: Option<u64>,
+    pub run: Option<RunId>,
 }
 
 impl Process {
@@ -246,18 +249,18 @@ pub enum Event {
     Mark(String),
     Unmark(String),
     RunStart {
-        run: u64,
+        run: RunId,
         command: Vec<String>,
     },
     RunEnd {
-        run: u64,
+        run: RunId,
         status: i32,
     },
     /// Every file was on disk as recorded, so a later power cut casts no doubt on them.
     Flushed,
     /// The moments between this seq and the record's own are gone.
     Pruned {
-        after: u64,
+        after: Seq,
     },
     /// In place of an opcode that was forgotten.
     Erased,
@@ -267,7 +270,7 @@ pub enum Event {
 pub struct Record {
     /// An opcode takes the next number, and a merged one that of its last part. Other events
     /// carry the number of the opcode before them.
-    pub seq: u64,
+    pub seq: Seq,
     /// Nanoseconds since the epoch.
     pub time: i64,
     /// How long before `time` a merged opcode began.

@@ -10,7 +10,7 @@ use libpijul::{ChangeId, Hash, TxnT, TxnTExt};
 use super::{Channel, OrFail, Repository, Txn, guarded, mapping};
 use crate::history::History;
 use crate::opcode::RelPath;
-use crate::store::index::Entry;
+use crate::store::index::NodeVersion;
 use crate::{Error, Result, text};
 
 impl Repository {
@@ -69,7 +69,7 @@ impl Repository {
         txn: &Txn,
         channel: &Channel,
         file: Position<ChangeId>,
-        entry: &Entry,
+        entry: &NodeVersion,
     ) -> Result<bool> {
         let mut content = Writer::new(Vec::new());
         libpijul::output::output_file(&self.changes, txn, channel, file, &mut content).or_fail()?;

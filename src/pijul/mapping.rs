@@ -6,7 +6,7 @@ use crate::Result;
 use crate::history::History;
 use crate::opcode::RelPath;
 use crate::shell::{Kind, NAME_MAX};
-use crate::store::index::Entry;
+use crate::store::index::NodeVersion;
 
 /// Larger files go in as a pointer: Pijul holds several copies of a file in memory.
 pub const MAX_FILE: u64 = 16 << 20;
@@ -44,7 +44,7 @@ fn name(name: &[u8]) -> String {
     escaped
 }
 
-pub fn content(history: &History, entry: &Entry) -> Result<Vec<u8>> {
+pub fn content(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
     let state = &entry.state;
     Ok(match history.content(entry, MAX_FILE)? {
         Some(target) if state.kind == Kind::Symlink => [b"SYMLINK:", target.as_slice()].concat(),
@@ -61,7 +61,7 @@ pub fn pointer_start(size: u64) -> String {
     format!("EVERFS-LARGE-FILE\nsize {size}\n")
 }
 
-pub fn is_executable(entry: &Entry) -> bool {
+pub fn is_executable(entry: &NodeVersion) -> bool {
     entry.is_dir() || (entry.state.kind == Kind::File && entry.state.mode & 0o100 != 0)
 }
 

@@ -16,8 +16,9 @@ use libpijul::small_string::SmallString;
 use libpijul::{ArcTxn, Base32, ChannelRef, Hash, MutTxnT, TxnT, TxnTExt};
 use serde::{Deserialize, Serialize};
 
+use crate::disk::{self, Disk};
 use crate::history::History;
-use crate::store::disk;
+use crate::opcode::Seq;
 use crate::{Context, Error, Result, text};
 
 type Txn = ArcTxn<MutTxn0>;
@@ -47,7 +48,7 @@ fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 /// How far the repository has come, where that is past its last change.
 #[derive(Default, Serialize, Deserialize)]
 struct Position {
-    seq: u64,
+    seq: Seq,
     last_change: String,
 }
 
@@ -60,19 +61,19 @@ fn position_path(store_dir: &Path) -> PathBuf {
 }
 
 /// The seq that the repository was last known to be at.
-pub fn position(store_dir: &Path) -> u64 {
+pub fn position(store_dir: &Path) -> Seq {
     disk::read_cell::<Position>(&position_path(store_dir)).unwrap_or_default().seq
 }
 
 /// Removes the repository all at once, so that it is built anew.
-pub fn remove(store_dir: &Path) -> Result<()> {
+pub fn remove(disk: &Disk, store_dir: &Path) -> Result<()> {
     let doomed = store_dir.join("pijul.old");
-    disk::remove(&doomed)?;
+    disk.remove(&doomed)?;
     if dir(store_dir).exists() {
         std::fs::rename(dir(store_dir), &doomed).cannot("remove", &dir(store_dir))?;
-        disk::sync(store_dir)?;
+        disk.sync(store_dir)?;
     }
-    disk::remove(&doomed)
+    disk.remove(&doomed)
 }
 
 pub fn check_channel_name(name: &str) -> Result<()> {
@@ -84,43 +85,50 @@ pub fn check_channel_name(name: &str) -> Result<()> {
 
 /// After any error it must be dropped. Opening it again returns to the last commit.
 pub struct Repository {
+    disk: Disk,
     store_dir: PathBuf,
     pristine: Pristine,
     changes: Changes,
     channel: SmallString,
-    seq: u64,
+    seq: Seq,
 }
 
 impl Repository {
-    pub fn open(store_dir: &Path, channel: &str) -> Result<Self> {
+    pub fn open(disk: &Disk, store_dir: &Path, channel: &str) -> Result<Self> {
         check_channel_name(channel)?;
-        disk::remove(&store_dir.join("pijul.old"))?;
+        disk.remove(&store_dir.join("pijul.old"))?;
         let dot = dir(store_dir).join(".pijul");
         let (db, ready) = (dot.join("pristine/db"), dot.join("config.toml"));
         let fresh = !ready.exists();
         if fresh {
-            remove(store_dir)?;
+            remove(disk, store_dir)?;
             for dir in ["pristine", "changes"] {
                 std::fs::create_dir_all(dot.join(dir)).cannot("create", &dot)?;
             }
             // The database is mapped, and touching a page that has no space would kill the daemon.
             let probe = dot.join("pristine/room");
-            disk::allocate(&disk::open_or_create(&probe)?, 0, 2 * INITIAL_SIZE).cannot("create", &db)?;
-            disk::remove(&probe)?;
+            disk.allocate(&disk.open_or_create(&probe)?, 0, 2 * INITIAL_SIZE).cannot("create", &db)?;
+            disk.remove(&probe)?;
         }
         guarded(|| {
             let pristine = Pristine::new_with_size(&db, INITIAL_SIZE).or_fail()?;
-            rustix::fs::fallocate(disk::open_or_create(&db)?, rustix::fs::FallocateFlags::empty(), 0, INITIAL_SIZE)
+            rustix::fs::fallocate(disk.open_or_create(&db)?, rustix::fs::FallocateFlags::empty(), 0, INITIAL_SIZE)
                 .or_else(|errno| if errno == rustix::io::Errno::OPNOTSUPP { Ok(()) } else { Err(errno) })
                 .cannot("extend", &db)?;
             let changes = Changes::from_changes(dot.join("changes"), 64);
-            let mut this =
-                Self { store_dir: store_dir.into(), pristine, changes, channel: channel.parse().or_fail()?, seq: 0 };
+            let mut this = Self {
+                disk: disk.clone(),
+                store_dir: store_dir.into(),
+                pristine,
+                changes,
+                channel: channel.parse().or_fail()?,
+                seq: Seq::ZERO,
+            };
             let last = this.select_channel(channel)?;
             if fresh {
-                disk::sync(&dot.join("pristine"))?;
-                disk::replace(&ready, b"")?;
-                [dir(store_dir), store_dir.into()].iter().try_for_each(|dir| disk::sync(dir))?;
+                disk.sync(&dot.join("pristine"))?;
+                disk.replace(&ready, b"")?;
+                [dir(store_dir), store_dir.into()].iter().try_for_each(|dir| disk.sync(dir))?;
             }
             let noted = disk::read_cell::<Position>(&position_path(store_dir)).unwrap_or_default();
             let metadata = last
@@ -129,9 +137,9 @@ impl Repository {
                 .map(|change| change.hashed.metadata);
             this.seq = match metadata.map(<[u8; 8]>::try_from) {
                 _ if noted.last_change == name_of(last) => noted.seq,
-                Some(Ok(seq)) => u64::from_le_bytes(seq),
+                Some(Ok(seq)) => Seq(u64::from_le_bytes(seq)),
                 Some(Err(_)) => return Err(Error::new("the Pijul repository has a change that everfs did not make")),
-                None => 0,
+                None => Seq::ZERO,
             };
             this.note_position(last)?;
             Ok(this)
@@ -158,24 +166,25 @@ impl Repository {
         Ok(last)
     }
 
-    pub fn seq(&self) -> u64 {
+    pub fn seq(&self) -> Seq {
         self.seq
     }
 
     fn note_position(&self, last: Option<Hash>) -> Result<()> {
-        disk::write_cell(&position_path(&self.store_dir), &Position { seq: self.seq, last_change: name_of(last) })
+        self.disk
+            .write_cell(&position_path(&self.store_dir), &Position { seq: self.seq, last_change: name_of(last) })
             .map(drop)
     }
 
     /// Makes sure that the worker will not resume from before [`Self::seq`], even after a power cut.
     pub fn hold_position(&self) -> Result<()> {
-        disk::sync(&position_path(&self.store_dir))?;
-        disk::sync(&dir(&self.store_dir).join(".pijul"))
+        self.disk.sync(&position_path(&self.store_dir))?;
+        self.disk.sync(&dir(&self.store_dir).join(".pijul"))
     }
 
     /// Records one transaction's worth of the saves up to `until` that were made before the time
     /// `ripe`. Returns whether there were any.
-    pub fn advance(&mut self, history: &History, until: u64, ripe: i64) -> Result<bool> {
+    pub fn advance(&mut self, history: &History, until: Seq, ripe: i64) -> Result<bool> {
         let _held = history.index.hold()?;
         let steps = steps::next(history, self.seq, until, ripe)?;
         if steps.is_empty() {
@@ -194,6 +203,7 @@ impl Repository {
         let txn = self.pristine.arc_txn_begin().or_fail()?;
         let channel = txn.write().open_or_create_channel(&self.channel).or_fail()?;
         let mut recorder = record::Recorder {
+            disk: &self.disk,
             history,
             txn: &txn,
             channel: &channel,
@@ -212,10 +222,12 @@ impl Repository {
         // Pijul never syncs a change's file, and one that is cut short breaks the repository.
         let files: Vec<PathBuf> = recorder.written.iter().map(|hash| self.changes.filename(hash)).collect();
         let dirs: BTreeSet<&Path> = files.iter().flat_map(|file| file.ancestors().skip(1).take(2)).collect();
-        files.iter().map(PathBuf::as_path).chain(dirs).try_for_each(disk::sync)?;
+        for path in files.iter().map(PathBuf::as_path).chain(dirs) {
+            self.disk.sync(path)?;
+        }
         let last = last_change(&*txn.read(), &channel)?;
         drop(channel);
-        disk::step()?;
+        self.disk.before_change()?;
         // A step that changes nothing leaves the tree as it was, too.
         if !files.is_empty() {
             txn.commit().or_fail()?;

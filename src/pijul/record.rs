@@ -11,9 +11,10 @@ use libpijul::{Algorithm, Encoding, Hash, MutTxnTExt, RecordBuilder, TxnTExt};
 
 use super::steps::Step;
 use super::{Changes, Channel, OrFail, Txn, mapping};
+use crate::disk::Disk;
 use crate::history::History;
-use crate::opcode::RelPath;
-use crate::store::index::{Entry, Link, int, number};
+use crate::opcode::{RelPath, Seq};
+use crate::store::index::{HistoryNode, Link, NodeVersion, number};
 use crate::{Error, Result};
 
 /// A change holds all its content in memory, so a step with more than this is split.
@@ -28,7 +29,7 @@ const FRESH_START: u64 = 200;
 #[derive(Clone, Copy)]
 struct View<'a> {
     history: &'a History,
-    entries: &'a HashMap<String, Entry>,
+    entries: &'a HashMap<String, NodeVersion>,
 }
 
 /// Lends Pijul's own guess at an encoding to bytes that were already read.
@@ -60,7 +61,7 @@ impl WorkingCopyRead for View<'_> {
         let entry = self.entries.get(path);
         Ok(InodeMetadata::new(
             if entry.is_some_and(mapping::is_executable) { 0o100 } else { 0 },
-            entry.is_some_and(Entry::is_dir),
+            entry.is_some_and(NodeVersion::is_dir),
         ))
     }
 
@@ -90,6 +91,7 @@ impl WorkingCopyRead for View<'_> {
 }
 
 pub struct Recorder<'a> {
+    pub disk: &'a Disk,
     pub history: &'a History,
     pub txn: &'a Txn,
     pub channel: &'a Channel,
@@ -109,23 +111,23 @@ struct Batch {
 }
 
 impl Recorder<'_> {
-    pub fn step(&mut self, from: u64, step: &Step) -> Result<()> {
+    pub fn step(&mut self, from: Seq, step: &Step) -> Result<()> {
         let (index, to) = (&self.history.index, step.seq);
-        let located = |links: Vec<Link>, seq| -> Result<BTreeMap<RelPath, u64>> {
+        let located = |links: Vec<Link>, seq| -> Result<BTreeMap<RelPath, HistoryNode>> {
             let paths = links.iter().map(|link| Ok((index.path_of(link, seq)?, link.node)));
             paths
-                .filter(|found: &Result<(RelPath, u64)>| {
+                .filter(|found: &Result<(RelPath, HistoryNode)>| {
                     found.as_ref().is_ok_and(|(path, _)| path.git_dir().is_none()) || found.is_err()
                 })
                 .collect()
         };
-        let range = (int(from), int(to));
+        let range = (from, to);
         let left = located(index.links("died > ?1 AND died <= ?2 AND +born <= ?1", range)?, from)?;
         let mut arrived = located(index.links("born > ?1 AND born <= ?2 AND +died > ?2", range)?, to)?;
         let mut batch = Batch::default();
 
         // First everything that leaves, deepest first, so that the paths above still hold.
-        let destinations: HashMap<u64, &RelPath> = arrived.iter().map(|(path, &node)| (node, path)).collect();
+        let destinations: HashMap<HistoryNode, &RelPath> = arrived.iter().map(|(path, &node)| (node, path)).collect();
         let mut parked = HashMap::new();
         for (path, &node) in left.iter().rev() {
             let Some(name) = self.tracked(path)? else { continue };
@@ -202,14 +204,13 @@ impl Recorder<'_> {
     }
 
     /// Whether this step takes the number of the file's saves past a multiple of [`FRESH_START`].
-    fn is_worn(&self, path: &RelPath, size: u64, from: u64, to: u64) -> Result<bool> {
+    fn is_worn(&self, path: &RelPath, size: u64, from: Seq, to: Seq) -> Result<bool> {
         // A fresh start stores the whole file again, so a long one gets fewer.
         let period = if size < 512 << 10 { FRESH_START } else { 3 * FRESH_START };
         let index = &self.history.index;
         let Some(dir) = index.node_at(&path.parent(), to)? else { return Ok(false) };
         let sql = "SELECT count(*) FILTER (WHERE seq <= ?), count(*) FILTER (WHERE seq <= ?) FROM saves WHERE parent = ? AND name = ?";
-        let counts = index
-            .one(sql, (int(from), int(to), int(dir), path.name()), |row| Ok((number(row, 0)?, number(row, 1)?)))?;
+        let counts = index.one(sql, (from, to, dir, path.name()), |row| Ok((number(row, 0)?, number(row, 1)?)))?;
         Ok(counts.is_some_and(|(before, after)| before / period != after / period))
     }
 
@@ -255,9 +256,9 @@ impl Recorder<'_> {
         let contents = std::mem::take(&mut *recorded.contents.lock());
         // The seq travels in the change, so the worker resumes exactly whenever it was stopped.
         let mut change =
-            Change::make_change(&*txn, self.channel, hunks, contents, header, step.seq.to_le_bytes().into())
+            Change::make_change(&*txn, self.channel, hunks, contents, header, step.seq.0.to_le_bytes().into())
                 .or_fail()?;
-        crate::store::disk::step()?;
+        self.disk.before_change()?;
         let save = |change: &mut Change| {
             let unsigned = |_: &mut Change, _: &Hash| Ok::<_, libpijul::changestore::filesystem::Error>(());
             self.changes.save_change(change, unsigned).or_fail()

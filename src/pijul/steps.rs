@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use super::mapping::MAX_FILE;
 use crate::Result;
 use crate::history::History;
-use crate::opcode::Process;
+use crate::opcode::{Process, Seq};
 use crate::store::index::{Save, SaveKind, int, number};
 
 const MAX_SAVES: usize = 2000;
@@ -15,7 +15,7 @@ const LONG_BACKLOG: (u64, u64) = (20_000, 4 << 30);
 /// Saves that become one change. Afterwards Pijul has the tree at `seq`.
 pub struct Step {
     pub saves: Vec<Save>,
-    pub seq: u64,
+    pub seq: Seq,
 }
 
 fn moves_dir(save: &Save) -> bool {
@@ -23,18 +23,19 @@ fn moves_dir(save: &Save) -> bool {
 }
 
 /// The steps that come next after `position`. A save made after `ripe` may go on, and has to wait.
-pub fn next(history: &History, position: u64, until: u64, ripe: i64) -> Result<Vec<Step>> {
+pub fn next(history: &History, position: Seq, until: Seq, ripe: i64) -> Result<Vec<Step>> {
     let index = &history.index;
     let sql = "SELECT count(*), total(size) FROM (SELECT iif(size > ?, 0, size) AS size FROM saves WHERE seq > ? AND kind = ? LIMIT ?)";
-    let params = (int(MAX_FILE), int(position), SaveKind::Modify as u8, int(LONG_BACKLOG.0));
+    let params = (int(MAX_FILE), position, SaveKind::Modify as u8, int(LONG_BACKLOG.0));
     let (waiting, bytes) =
         index.one(sql, params, |row| Ok((number(row, 0)?, row.get::<_, f64>(1)? as u64)))?.unwrap_or_default();
     let merge = waiting >= LONG_BACKLOG.0 || bytes >= LONG_BACKLOG.1;
 
     let sql = "SELECT seq FROM saves WHERE seq > ? ORDER BY seq LIMIT 1 OFFSET ?";
-    let last = index.one(sql, (int(position), MAX_SAVES as i64), |row| number(row, 0))?.unwrap_or(until).min(until);
-    let range = (int(position), int(last));
-    let boundaries = index.all("SELECT seq FROM boundaries WHERE seq > ? AND seq <= ?", range, |row| number(row, 0))?;
+    let last = index.one(sql, (position, MAX_SAVES as i64), |row| row.get::<_, Seq>(0))?.unwrap_or(until).min(until);
+    let range = (position, last);
+    let boundaries =
+        index.all("SELECT seq FROM boundaries WHERE seq > ? AND seq <= ?", range, |row| row.get::<_, Seq>(0))?;
     let mut steps: Vec<Step> = Vec::new();
     let (mut nodes, mut paths) = (HashSet::new(), HashSet::new());
     for save in index.saves("seq > ? AND seq <= ? ORDER BY seq, id", range)? {
@@ -50,7 +51,7 @@ pub fn next(history: &History, position: u64, until: u64, ripe: i64) -> Result<V
             step.seq == save.seq || !(alone || bounded || (again && !merge && save.path.git_dir().is_none()))
         });
         if !joins {
-            steps.push(Step { saves: Vec::new(), seq: 0 });
+            steps.push(Step { saves: Vec::new(), seq: Seq::ZERO });
             (nodes, paths) = Default::default();
         }
         nodes.insert(save.node);

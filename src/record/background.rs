@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Recording;
+use crate::maintain::PruneCause;
 use crate::opcode::{Event, Process};
 use crate::os::sys;
-use crate::store::disk;
+use crate::store::LastRecord;
 use crate::time::Time;
-use crate::{Result, pijul};
+use crate::{Result, disk, pijul};
 
 const SYNC_EVERY: Duration = Duration::from_secs(1);
 /// Settling waits for a pause in the writing, but no longer than this.
@@ -28,16 +29,17 @@ impl Recording {
             crate::spawn(name, move || work(&this))?;
         }
         // The previous process may have left work undone.
-        self.pipeline.raw.bells.iter().for_each(|bell| bell.ring());
+        self.pipeline.raw.sync_due.ring();
+        self.pipeline.raw.settle_due.ring();
         Ok(())
     }
 
     fn keep_durable(&self) {
         let raw = &self.pipeline.raw;
         loop {
-            raw.bells[0].wait(None);
+            raw.sync_due.wait(None);
             std::thread::sleep(SYNC_EVERY * 3 / 4);
-            raw.bells[0].clear();
+            raw.sync_due.clear();
             let _working = self.working.read();
             let _ = self.pipeline.track("history is not durable", raw.sync());
         }
@@ -54,7 +56,7 @@ impl Recording {
 
     fn keep_settled(&self) {
         yield_to_programs();
-        let bell = &self.pipeline.raw.bells[1];
+        let bell = &self.pipeline.raw.settle_due;
         let (mut retry, mut backoff, mut size_checked) = (None, Backoff::default(), None::<Instant>);
         loop {
             bell.wait(retry);
@@ -64,7 +66,8 @@ impl Recording {
             }
             bell.clear();
             let left = self.quiet().checked_sub(self.idle_for());
-            let settled = self.repeat(|| self.pipeline.settle_some(left.is_none()).map(|done| !done));
+            let last = if left.is_none() { LastRecord::Settle } else { LastRecord::MayMerge };
+            let settled = self.repeat(|| self.pipeline.settle_some(last).map(|done| !done));
             self.pipeline.settled.ring();
             self.refresh_kernel();
             if self.observer.recorder.lock().wants_rescan() {
@@ -85,8 +88,10 @@ impl Recording {
         if disk::usage(&store.dir) <= store.config().max_size {
             return drop(self.pipeline.track("size limit", Ok(())));
         }
-        if let Ok(Some(seq)) =
-            self.pipeline.track("pruning failed", self.pipeline.prune(None, false)).map(|pruned| pruned.before)
+        if let Ok(Some(seq)) = self
+            .pipeline
+            .track("pruning failed", self.pipeline.prune(None, PruneCause::OverLimit))
+            .map(|pruned| pruned.before)
         {
             tracing::info!("the store was over its limit, so history before {seq} was pruned");
             self.reset_past();

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 
-use crate::opcode::Process;
+use crate::opcode::{Process, RunId};
 
 /// The name of the process that all of a run's processes descend from.
 pub const RUN_LEADER: &str = "everfs-run";
@@ -27,7 +27,7 @@ struct Seen {
 pub struct Callers {
     threads: LruCache<u32, Seen>,
     /// Each run that is going on, by its leader's pid.
-    pub runs: BTreeMap<u32, u64>,
+    pub runs: BTreeMap<u32, RunId>,
 }
 
 struct Status {
@@ -55,7 +55,7 @@ fn name(comm: &File) -> Option<String> {
 }
 
 impl Callers {
-    pub fn new(runs: BTreeMap<u32, u64>) -> Self {
+    pub fn new(runs: BTreeMap<u32, RunId>) -> Self {
         Self { threads: LruCache::new(const { NonZeroUsize::new(32).unwrap() }), runs }
     }
 
@@ -85,7 +85,7 @@ impl Callers {
     }
 
     /// A leader adopts its orphaned descendants, so parents always lead back to it.
-    fn run_of(&self, pid: u32) -> Option<u64> {
+    fn run_of(&self, pid: u32) -> Option<RunId> {
         // An ancestor that exits just now takes the trail with it, so try more than once.
         for _ in 0..3 {
             let mut next = pid;

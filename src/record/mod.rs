@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 
 use align::Pass;
 pub use callers::RUN_LEADER;
-pub use open::Options;
+pub use open::RecordingOptions;
 use recorder::{Memory, Observer, Recorder};
 pub use service::{Location, Request, offline_status, serve_from_store};
 use shell::LiveAndPast;
@@ -23,7 +23,7 @@ use shell::LiveAndPast;
 use crate::beneath::Root;
 use crate::history::past::{self, Past};
 use crate::maintain::Pipeline;
-use crate::opcode::{Event, Process};
+use crate::opcode::{Event, Process, Seq};
 use crate::passthrough::Passthrough;
 use crate::shell::{Invalidations, Stale};
 use crate::{Context, Result};
@@ -43,7 +43,13 @@ pub struct Recording {
 }
 
 impl Recording {
-    fn assemble(pipeline: Pipeline, root: Root, memory: Memory<'_>, past: Option<past::Known>, ttl: Duration) -> Self {
+    fn assemble(
+        pipeline: Pipeline,
+        root: Root,
+        memory: Memory<'_>,
+        past: Option<past::PastNodes>,
+        ttl: Duration,
+    ) -> Self {
         let (pipeline, root, invalidations) = (Arc::new(pipeline), Arc::new(root), Invalidations::default());
         let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory));
         let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone() });
@@ -70,7 +76,7 @@ impl Recording {
     }
 
     /// Records whatever bypassed the mount, then `event`, with no change in between. Returns its seq.
-    fn catch_up(&self, finder: &str, event: Event, on_path: &dyn Fn(usize)) -> Result<u64> {
+    fn catch_up(&self, finder: &str, event: Event, on_path: &dyn Fn(usize)) -> Result<Seq> {
         // Most of a backlog is settled before writers are held up.
         let _ = self.pipeline.flush();
         let seq = self.between_changes(|recorder| {
@@ -86,7 +92,7 @@ impl Recording {
     }
 
     /// As [`Self::catch_up`] for a command, after which the mount shows what the disk has.
-    fn checkpoint(&self, event: Event) -> Result<u64> {
+    fn checkpoint(&self, event: Event) -> Result<Seq> {
         let seq = self.catch_up(Process::OUTSIDE, event, &|_| ())?;
         self.shell.live.revalidate();
         self.invalidations.wait();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Memory, Recording};
 use crate::beneath::Root;
 use crate::maintain::Pipeline;
-use crate::opcode::{Event, Process, RESERVED, RelPath};
+use crate::opcode::{Event, Process, RESERVED, RelPath, Seq};
 use crate::store::ledger::Ledger;
 use crate::store::{self, Config, Store, registry};
 use crate::{Context, Error, Result, pijul, text};
@@ -18,7 +18,7 @@ const TTL_BESIDE: Duration = Duration::from_secs(1);
 
 /// All paths are absolute and without symlinks.
 #[derive(Default)]
-pub struct Options {
+pub struct RecordingOptions {
     pub dir: PathBuf,
     pub mountpoint: Option<PathBuf>,
     pub store: Option<PathBuf>,
@@ -28,7 +28,7 @@ pub struct Options {
     pub quiet_ms: Option<u32>,
 }
 
-impl Options {
+impl RecordingOptions {
     fn check_layout(&self, store: &Path, root: &Root) -> Result<()> {
         let dir = text::path(&self.dir);
         if let Some(outer) = [&self.dir].into_iter().chain(&self.mountpoint).find(|outer| store.starts_with(outer)) {
@@ -80,7 +80,7 @@ impl Options {
 impl Recording {
     /// Opens or makes the directory's store, and durably records all that the directory holds.
     /// `on_path` is called for each path that is looked at.
-    pub fn begin(options: &Options, on_path: &dyn Fn(usize)) -> Result<Self> {
+    pub fn begin(options: &RecordingOptions, on_path: &dyn Fn(usize)) -> Result<Self> {
         options.channel.as_deref().map_or(Ok(()), pijul::check_channel_name)?;
         let dir = &options.dir;
         let root = Root::open(dir).cannot("open", dir)?;
@@ -101,7 +101,7 @@ impl Recording {
         let pipeline = Pipeline::recover(store)?;
         if !pijul::dir(&path).exists() {
             // So that it can be cloned from the start. A failure shows in `status`.
-            let _ = pipeline.export_some(Some(0));
+            let _ = pipeline.export_some(Some(Seq::ZERO));
         }
         Self::load(pipeline, root, ttl, on_path).map_err(|error| match error.is_disk_full() {
             true => error.hint("the disk of the store is full; free some space, or run `everfs prune --before REV`. The directory is untouched"),
@@ -124,7 +124,7 @@ impl Recording {
         // After a power cut, a file's size and times may have reached the disk without its data.
         let rebooted = pipeline.store.config().boot != store::boot();
         let ledger =
-            Ledger::load(&history.index, history.seq, if rebooted { history.progress.flushed } else { u64::MAX })?;
+            Ledger::load(&history.index, history.seq, if rebooted { history.progress.flushed } else { Seq::MAX })?;
         let finder = if history.progress.began.is_none() { Process::IMPORT } else { Process::OUTSIDE };
         drop(history);
         let this = Self::assemble(pipeline, root, Memory::of(ledger), None, ttl);

@@ -13,7 +13,7 @@ use super::align::{Pass, is_recordable};
 use super::callers::Callers;
 use crate::beneath::{self, Root, Stat};
 use crate::opcode::rules::{self, Rules};
-use crate::opcode::{Content, Event, Operation, Process, RESERVED, RelPath};
+use crate::opcode::{Content, Event, Operation, Process, RESERVED, RelPath, RunId, Seq};
 use crate::passthrough::{Change, Edit, Found, FsObserver};
 use crate::shell::{Caller, FsResult, Kind};
 use crate::store::ledger::Ledger;
@@ -29,7 +29,7 @@ pub struct Memory<'a> {
     ledger: Cow<'a, Ledger>,
     /// The `.everfsignore` in force.
     rules: Vec<u8>,
-    runs: BTreeMap<u32, u64>,
+    runs: BTreeMap<u32, RunId>,
     unread: BTreeSet<RelPath>,
     rescan: bool,
 }
@@ -113,7 +113,7 @@ impl Recorder {
     }
 
     /// Appends an event that is no opcode, and returns the current seq.
-    pub fn note(&mut self, process: &Process, event: Event) -> Result<u64> {
+    pub fn note(&mut self, process: &Process, event: Event) -> Result<Seq> {
         self.raw.reserve_urgently(FRAME + postcard::to_stdvec(&event)?.len() as u64)?;
         self.raw.append(process, event, None, &[])
     }

@@ -13,15 +13,15 @@ use crate::beneath::Root;
 use crate::daemon::{Mode, Service, Upgrader, control};
 use crate::history::check_mark_name;
 use crate::history::past;
-use crate::maintain::Pipeline;
-use crate::opcode::{Event, Process, RelPath};
+use crate::maintain::{Pipeline, PruneCause, VerifyMode};
+use crate::opcode::{Event, Process, RelPath, RunId, Seq};
 use crate::os::handover::{Handover, KeptFd};
 use crate::passthrough::{Nodes, SavedNodes};
 use crate::shell::{Invalidations, Shell};
+use crate::store::Store;
 use crate::store::ledger::Ledger;
 use crate::store::raw::{Raw, Tail};
-use crate::store::{Store, disk};
-use crate::{Error, Result, pijul, text};
+use crate::{Error, Result, disk, pijul, text};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -39,7 +39,7 @@ pub enum Request {
         command: Vec<String>,
     },
     RunEnd {
-        run: u64,
+        run: RunId,
         status: i32,
     },
     /// The last process of a run has gone.
@@ -47,7 +47,7 @@ pub enum Request {
         leader: u32,
     },
     Prune {
-        before: Option<u64>,
+        before: Option<Seq>,
         max_size: Option<u64>,
     },
     Forget(RelPath),
@@ -71,7 +71,7 @@ struct Saved<'a> {
     ttl: Duration,
     tail: Tail,
     nodes: SavedNodes<'a>,
-    past: past::Known,
+    past: past::PastNodes,
     recorder: Memory<'a>,
 }
 
@@ -104,20 +104,23 @@ pub fn serve_from_store(pipeline: &Pipeline, request: Request) -> Result<Value> 
         }
         Request::Prune { before, max_size } => {
             pipeline.store.configure(|config| config.max_size = max_size.unwrap_or(config.max_size))?;
-            let mut pruned = pipeline.prune(before, true)?;
+            let mut pruned = pipeline.prune(before, PruneCause::Asked)?;
             if pruned.before.is_some() {
                 pipeline.sync(note(Event::Boundary)?)?;
                 pruned.bytes_after = disk::usage(&pipeline.store.dir);
             }
             json!(pruned)
         }
-        Request::Verify { repair } => json!(pipeline.verify(note(Event::Boundary)?, repair)?),
+        Request::Verify { repair } => {
+            let mode = if repair { VerifyMode::Repair } else { VerifyMode::Check };
+            json!(pipeline.verify(note(Event::Boundary)?, mode)?)
+        }
         _ => return Err(Error::new("that needs the directory")),
     })
 }
 
 /// The fields of `everfs status` that the store alone can give.
-pub fn offline_status(store_dir: &Path, seq: u64) -> Result<Map<String, Value>> {
+pub fn offline_status(store_dir: &Path, seq: Seq) -> Result<Map<String, Value>> {
     let config = crate::store::Config::load(store_dir)?;
     let mut status = Map::new();
     text::put_path(&mut status, "dir", &config.dir);
@@ -186,7 +189,7 @@ impl Recording {
         reply
     }
 
-    fn mark(&self, name: String) -> Result<u64> {
+    fn mark(&self, name: String) -> Result<Seq> {
         check_mark_name(&name)?;
         self.pipeline.flush()?;
         if let Some(mark) = self.pipeline.history()?.mark(&name)? {
@@ -200,10 +203,10 @@ impl Recording {
         self.checkpoint(Event::Mark(name))
     }
 
-    fn start_run(&self, leader: u32, command: Vec<String>) -> Result<u64> {
+    fn start_run(&self, leader: u32, command: Vec<String>) -> Result<RunId> {
         // What bypassed the mount before now is not the run's doing.
         self.checkpoint(Event::Boundary)?;
-        let run = self.pipeline.store.config().runs + 1;
+        let run = RunId(self.pipeline.store.config().runs.0 + 1);
         self.pipeline.store.configure(|config| config.runs = run)?;
         self.between_changes(|recorder| {
             let outer = recorder.callers.identify_anew(leader);
@@ -221,9 +224,10 @@ impl Recording {
     }
 
     fn repair(&self) -> Result<Value> {
-        let first = self
-            .pipeline
-            .verify(self.between_changes(|recorder| recorder.note(&Process::default(), Event::Boundary))?, true)?;
+        let first = self.pipeline.verify(
+            self.between_changes(|recorder| recorder.note(&Process::default(), Event::Boundary))?,
+            VerifyMode::Repair,
+        )?;
         if !first.content_lost {
             return Ok(json!(first));
         }
@@ -232,9 +236,9 @@ impl Recording {
         self.between_changes(|recorder| {
             self.pipeline.flush()?;
             let history = self.pipeline.history()?;
-            Ledger::load(&history.index, history.seq, 0).map(|ledger| recorder.ledger = ledger)
+            Ledger::load(&history.index, history.seq, Seq::ZERO).map(|ledger| recorder.ledger = ledger)
         })?;
-        let mut second = self.pipeline.verify(self.checkpoint(Event::Boundary)?, true)?;
+        let mut second = self.pipeline.verify(self.checkpoint(Event::Boundary)?, VerifyMode::Repair)?;
         second.repairs.splice(
             ..0,
             first.repairs.into_iter().chain(["recorded the damaged files anew, where they still exist".into()]),

@@ -27,7 +27,7 @@ pub struct Extent {
 pub struct Extents(BTreeMap<u64, Extent>);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Edit {
+pub enum ExtentEdit {
     All(Extents),
     Put { offset: u64, extent: Extent },
     Clear { start: u64, end: u64 },
@@ -38,12 +38,12 @@ impl Extents {
         self.0.len()
     }
 
-    pub fn apply(&mut self, edit: Edit) {
+    pub fn apply(&mut self, edit: ExtentEdit) {
         match edit {
-            Edit::All(extents) => *self = extents,
-            Edit::Clear { start, end } => self.clear(start, end),
-            Edit::Put { extent: Extent { length: 0, .. }, .. } => {}
-            Edit::Put { offset, extent } => {
+            ExtentEdit::All(extents) => *self = extents,
+            ExtentEdit::Clear { start, end } => self.clear(start, end),
+            ExtentEdit::Put { extent: Extent { length: 0, .. }, .. } => {}
+            ExtentEdit::Put { offset, extent } => {
                 self.clear(offset, offset.saturating_add(extent.length));
                 self.0.insert(offset, extent);
             }

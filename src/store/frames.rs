@@ -13,7 +13,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
-use super::disk;
+use crate::disk::Disk;
 use crate::{Context, Error, Result, text};
 
 pub const HEADER: u64 = 12;
@@ -72,6 +72,7 @@ pub fn damage(dir: &Path, pos: Pos) -> Error {
 }
 
 pub struct Appender {
+    disk: Disk,
     dir: PathBuf,
     file: Arc<File>,
     end: Pos,
@@ -81,21 +82,21 @@ pub struct Appender {
 
 impl Appender {
     /// Opens the log for appending at `end`, and cuts off whatever lies beyond.
-    pub fn open(dir: &Path, end: Pos) -> Result<Self> {
+    pub fn open(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
         std::fs::create_dir_all(dir).cannot("create", dir)?;
         for later in segments(dir)?.into_iter().filter(|&segment| segment > end.segment) {
-            disk::remove(&segment_path(dir, later))?;
+            disk.remove(&segment_path(dir, later))?;
         }
         let path = segment_path(dir, end.segment);
-        let this = Self::resume(dir, end)?;
+        let this = Self::resume(disk, dir, end)?;
         this.file.set_len(end.offset).cannot("truncate", &path)?;
         Ok(this)
     }
 
     /// Opens a log that is known to end at `end`.
-    pub fn resume(dir: &Path, end: Pos) -> Result<Self> {
-        let file = Arc::new(disk::open_or_create(&segment_path(dir, end.segment))?);
-        Ok(Self { dir: dir.into(), file, end, unsynced: None })
+    pub fn resume(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
+        let file = Arc::new(disk.open_or_create(&segment_path(dir, end.segment))?);
+        Ok(Self { disk: disk.clone(), dir: dir.into(), file, end, unsynced: None })
     }
 
     pub fn end(&self) -> Pos {
@@ -108,7 +109,8 @@ impl Appender {
 
     pub fn append(&mut self, parts: [&[u8]; 2]) -> Result<Pos> {
         let (pos, header) = (self.end, header(parts));
-        disk::write_at(&self.file, &mut [&header, parts[0], parts[1]].map(IoSlice::new), pos.offset)
+        self.disk
+            .write_at(&self.file, &mut [&header, parts[0], parts[1]].map(IoSlice::new), pos.offset)
             .context(|| format!("cannot write {}", text::path(&segment_path(&self.dir, pos.segment))))?;
         self.end.offset += HEADER + (parts[0].len() + parts[1].len()) as u64;
         self.unsynced.get_or_insert(pos.segment);
@@ -119,9 +121,9 @@ impl Appender {
     pub fn roll(&mut self, allocate: u64) -> Result<()> {
         let next = Pos::start_of(self.end.segment + 1);
         let path = segment_path(&self.dir, next.segment);
-        let file = disk::open_or_create(&path)?;
+        let file = self.disk.open_or_create(&path)?;
         if allocate > 0 {
-            disk::allocate(&file, 0, allocate).inspect_err(|_| drop(file.set_len(0))).cannot("extend", &path)?;
+            self.disk.allocate(&file, 0, allocate).inspect_err(|_| drop(file.set_len(0))).cannot("extend", &path)?;
         }
         self.append([&[], &[]])?;
         // This only returns space that was claimed and not used.
@@ -132,8 +134,8 @@ impl Appender {
 
     pub fn sync(&mut self) -> Result<()> {
         if let Some(first) = self.unsynced {
-            (first..=self.end.segment).try_for_each(|segment| disk::sync(&segment_path(&self.dir, segment)))?;
-            disk::sync(&self.dir)?;
+            (first..=self.end.segment).try_for_each(|segment| self.disk.sync(&segment_path(&self.dir, segment)))?;
+            self.disk.sync(&self.dir)?;
             self.unsynced = None;
         }
         Ok(())

@@ -9,22 +9,25 @@ use serde::{Deserialize, Serialize};
 use crate::Result;
 use crate::beneath::Xattrs;
 use crate::opcode::rules::CACHE_TAG;
-use crate::opcode::{Operation, Process, RelPath, Stamp};
+use crate::opcode::{Operation, Process, RelPath, Seq, Stamp, number_id};
 use crate::shell::{Kind, Name, Names};
 use crate::store::index::Index;
 
-/// Never reused. Applying the same opcodes gives the same ids.
-pub type Id = u64;
-const ROOT: Id = 0;
+number_id! {
+    /// A node in a [`Ledger`]. Never reused. Applying the same opcodes gives the same ids.
+    LedgerNode
+}
+
+const ROOT: LedgerNode = LedgerNode(0);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Known {
+pub struct LedgerEntry {
     pub kind: Kind,
     pub mode: u32,
     /// The disk's word on the node when it last agreed with history.
     pub stamp: Stamp,
-    names: Names<Id>,
-    children: BTreeMap<Name, Id>,
+    names: Names<LedgerNode>,
+    children: BTreeMap<Name, LedgerNode>,
     /// It holds a cache tag, or did until lately: `rm -rf` may take the tag first, and that must
     /// not start the recording of all the rest.
     pub is_cache: bool,
@@ -34,7 +37,7 @@ pub struct Known {
     pub writer: Option<Arc<Process>>,
 }
 
-impl Known {
+impl LedgerEntry {
     fn new(kind: Kind, mode: u32) -> Box<Self> {
         let (names, children, target, xattrs) = Default::default();
         Box::new(Self {
@@ -57,16 +60,16 @@ impl Known {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Ledger {
-    nodes: FxHashMap<Id, Box<Known>>,
+    nodes: FxHashMap<LedgerNode, Box<LedgerEntry>>,
     /// Finds the other names of a file with hard links.
-    by_inode: FxHashMap<u64, Id>,
-    last: Id,
+    by_inode: FxHashMap<u64, LedgerNode>,
+    last: LedgerNode,
 }
 
 impl Default for Ledger {
     fn default() -> Self {
         Self {
-            nodes: FxHashMap::from_iter([(ROOT, Known::new(Kind::Dir, u32::MAX))]),
+            nodes: FxHashMap::from_iter([(ROOT, LedgerEntry::new(Kind::Dir, u32::MAX))]),
             by_inode: FxHashMap::default(),
             last: ROOT,
         }
@@ -75,7 +78,7 @@ impl Default for Ledger {
 
 impl Ledger {
     /// The tree at `seq`. Files changed after `trusted` get a stamp that matches nothing.
-    pub fn load(index: &Index, seq: u64, trusted: u64) -> Result<Self> {
+    pub fn load(index: &Index, seq: Seq, trusted: Seq) -> Result<Self> {
         let mut ledger = Self::default();
         let mut linked = FxHashMap::default();
         index.walk(&RelPath::ROOT, seq, |path, entry| {
@@ -91,22 +94,22 @@ impl Ledger {
                 stamp.ctime = Default::default();
             }
             ledger.set_stamp(id, stamp);
-            if let Some(known) = ledger.nodes.get_mut(&id).filter(|_| state.seq > 0) {
+            if let Some(known) = ledger.nodes.get_mut(&id).filter(|_| state.seq > Seq::ZERO) {
                 (known.mode, known.target, known.xattrs) = (state.mode, state.target.into(), state.xattrs);
             }
         })?;
         Ok(ledger)
     }
 
-    pub fn id(&self, path: &RelPath) -> Option<Id> {
+    pub fn id(&self, path: &RelPath) -> Option<LedgerNode> {
         path.names().try_fold(ROOT, |dir, name| self.nodes.get(&dir)?.children.get(name).copied())
     }
 
-    pub fn get(&self, path: &RelPath) -> Option<&Known> {
+    pub fn get(&self, path: &RelPath) -> Option<&LedgerEntry> {
         self.nodes.get(&self.id(path)?).map(Box::as_ref)
     }
 
-    pub fn get_mut(&mut self, path: &RelPath) -> Option<&mut Known> {
+    pub fn get_mut(&mut self, path: &RelPath) -> Option<&mut LedgerEntry> {
         self.nodes.get_mut(&self.id(path)?).map(Box::as_mut)
     }
 
@@ -126,7 +129,7 @@ impl Ledger {
     }
 
     /// One of the paths of a node.
-    pub fn path(&self, mut id: Id) -> Option<RelPath> {
+    pub fn path(&self, mut id: LedgerNode) -> Option<RelPath> {
         let mut names = Vec::new();
         while id != ROOT {
             let (parent, name) = self.nodes.get(&id)?.names.first()?;
@@ -197,7 +200,7 @@ impl Ledger {
         }
     }
 
-    fn set_stamp(&mut self, id: Id, stamp: Stamp) {
+    fn set_stamp(&mut self, id: LedgerNode, stamp: Stamp) {
         let Some(known) = self.nodes.get_mut(&id) else { return };
         let before = std::mem::replace(&mut known.stamp, stamp).inode;
         if before != stamp.inode {
@@ -206,25 +209,25 @@ impl Ledger {
         }
     }
 
-    fn forget_inode(&mut self, inode: u64, id: Id) {
+    fn forget_inode(&mut self, inode: u64, id: LedgerNode) {
         if self.by_inode.get(&inode) == Some(&id) {
             self.by_inode.remove(&inode);
         }
     }
 
-    fn add(&mut self, kind: Kind, mode: u32) -> Id {
-        self.last += 1;
-        self.nodes.insert(self.last, Known::new(kind, mode));
+    fn add(&mut self, kind: Kind, mode: u32) -> LedgerNode {
+        self.last.0 += 1;
+        self.nodes.insert(self.last, LedgerEntry::new(kind, mode));
         self.last
     }
 
-    fn create(&mut self, path: &RelPath, kind: Kind, mode: u32) -> Option<&mut Box<Known>> {
+    fn create(&mut self, path: &RelPath, kind: Kind, mode: u32) -> Option<&mut Box<LedgerEntry>> {
         let id = self.add(kind, mode);
         self.link(path, id);
         self.nodes.get_mut(&id)
     }
 
-    fn link(&mut self, path: &RelPath, id: Id) {
+    fn link(&mut self, path: &RelPath, id: LedgerNode) {
         self.unlink(path);
         let (Some(parent), name @ [_, ..]) = (self.id(&path.parent()), path.name()) else { return };
         if let Some(known) = self.nodes.get_mut(&id) {

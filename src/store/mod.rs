@@ -3,7 +3,6 @@
 //! A record goes to the [`raw`] journal first. The [`Settler`] merges records, moves their content
 //! to the [`packs`] and appends them to the settled journal, from which the [`index`] is derived.
 
-pub mod disk;
 pub mod extents;
 pub mod frames;
 pub mod index;
@@ -22,9 +21,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use frames::Pos;
-pub use settle::Settler;
+pub use settle::{LastRecord, Settler};
 
-use crate::opcode::Record;
+use crate::disk::{self, Disk, Reserve};
+use crate::opcode::{Record, RunId, Seq};
 use crate::os::paths;
 use crate::{Context, Error, Result, text};
 
@@ -48,7 +48,7 @@ pub struct Config {
     /// The boot in which it was last mounted.
     pub boot: String,
     /// The id of the last run. It is kept here, so that pruning never frees one for reuse.
-    pub runs: u64,
+    pub runs: RunId,
 }
 
 /// Tells one run of the kernel from the next.
@@ -67,7 +67,7 @@ impl Config {
             quiet_ms: 1000,
             max_size: DEFAULT_MAX_SIZE,
             boot: boot(),
-            runs: 0,
+            runs: RunId::default(),
         }
     }
 
@@ -94,8 +94,8 @@ impl Config {
         i64::from(self.quiet_ms) * 1_000_000
     }
 
-    fn save(&self, store_dir: &Path) -> Result<()> {
-        disk::replace(&store_dir.join("config.json"), &serde_json::to_vec_pretty(self)?)
+    fn save(&self, disk: &Disk, store_dir: &Path) -> Result<()> {
+        disk.replace(&store_dir.join("config.json"), &serde_json::to_vec_pretty(self)?)
     }
 }
 
@@ -109,7 +109,7 @@ pub struct Head {
     /// Where the raw records that are not settled yet start.
     pub raw: Pos,
     /// Of the last settled record.
-    pub seq: u64,
+    pub seq: Seq,
     /// A rewrite has been committed, and what it dropped is still to be removed.
     pub sweep: bool,
 }
@@ -131,6 +131,9 @@ pub fn decode_record(payload: &[u8]) -> Result<Record> {
 /// The right to write a store. One process at a time has it.
 pub struct Store {
     pub dir: PathBuf,
+    pub disk: Disk,
+    /// Given up when the disk is full, so that deleting, settling and pruning go on.
+    pub ballast: Reserve,
     config: Mutex<Config>,
     lock: File,
 }
@@ -142,6 +145,11 @@ impl Store {
 
     /// Makes a store in a directory that is new, empty, or left by a creation that was cut short.
     pub fn create(dir: &Path, config: Config) -> Result<Self> {
+        Self::create_on(&Disk::real(), dir, config)
+    }
+
+    /// As [`Self::create`], with every change made through `disk`.
+    pub fn create_on(disk: &Disk, dir: &Path, config: Config) -> Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(dir).cannot("create the store", dir)?;
         let unused = |entry: std::io::Result<std::fs::DirEntry>| {
             entry.is_ok_and(|entry| {
@@ -156,12 +164,11 @@ impl Store {
             .hint("give --store an empty or new directory"));
         }
         rustix::fs::chmod(dir, 0o700.into()).cannot("restrict", dir)?;
-        let store =
-            Self { dir: dir.into(), lock: Self::lock(dir, Duration::ZERO)?, config: Mutex::new(config.clone()) };
+        let store = Self::new(disk, dir, Self::lock(dir, Duration::ZERO)?, config.clone());
         store.set_head(&Head::default())?;
-        disk::write_cell(&store.durable_path(), &Pos::default())?.sync_all()?;
-        config.save(dir)?;
-        disk::sync(dir.parent().unwrap_or(dir))?;
+        disk.write_cell(&store.durable_path(), &Pos::default())?.sync_all()?;
+        config.save(disk, dir)?;
+        disk.sync(dir.parent().unwrap_or(dir))?;
         Ok(store)
     }
 
@@ -172,12 +179,23 @@ impl Store {
 
     /// Waits a while for a command that has the store, or for a daemon that is just ending.
     pub fn open_patiently(dir: &Path, patience: Duration) -> Result<Self> {
-        Self::resume(dir, Self::lock(dir, patience)?)
+        Self::open_on(&Disk::real(), dir, patience)
+    }
+
+    /// As [`Self::open_patiently`], with every change made through `disk`.
+    pub fn open_on(disk: &Disk, dir: &Path, patience: Duration) -> Result<Self> {
+        let lock = Self::lock(dir, patience)?;
+        Ok(Self::new(disk, dir, lock, Config::load(dir)?))
     }
 
     /// Opens a store whose lock is already held.
     pub fn resume(dir: &Path, lock: File) -> Result<Self> {
-        Ok(Self { dir: dir.into(), config: Mutex::new(Config::load(dir)?), lock })
+        Ok(Self::new(&Disk::real(), dir, lock, Config::load(dir)?))
+    }
+
+    fn new(disk: &Disk, dir: &Path, lock: File, config: Config) -> Self {
+        let ballast = Reserve::ballast(disk, dir.join("ballast"), BALLAST);
+        Self { dir: dir.into(), disk: disk.clone(), ballast, config: Mutex::new(config), lock }
     }
 
     fn lock(dir: &Path, patience: Duration) -> Result<File> {
@@ -204,7 +222,7 @@ impl Store {
         let mut changed = config.clone();
         change(&mut changed);
         if serde_json::to_vec(&changed)? != serde_json::to_vec(&*config)? {
-            changed.save(&self.dir)?;
+            changed.save(&self.disk, &self.dir)?;
             *config = changed;
         }
         Ok(())
@@ -216,8 +234,8 @@ impl Store {
 
     pub fn set_head(&self, head: &Head) -> Result<()> {
         let path = self.dir.join("head");
-        let file = disk::write_cell(&path, head)?;
-        disk::step().and_then(|()| file.sync_data()).cannot("sync", &path)
+        let file = self.disk.write_cell(&path, head)?;
+        self.disk.sync_data(&file).cannot("sync", &path)
     }
 
     pub fn raw_dir(&self) -> PathBuf {
@@ -227,40 +245,32 @@ impl Store {
     pub fn durable_path(&self) -> PathBuf {
         self.dir.join("durable")
     }
-
-    /// Sets aside some space that can be given up when the disk is full.
-    pub fn restore_ballast(&self) -> Result<()> {
-        let path = self.dir.join("ballast");
-        if path.metadata().is_ok_and(|ballast| ballast.len() > 0) {
-            return Ok(());
-        }
-        let disk = rustix::fs::fstatvfs(&self.lock)?;
-        let size = (disk.f_blocks.saturating_mul(disk.f_frsize) / 4).clamp(1, BALLAST);
-        let claimed = disk::allocate(&disk::open_or_create(&path)?, 0, size);
-        claimed.inspect_err(|_| self.release_ballast()).context(|| "the store cannot take more")
-    }
-
-    pub fn release_ballast(&self) {
-        let _ = std::fs::remove_file(self.dir.join("ballast"));
-    }
 }
 
 /// Keeps the moment `seq` from being pruned, until [`unpin`]. `name` must be usable as a file name.
-pub fn pin(store_dir: &Path, name: &str, seq: u64) -> Result<()> {
+pub fn pin(store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
+    pin_on(&Disk::real(), store_dir, name, seq)
+}
+
+pub fn pin_on(disk: &Disk, store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
     let dir = store_dir.join("pins");
     std::fs::create_dir_all(&dir).cannot("create", &dir)?;
-    disk::replace(&dir.join(format!("{name}.pin")), seq.to_string().as_bytes())?;
-    disk::sync(store_dir)
+    disk.replace(&dir.join(format!("{name}.pin")), seq.to_string().as_bytes())?;
+    disk.sync(store_dir)
 }
 
 pub fn unpin(store_dir: &Path, name: &str) -> Result<()> {
-    disk::remove(&store_dir.join("pins").join(format!("{name}.pin")))
+    unpin_on(&Disk::real(), store_dir, name)
 }
 
-pub fn pins(store_dir: &Path) -> Result<Vec<u64>> {
+pub fn unpin_on(disk: &Disk, store_dir: &Path, name: &str) -> Result<()> {
+    disk.remove(&store_dir.join("pins").join(format!("{name}.pin")))
+}
+
+pub fn pins(store_dir: &Path) -> Result<Vec<Seq>> {
     let entries = store_dir.join("pins").read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
     let read = |path: PathBuf| {
-        let seq = std::fs::read_to_string(&path).cannot("read", &path)?.parse();
+        let seq = std::fs::read_to_string(&path).cannot("read", &path)?.parse().map(Seq);
         seq.map_err(|_| Error::damaged(format!("{} holds no seq", text::path(&path))))
     };
     entries.filter(|path| path.extension().is_some_and(|kind| kind == "pin")).map(read).collect()

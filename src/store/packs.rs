@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::frames::{Appender, Pos, Reader};
 use super::index::Index;
+use crate::disk::Disk;
 use crate::opcode::{Content, Hash};
 use crate::{Error, Result, text};
 
@@ -28,7 +29,7 @@ const MAX_OBJECT: usize = 4 << 20;
 const SEGMENT: u64 = 4 << 20;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Kind {
+pub enum PartKind {
     Hole,
     Chunk(Hash),
     List(Hash),
@@ -36,7 +37,7 @@ pub enum Kind {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Part {
-    pub kind: Kind,
+    pub kind: PartKind,
     pub size: u64,
 }
 
@@ -59,9 +60,9 @@ pub struct PackWriter {
 }
 
 impl PackWriter {
-    pub fn open(store_dir: &Path, end: Pos) -> Result<Self> {
+    pub fn open(disk: &Disk, store_dir: &Path, end: Pos) -> Result<Self> {
         Ok(Self {
-            log: Appender::open(&store_dir.join(DIR), end)?,
+            log: Appender::open(disk, &store_dir.join(DIR), end)?,
             fresh: HashSet::new(),
             compressor: zstd::bulk::Compressor::new(3)?,
         })
@@ -116,7 +117,7 @@ impl BlobWriter {
     pub fn skip_to(&mut self, packs: &mut PackWriter, index: &Index, offset: u64) -> Result<()> {
         if offset > self.size {
             self.chunk(packs, index, 0)?;
-            self.push(packs, index, Part { kind: Kind::Hole, size: offset - self.size }, false)?;
+            self.push(packs, index, Part { kind: PartKind::Hole, size: offset - self.size }, false)?;
             self.size = offset;
         }
         Ok(())
@@ -144,7 +145,7 @@ impl BlobWriter {
             let length = cuts.map(|chunk| chunk.length).next().unwrap_or(rest.len());
             let hash = packs.put(index, &rest[..length])?;
             let ends_list = FINE.contains(&offset) && hash[0] % 16 == 0;
-            self.push(packs, index, Part { kind: Kind::Chunk(hash), size: length as u64 }, ends_list)?;
+            self.push(packs, index, Part { kind: PartKind::Chunk(hash), size: length as u64 }, ends_list)?;
             done += length;
         }
         buffer.drain(..done);
@@ -156,7 +157,7 @@ impl BlobWriter {
         self.parts.push(part);
         if ends_list || self.parts.len() == LIST_PARTS {
             let (hash, size) = packs.put_list(index, &mut self.parts)?;
-            self.lists.push(Part { kind: Kind::List(hash), size });
+            self.lists.push(Part { kind: PartKind::List(hash), size });
         }
         Ok(())
     }
@@ -223,9 +224,9 @@ impl PackReader {
         found.insert(*blob);
         for part in self.list(index, blob)?.iter() {
             match &part.kind {
-                Kind::Hole => {}
-                Kind::Chunk(hash) => drop(found.insert(*hash)),
-                Kind::List(hash) => self.collect(index, hash, found)?,
+                PartKind::Hole => {}
+                PartKind::Chunk(hash) => drop(found.insert(*hash)),
+                PartKind::List(hash) => self.collect(index, hash, found)?,
             }
         }
         Ok(())
@@ -245,7 +246,7 @@ impl PackReader {
             let end = start.saturating_add(part.size);
             let (from, to) = (range.start.max(start), range.end.min(end));
             match &part.kind {
-                Kind::Chunk(hash) if from < to => {
+                PartKind::Chunk(hash) if from < to => {
                     let chunk = match self.recent.get(hash) {
                         Some(chunk) => chunk.clone(),
                         None => Arc::new(self.load(index, hash)?),
@@ -254,7 +255,7 @@ impl PackReader {
                     let bytes = chunk.get((from - start) as usize..(to - start) as usize);
                     sink(at + (from - range.start), bytes.ok_or_else(|| bad_chunk(hash, "is too short"))?)?;
                 }
-                Kind::List(hash) if from < to => {
+                PartKind::List(hash) if from < to => {
                     self.read(index, hash, from - start..to - start, at + (from - range.start), sink)?
                 }
                 _ if start >= range.end => break,

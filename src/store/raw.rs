@@ -7,9 +7,10 @@ use parking_lot::{Mutex, ReentrantMutex};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::Store;
 use super::frames::{self, Appender, Next, Pos, Scan};
-use super::{Store, disk};
-use crate::opcode::{Event, Process, Record, Stamp};
+use crate::disk::{self, Disk};
+use crate::opcode::{Event, Process, Record, Seq, Stamp};
 use crate::os::bell::Bell;
 use crate::time::Time;
 use crate::{Context, Error, Result};
@@ -20,8 +21,8 @@ const HEADROOM: u64 = 256 << 10;
 
 /// What starts a frame. The rest of the frame is file content.
 #[derive(Debug, Serialize, Deserialize)]
-#[expect(clippy::large_enum_variant, reason = "nearly every entry is a record, and boxing it would cost each request")]
-pub enum Entry {
+#[expect(clippy::large_enum_variant, reason = "nearly every frame is a record, and boxing it would cost each request")]
+pub enum RawFrame {
     /// Staged content is the rest of this frame, or else the pieces just before it.
     Record(Record),
     /// Starts the pieces of a large file that is captured as one opcode.
@@ -32,7 +33,7 @@ pub enum Entry {
     Cut,
 }
 
-impl Entry {
+impl RawFrame {
     pub fn decode(payload: &[u8]) -> Result<(Self, &[u8])> {
         postcard::take_from_bytes(payload)
             .map_err(|error| Error::damaged(format!("a raw journal frame is malformed ({error})")))
@@ -43,18 +44,19 @@ impl Entry {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Tail {
     pub end: Pos,
-    pub seq: u64,
+    pub seq: Seq,
     /// When the last record was made.
     pub time: i64,
 }
 
 struct Writer {
+    disk: Disk,
     log: Appender,
     /// How much of the current segment is claimed on disk.
     allocated: u64,
-    seq: u64,
+    seq: Seq,
     time: i64,
-    cut_at: u64,
+    cut_at: Seq,
     /// Where the pieces start that have no record yet.
     pieces: Option<Pos>,
     /// Their bytes.
@@ -70,8 +72,10 @@ pub struct Raw {
     /// Up to where the journal is durable. A failed sync is final: the kernel may have dropped
     /// the pages, and a second one would then succeed without having written them.
     durable: Mutex<Result<Pos>>,
-    /// Rung when there is something to make durable, and something to settle.
-    pub bells: [Bell; 2],
+    /// Rung when there is something to make durable.
+    pub sync_due: Bell,
+    /// Rung when there is something to settle.
+    pub settle_due: Bell,
 }
 
 impl Raw {
@@ -81,10 +85,10 @@ impl Raw {
         let mut tail = Tail { end: head.raw, seq: head.seq, time: 0 };
         let (mut scan, mut pieces) = (Scan::new(&dir, head.raw), None);
         while let Next::Frame(_, payload) = scan.try_next(Pos::END)? {
-            match Entry::decode(payload)?.0 {
-                Entry::Record(record) => (tail.seq, tail.time, pieces) = (record.seq, record.time, None),
-                Entry::Capture => pieces = Some(scan.pos()),
-                Entry::Piece { .. } | Entry::Cut => {}
+            match RawFrame::decode(payload)?.0 {
+                RawFrame::Record(record) => (tail.seq, tail.time, pieces) = (record.seq, record.time, None),
+                RawFrame::Capture => pieces = Some(scan.pos()),
+                RawFrame::Piece { .. } | RawFrame::Cut => {}
             }
         }
         let durable = disk::read_cell(&store.durable_path())?;
@@ -92,26 +96,33 @@ impl Raw {
             return Err(frames::damage(&dir, scan.pos()));
         }
         tail.end = pieces.filter(|&pieces| pieces >= durable).unwrap_or(scan.pos());
-        cut_off(&dir, tail.end)?;
+        cut_off(&store.disk, &dir, tail.end)?;
         Self::resume(store, tail)
     }
 
     pub fn resume(store: &Arc<Store>, tail: Tail) -> Result<Self> {
-        let log = Appender::resume(&store.raw_dir(), tail.end)?;
+        let log = Appender::resume(&store.disk, &store.raw_dir(), tail.end)?;
         let allocated = log.file().metadata()?.len();
         let writer = Writer {
+            disk: store.disk.clone(),
             log,
             allocated,
             seq: tail.seq,
             time: tail.time,
-            cut_at: 0,
+            cut_at: Seq::ZERO,
             pieces: None,
             captured: 0,
             encoded: Vec::new(),
         };
         let durable = Mutex::new(Ok(disk::read_cell(&store.durable_path())?));
-        let (turn, bells) = Default::default();
-        Ok(Self { store: store.clone(), turn, writer: Mutex::new(writer), durable, bells })
+        Ok(Self {
+            store: store.clone(),
+            turn: ReentrantMutex::default(),
+            writer: Mutex::new(writer),
+            durable,
+            sync_due: Bell::default(),
+            settle_due: Bell::default(),
+        })
     }
 
     /// It leaves out a capture that is going on, because that may yet be taken back.
@@ -131,12 +142,12 @@ impl Raw {
         let mut writer = self.writer.lock();
         let needed = bytes.saturating_add(HEADROOM);
         if writer.log.end().offset >= SEGMENT {
-            self.store.restore_ballast()?;
+            self.store.ballast.hold()?;
             writer.log.roll(needed)?;
             writer.allocated = needed;
         } else if writer.free() < needed {
             // Space that was given up to make room for deleting or settling is not for writers.
-            self.store.restore_ballast()?;
+            self.store.ballast.hold()?;
             writer.claim(needed)?;
         }
         Ok(())
@@ -146,21 +157,23 @@ impl Raw {
     pub fn reserve_urgently(&self, bytes: u64) -> Result<()> {
         let mut writer = self.writer.lock();
         if writer.free() < bytes && writer.claim(bytes).is_err() {
-            self.store.release_ballast();
+            self.store.ballast.release();
             writer.claim(bytes)?;
         }
         Ok(())
     }
 
     /// Appends a record, and returns its seq.
-    pub fn append(&self, process: &Process, event: Event, stamp: Option<Stamp>, content: &[u8]) -> Result<u64> {
+    pub fn append(&self, process: &Process, event: Event, stamp: Option<Stamp>, content: &[u8]) -> Result<Seq> {
         let (_turn, mut writer) = (self.turn.lock(), self.writer.lock());
-        let (seq, time) = (writer.seq + u64::from(matches!(event, Event::Op(_))), Time::now().as_nanos());
-        let entry = Entry::Record(Record { seq, time, span: 0, process: process.clone(), event, stamp });
-        writer.append(&entry, content)?;
+        let seq = if matches!(event, Event::Op(_)) { writer.seq.next() } else { writer.seq };
+        let time = Time::now().as_nanos();
+        let frame = RawFrame::Record(Record { seq, time, span: 0, process: process.clone(), event, stamp });
+        writer.append(&frame, content)?;
         (writer.seq, writer.time, writer.pieces) = (seq, time, None);
         drop(writer);
-        self.bells.iter().for_each(Bell::ring);
+        self.sync_due.ring();
+        self.settle_due.ring();
         Ok(seq)
     }
 
@@ -171,7 +184,7 @@ impl Raw {
         self.reserve(0)?;
         {
             let mut writer = self.writer.lock();
-            writer.append(&Entry::Capture, &[])?;
+            writer.append(&RawFrame::Capture, &[])?;
             (writer.pieces, writer.captured) = (Some(writer.log.end()), 0);
         }
         write().inspect_err(|_| self.take_back_pieces())
@@ -187,24 +200,26 @@ impl Raw {
         if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < writer.captured {
             return Err(Errno::NOSPC).context(|| "the store needs room for twice the file's size");
         }
-        writer.append(&Entry::Piece { offset }, content)
+        writer.append(&RawFrame::Piece { offset }, content)
     }
 
     fn take_back_pieces(&self) {
         let (dir, mut durable, mut writer) = (self.store.raw_dir(), self.durable.lock(), self.writer.lock());
         // Pieces that stay do no harm but to take space: the settler drops them.
-        let Some(Ok(log)) = writer.pieces.take().map(|start| Appender::resume(&dir, start)) else { return };
+        let Some(Ok(log)) = writer.pieces.take().map(|start| Appender::resume(&self.store.disk, &dir, start)) else {
+            return;
+        };
         (writer.allocated, writer.log) = (log.end().offset, log);
-        if let Err(error) = cut_off(&dir, writer.log.end()) {
+        if let Err(error) = cut_off(&self.store.disk, &dir, writer.log.end()) {
             *durable = Err(error);
         }
         let _ = writer.claim(HEADROOM);
     }
 
     /// The current seq, which will remain a moment that can be read exactly.
-    pub fn cut(&self) -> u64 {
+    pub fn cut(&self) -> Seq {
         let mut writer = self.writer.lock();
-        if writer.cut_at != writer.seq && writer.free() > HEADROOM / 2 && writer.append(&Entry::Cut, &[]).is_ok() {
+        if writer.cut_at != writer.seq && writer.free() > HEADROOM / 2 && writer.append(&RawFrame::Cut, &[]).is_ok() {
             writer.cut_at = writer.seq;
         }
         writer.seq
@@ -234,23 +249,23 @@ impl Raw {
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
                 file => file.cannot("open", &path)?,
             };
-            let synced = disk::step().and_then(|()| file.sync_data()).cannot("sync", &path);
+            let synced = self.store.disk.sync_data(&file).cannot("sync", &path);
             synced.inspect_err(|error| *durable = Err(error.clone()))?;
         }
         if from.segment != end.segment {
-            disk::sync(&dir)?;
+            self.store.disk.sync(&dir)?;
         }
         *durable = Ok(end);
         // This need not be durable itself: an older value only mistakes damage for a torn tail.
-        disk::write_cell(&self.store.durable_path(), &end).map(drop)
+        self.store.disk.write_cell(&self.store.durable_path(), &end).map(drop)
     }
 }
 
 /// Durably, because what was cut off must not come back after a power cut, behind newer frames.
-fn cut_off(dir: &Path, end: Pos) -> Result<()> {
-    Appender::open(dir, end)?;
-    disk::sync(&frames::segment_path(dir, end.segment))?;
-    disk::sync(dir)
+fn cut_off(disk: &Disk, dir: &Path, end: Pos) -> Result<()> {
+    Appender::open(disk, dir, end)?;
+    disk.sync(&frames::segment_path(dir, end.segment))?;
+    disk.sync(dir)
 }
 
 impl Writer {
@@ -263,7 +278,7 @@ impl Writer {
         let (file, end) = (self.log.file(), self.log.end().offset);
         let start = self.allocated.max(end);
         let claim_to = |target: u64| {
-            disk::allocate(file, start, target - start).map(|()| target).inspect_err(|_| drop(file.set_len(start)))
+            self.disk.allocate(file, start, target - start).map(|()| target).inspect_err(|_| drop(file.set_len(start)))
         };
         let least = end.saturating_add(bytes);
         self.allocated = claim_to(least.saturating_add(HEADROOM))
@@ -272,9 +287,9 @@ impl Writer {
         Ok(())
     }
 
-    fn append(&mut self, entry: &Entry, content: &[u8]) -> Result<()> {
+    fn append(&mut self, frame: &RawFrame, content: &[u8]) -> Result<()> {
         self.encoded.clear();
-        self.encoded = postcard::to_extend(entry, std::mem::take(&mut self.encoded))?;
+        self.encoded = postcard::to_extend(frame, std::mem::take(&mut self.encoded))?;
         self.log.append([&self.encoded, content]).map(drop)
     }
 }

@@ -5,8 +5,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Config, Store, disk};
+use super::{Config, Store};
 use crate::beneath::Root;
+use crate::disk::Disk;
 use crate::os::paths;
 use crate::{Context, Result};
 
@@ -91,5 +92,5 @@ pub fn register(dir: &Path, store: &Path) -> Result<()> {
     }
     set_aside(&entry)?;
     std::os::unix::fs::symlink(store, &entry).cannot("create", &entry)?;
-    disk::sync(&home)
+    Disk::real().sync(&home)
 }

@@ -8,12 +8,21 @@ use rustix::fs::FallocateFlags;
 use super::frames::{self, Appender, Next, Pos, Scan};
 use super::index::Index;
 use super::packs::{self, BlobWriter, PackReader, PackWriter};
-use super::raw::Entry;
-use super::{Head, Store, decode_record, disk};
-use crate::opcode::{self, Content, Hash, Record};
+use super::raw::RawFrame;
+use super::{Head, Store, decode_record};
+use crate::opcode::{self, Content, Hash, Record, Seq};
 use crate::{Context, Result};
 
 const SEGMENT: u64 = 64 << 20;
+
+/// What settling does with the last record that it reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LastRecord {
+    /// It stays in the raw journal, so that the next one can be merged into it.
+    MayMerge,
+    /// It is settled too, and waits for none to merge with.
+    Settle,
+}
 
 /// A record that the next one may still be merged into.
 struct Pending {
@@ -33,7 +42,7 @@ pub struct Settler {
     index: Index,
     pending: Option<Pending>,
     capture: Option<(Pos, BlobWriter)>,
-    seq: u64,
+    seq: Seq,
 }
 
 impl Settler {
@@ -48,13 +57,13 @@ impl Settler {
             if entry.file_name().as_encoded_bytes().starts_with(b"journal-")
                 && entry.path() != head.journal_dir(&store.dir)
             {
-                disk::remove(&entry.path())?;
+                store.disk.remove(&entry.path())?;
             }
         }
-        let journal = Appender::open(&head.journal_dir(&store.dir), head.journal)?;
-        let packs = PackWriter::open(&store.dir, head.packs)?;
+        let journal = Appender::open(&store.disk, &head.journal_dir(&store.dir), head.journal)?;
+        let packs = PackWriter::open(&store.disk, &store.dir, head.packs)?;
         std::fs::create_dir_all(store.raw_dir())?;
-        disk::sync(&store.dir)?;
+        store.disk.sync(&store.dir)?;
         if head.sweep {
             sweep(store, &head)?;
             head.sweep = false;
@@ -79,8 +88,8 @@ impl Settler {
     }
 
     /// Settles raw frames before `end`, stopping after about `budget` bytes. Returns whether it
-    /// reached `end`. With `cut`, the last record does not wait for one to merge with.
-    pub fn settle(&mut self, end: Pos, budget: u64, cut: bool) -> Result<bool> {
+    /// reached `end`.
+    pub fn settle(&mut self, end: Pos, budget: u64, last: LastRecord) -> Result<bool> {
         let mut scan = std::mem::replace(&mut self.scan, Scan::new(&self.store.dir, Pos::END));
         let mut spent = 0;
         while spent < budget
@@ -91,7 +100,7 @@ impl Settler {
             self.take(pos, payload)?;
         }
         self.scan = scan;
-        if cut {
+        if last == LastRecord::Settle {
             self.finish_pending()?;
         }
         self.commit()?;
@@ -99,15 +108,15 @@ impl Settler {
     }
 
     fn take(&mut self, pos: Pos, payload: &[u8]) -> Result<()> {
-        let (entry, bytes) = Entry::decode(payload)?;
-        let mut record = match entry {
-            Entry::Record(record) => record,
-            Entry::Cut => return self.finish_pending(),
-            Entry::Capture => {
+        let (frame, bytes) = RawFrame::decode(payload)?;
+        let mut record = match frame {
+            RawFrame::Record(record) => record,
+            RawFrame::Cut => return self.finish_pending(),
+            RawFrame::Capture => {
                 self.capture = Some((pos, BlobWriter::default()));
                 return self.finish_pending();
             }
-            Entry::Piece { offset } => {
+            RawFrame::Piece { offset } => {
                 let Some((_, content)) = &mut self.capture else {
                     return Err(frames::damage(&self.store.raw_dir(), pos));
                 };
@@ -176,11 +185,12 @@ impl Settler {
         for segment in frames::segments(&dir)? {
             let path = frames::segment_path(&dir, segment);
             if segment < settled.segment {
-                disk::remove(&path)?;
+                self.store.disk.remove(&path)?;
             } else if segment == settled.segment {
                 // Where holes cannot be punched, the space comes back when the segment ends.
                 let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-                let _ = rustix::fs::fallocate(disk::open_or_create(&path)?, hole, 0, settled.offset & !0xffff);
+                let _ =
+                    rustix::fs::fallocate(self.store.disk.open_or_create(&path)?, hole, 0, settled.offset & !0xffff);
             }
         }
         Ok(())
@@ -205,13 +215,13 @@ impl Settler {
     /// [`Self::open`] removes the old journal and the content that only it used.
     pub fn rewrite(mut self, write: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let mut head = Head { generation: self.head.generation + 1, sweep: true, ..self.head };
-        self.journal = Appender::open(&head.journal_dir(&self.store.dir), Pos::default())?;
+        self.journal = Appender::open(&self.store.disk, &head.journal_dir(&self.store.dir), Pos::default())?;
         write(&mut self)?;
         // Sweeping replaces whole segments, so none of them may be the one being appended to.
         self.packs.log.roll(0)?;
         self.packs.log.sync()?;
         self.journal.sync()?;
-        disk::sync(&self.store.dir)?;
+        self.store.disk.sync(&self.store.dir)?;
         (head.journal, head.packs) = (self.journal.end(), self.packs.log.end());
         self.store.set_head(&head)
     }
@@ -233,7 +243,7 @@ fn sweep(store: &Store, head: &Head) -> Result<()> {
         }
     }
     drop(index);
-    Index::remove(&store.dir)?;
+    Index::remove(store)?;
 
     let dir = store.dir.join(packs::DIR);
     let mut segments = frames::segments(&dir)?;
@@ -244,7 +254,7 @@ fn sweep(store: &Store, head: &Head) -> Result<()> {
     for segment in segments {
         match live_frames(&dir, segment, &live)? {
             None => {}
-            Some(kept) if kept.is_empty() => disk::remove(&frames::segment_path(&dir, segment))?,
+            Some(kept) if kept.is_empty() => store.disk.remove(&frames::segment_path(&dir, segment))?,
             Some(kept) => partly_live.push((kept.len(), segment)),
         }
     }
@@ -252,10 +262,10 @@ fn sweep(store: &Store, head: &Head) -> Result<()> {
     for (_, segment) in partly_live {
         if let Some(mut kept) = live_frames(&dir, segment, &live)? {
             kept.extend(frames::header([&[], &[]]));
-            disk::replace(&frames::segment_path(&dir, segment), &kept).context(|| "cannot return the space")?;
+            store.disk.replace(&frames::segment_path(&dir, segment), &kept).context(|| "cannot return the space")?;
         }
     }
-    disk::sync(&dir)
+    store.disk.sync(&dir)
 }
 
 /// The frames of a segment that stay, or `None` if all do.

@@ -12,7 +12,9 @@ use super::pending::Pending;
 use super::tree::{BASE_IDS, Body, DataId, State};
 use super::worktree::Worktree;
 use super::{Origin, Workspace};
+use crate::disk::Disk;
 use crate::git::{ObjectId, Repository};
+use crate::opcode::Seq;
 use crate::os::paths;
 use crate::time::Time;
 use crate::{Context, Error, Result, text};
@@ -23,12 +25,13 @@ const LOCK_WAIT: Duration = Duration::from_secs(5);
 /// What a new workspace copies.
 pub enum Start {
     Commit(Repository, ObjectId),
-    Moment { store: PathBuf, seq: u64 },
+    Moment { store: PathBuf, seq: Seq },
 }
 
 pub struct Home {
     dir: PathBuf,
     mountpoint: PathBuf,
+    disk: Disk,
 }
 
 pub(super) fn journal_in(dir: &Path) -> PathBuf {
@@ -51,7 +54,12 @@ impl Home {
             return Err(Error::new(format!("the workspace would be kept inside itself, in {}", text::path(&dir)))
                 .hint("choose another mountpoint, or set XDG_DATA_HOME"));
         }
-        Ok(Self { dir, mountpoint: mountpoint.into() })
+        Ok(Self { dir, mountpoint: mountpoint.into(), disk: Disk::real() })
+    }
+
+    /// The same home, whose workspace makes its changes through `disk`.
+    pub fn on(self, disk: &Disk) -> Self {
+        Self { disk: disk.clone(), ..self }
     }
 
     pub fn require(&self) -> Result<()> {
@@ -85,7 +93,7 @@ impl Home {
                 ))
                 .hint("name the mountpoint alone to resume it, or with --delete --yes to drop it"));
             }
-            old.origin.let_go()?;
+            old.origin.let_go(&self.disk)?;
             std::fs::remove_file(journal_in(&self.dir))?;
         }
         let origin = match start {
@@ -97,9 +105,10 @@ impl Home {
         };
         let state = State::new(origin.clone());
         // It holds no work yet, so the first flush is early enough to make it durable.
-        let made =
-            origin.hold().and_then(|()| Ok((origin.open()?, Journal::create(&journal_in(&self.dir), &state, false)?)));
-        let (base, journal) = made.inspect_err(|_| drop(origin.let_go()))?;
+        let made = origin
+            .hold(&self.disk)
+            .and_then(|()| Ok((origin.open()?, Journal::create(&self.disk, &journal_in(&self.dir), &state, false)?)));
+        let (base, journal) = made.inspect_err(|_| drop(origin.let_go(&self.disk)))?;
         self.serve(lock, state, base, journal)
     }
 
@@ -108,8 +117,8 @@ impl Home {
         let (lock, path) = (self.lock()?, journal_in(&self.dir));
         let (state, position) = journal::read(&path)?.ok_or_else(|| self.absent())?;
         let base = state.origin.open()?;
-        state.origin.hold()?;
-        self.serve(lock, state, base, Journal::open(&path, position)?)
+        state.origin.hold(&self.disk)?;
+        self.serve(lock, state, base, Journal::open(&self.disk, &path, position)?)
     }
 
     /// Brings the tree into line with the content files, which a crash may have left ahead of it.
@@ -151,7 +160,7 @@ impl Home {
         let content = Content::new(dir, &state, owed);
         let hot = hot.into_iter().map(|id| (id, Instant::now())).collect();
         let pending = Pending { state, base: Arc::new(base), journal, content, known: Default::default(), hot };
-        Ok(Workspace::new(self.dir.clone(), lock, pending))
+        Ok(Workspace::new(&self.disk, self.dir.clone(), lock, pending))
     }
 
     /// Deletes the workspace with all its work, and lets go of its base.
@@ -159,7 +168,7 @@ impl Home {
         self.require()?;
         let _lock = self.lock()?;
         if let Some((state, _)) = journal::read(&journal_in(&self.dir))? {
-            state.origin.let_go()?;
+            state.origin.let_go(&self.disk)?;
         }
         std::fs::remove_file(journal_in(&self.dir))
             .and_then(|()| std::fs::remove_dir_all(&self.dir))

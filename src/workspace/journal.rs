@@ -1,15 +1,15 @@
 //! The file that holds a workspace's tree: a snapshot, then one frame for each operation since.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::io::IoSlice;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::tree::{Change, State};
+use crate::disk::{self, Disk, Reserve};
 use crate::{Context, Error, Result, text};
 
 const MAGIC: &[u8; 8] = b"everfsWS";
@@ -29,10 +29,11 @@ pub struct Position {
 }
 
 pub struct Journal {
+    disk: Disk,
     path: PathBuf,
     file: Arc<File>,
     pub position: Position,
-    allocated: u64,
+    reserve: Reserve,
 }
 
 fn frame(value: &impl Serialize) -> Result<Vec<u8>> {
@@ -89,51 +90,52 @@ pub fn read(path: &Path) -> Result<Option<(State, Position)>> {
 }
 
 impl Journal {
+    fn new(disk: &Disk, path: &Path, file: File, position: Position) -> Self {
+        let file = Arc::new(file);
+        let reserve = Reserve::past_the_end(disk, file.clone(), RESERVE);
+        Self { disk: disk.clone(), path: path.into(), file, position, reserve }
+    }
+
     /// Replaces whatever is at `path`. With `durable`, a power cut leaves the old or the new.
-    pub fn create(path: &Path, state: &State, durable: bool) -> Result<Self> {
+    pub fn create(disk: &Disk, path: &Path, state: &State, durable: bool) -> Result<Self> {
         let bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &[0; 8], &frame(state)?].concat();
-        let (draft, end) = (path.with_extension("new"), bytes.len() as u64);
+        let draft = disk::draft_of(path);
+        let end = bytes.len() as u64;
         let write = || -> Result<Self> {
             let position = Position { snapshot: end, end };
-            let mut journal = Self { path: path.into(), file: File::create(&draft)?.into(), position, allocated: 0 };
-            journal.reserve(end)?;
-            journal.file.write_all_at(&bytes, 0)?;
+            let journal = Self::new(disk, path, File::create(&draft)?, position);
+            journal.reserve.hold_beyond(end..end)?;
+            disk.write_at(&journal.file, &mut [IoSlice::new(&bytes)], 0)?;
             if durable {
-                journal.file.sync_data()?;
+                disk.sync_data(&journal.file)?;
             }
-            std::fs::rename(&draft, path)?;
+            disk.replace_by_draft(path)?;
             Ok(journal)
         };
         write().inspect_err(|_| drop(std::fs::remove_file(&draft))).cannot("write", path)
     }
 
     /// Carries on from `position`, and cuts off a torn frame after it.
-    pub fn open(path: &Path, position: Position) -> Result<Self> {
+    pub fn open(disk: &Disk, path: &Path, position: Position) -> Result<Self> {
         let file = File::options().write(true).open(path).cannot("open", path)?;
         if file.metadata()?.len() > position.end {
             file.set_len(position.end)?;
         }
-        Ok(Self { path: path.into(), file: file.into(), position, allocated: 0 })
-    }
-
-    fn reserve(&mut self, end: u64) -> Result<()> {
-        if end + RESERVE > self.allocated {
-            let (from, to) = (self.position.end, end + RESERVE + RESERVE / 4);
-            match rustix::fs::fallocate(&self.file, FallocateFlags::KEEP_SIZE, from, to - from) {
-                Ok(()) | Err(Errno::OPNOTSUPP) => self.allocated = to,
-                Err(error) => return Err(error.into()),
-            }
-        }
-        Ok(())
+        Ok(Self::new(disk, path, file, position))
     }
 
     /// Only changes that free space may use up the reserve.
     pub fn append(&mut self, changes: &[Change], frees_space: bool) -> Result<()> {
         let frame = frame(&changes)?;
         let end = self.position.end + frame.len() as u64;
-        self.reserve(end).or_else(|error| if frees_space { Ok(()) } else { Err(error) })?;
+        if let Err(error) = self.reserve.hold_beyond(self.position.end..end) {
+            if !frees_space {
+                return Err(error);
+            }
+            self.reserve.release();
+        }
         // What a failed write leaves behind fails its checksum, and the next frame overwrites it.
-        self.file.write_all_at(&frame, self.position.end)?;
+        self.disk.write_at(&self.file, &mut [IoSlice::new(&frame)], self.position.end)?;
         self.position.end = end;
         Ok(())
     }
@@ -143,17 +145,19 @@ impl Journal {
     }
 
     pub fn compact(&mut self, state: &State) -> Result<()> {
-        *self = Self::create(&self.path, state, true)?;
+        *self = Self::create(&self.disk, &self.path, state, true)?;
         Ok(())
     }
 
     /// Makes durable all that has been appended by now, when it is called later without the lock.
     pub fn syncer(&self) -> impl FnOnce() -> std::io::Result<()> + use<> {
-        let (file, end) = (self.file.clone(), self.position.end);
+        let disk = self.disk.clone();
+        let file = self.file.clone();
+        let end = self.position.end;
         move || {
-            file.sync_data()?;
+            disk.sync_data(&file)?;
             // It reaches the disk later, so it never claims too much. Nor is anything lost without it.
-            let _ = file.write_all_at(&end.to_le_bytes(), DURABLE_AT);
+            let _ = disk.write_at(&file, &mut [IoSlice::new(&end.to_le_bytes())], DURABLE_AT);
             Ok(())
         }
     }

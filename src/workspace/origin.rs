@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::Base;
 use super::checkout::Checkout;
 use super::worktree::Worktree;
+use crate::disk::Disk;
+use crate::opcode::Seq;
 use crate::{Context, Result, text};
 
 /// Part of the on-disk format.
@@ -17,7 +19,7 @@ pub enum Origin {
     Moment {
         #[serde(with = "text::any_path")]
         store: PathBuf,
-        seq: u64,
+        seq: Seq,
         /// The name of its pin in the store.
         pin: String,
     },
@@ -33,17 +35,17 @@ impl Origin {
     }
 
     /// Keeps the base from `git gc` or `everfs prune`. It can be repeated.
-    pub(super) fn hold(&self) -> Result<()> {
+    pub(super) fn hold(&self, disk: &Disk) -> Result<()> {
         match self {
             Self::Commit(worktree) => worktree.hold(),
-            Self::Moment { store, seq, pin } => crate::store::pin(store, pin, *seq),
+            Self::Moment { store, seq, pin } => crate::store::pin_on(disk, store, pin, *seq),
         }
     }
 
-    pub(super) fn let_go(&self) -> Result<()> {
+    pub(super) fn let_go(&self, disk: &Disk) -> Result<()> {
         match self {
             Self::Commit(worktree) => worktree.remove(),
-            Self::Moment { store, pin, .. } if store.exists() => crate::store::unpin(store, pin),
+            Self::Moment { store, pin, .. } if store.exists() => crate::store::unpin_on(disk, store, pin),
             Self::Moment { .. } => Ok(()),
         }
     }

@@ -14,6 +14,7 @@ use super::namespace::New;
 use super::pending::{Pending, TTL};
 use super::tidy::Flush;
 use super::tree::Body;
+use crate::disk::Disk;
 use crate::git::unservable;
 use crate::os::bell::Bell;
 use crate::shell::{
@@ -24,6 +25,7 @@ use crate::shell::{
 const LISTINGS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 pub struct Overlay {
+    pub(super) disk: Disk,
     pub(super) pending: Mutex<Pending>,
     /// Held during a flush, and taken before `pending`. Says whether the journal's name is durable.
     pub(super) flushing: Mutex<bool>,
@@ -38,9 +40,10 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn new(pending: Pending) -> Self {
+    pub fn new(disk: &Disk, pending: Pending) -> Self {
         let listings = Mutex::new(LruCache::new(LISTINGS));
         Self {
+            disk: disk.clone(),
             pending: Mutex::new(pending),
             flushing: Mutex::new(false),
             lost_sync: OnceLock::new(),

@@ -21,6 +21,7 @@ use super::pending::{Known, Pending};
 use super::tidy::{Flush, QUIET};
 use super::tree::State;
 use crate::daemon::{Mode, Service, Upgrader, control};
+use crate::disk::Disk;
 use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
 use crate::{Context, Error, Result, text};
@@ -68,17 +69,18 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    pub(super) fn new(dir: PathBuf, lock: File, pending: Pending) -> Self {
-        Self { dir, lock: Arc::new(lock), overlay: Arc::new(Overlay::new(pending)), busy: Mutex::new(()) }
+    pub(super) fn new(disk: &Disk, dir: PathBuf, lock: File, pending: Pending) -> Self {
+        Self { dir, lock: Arc::new(lock), overlay: Arc::new(Overlay::new(disk, pending)), busy: Mutex::new(()) }
     }
 
     pub fn restore(state: &[u8]) -> Result<Self> {
         let Saved { dir, lock, state, position, owed, known, hot, has_discarded } = postcard::from_bytes(state)?;
+        let disk = Disk::real();
         let (state, known) = (state.into_owned(), known.into_owned());
-        let (base, journal) = (Arc::new(state.origin.open()?), Journal::open(&journal_in(&dir), position)?);
+        let (base, journal) = (Arc::new(state.origin.open()?), Journal::open(&disk, &journal_in(&dir), position)?);
         let content = Content::new(content_in(&dir), &state, owed);
         let hot = hot.into_iter().map(|id| (id, Instant::now())).collect();
-        let this = Self::new(dir, lock.take()?.into(), Pending { state, base, journal, content, known, hot });
+        let this = Self::new(&disk, dir, lock.take()?.into(), Pending { state, base, journal, content, known, hot });
         this.overlay.has_discarded.store(has_discarded, Ordering::Relaxed);
         Ok(this)
     }

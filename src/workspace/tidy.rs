@@ -12,8 +12,8 @@ use rustix::io::Errno;
 use super::content;
 use super::overlay::Overlay;
 use super::tree::{Body, DataId, Hash, Node};
+use crate::disk::Disk;
 use crate::shell::{FsResult, NodeId};
-use crate::store::disk;
 
 pub const QUIET: Duration = Duration::from_secs(1);
 /// A larger file stays hot: hashing it would cost more than sharing is likely to save.
@@ -28,22 +28,27 @@ pub enum Flush {
     Everything,
 }
 
-fn sync(dir: &Path, files: &HashSet<DataId>) -> std::io::Result<()> {
+fn sync(disk: &Disk, dir: &Path, files: &HashSet<DataId>) -> std::io::Result<()> {
     if files.len() > MANY {
         return Ok(rustix::fs::syncfs(File::open(dir)?)?);
     }
     for data in files {
         match File::open(content::path(dir, *data)) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
-            file => file?.sync_all()?,
+            file => disk.sync_all(&file?)?,
         }
     }
-    if files.is_empty() { Ok(()) } else { File::open(dir)?.sync_all() }
+    if files.is_empty() { Ok(()) } else { disk.sync_all(&File::open(dir)?) }
 }
 
 /// Syncs the name of the journal, and of the directories that were made to hold it.
-fn sync_names(content_dir: &Path) -> std::io::Result<()> {
-    content_dir.ancestors().skip(1).take(4).filter_map(|dir| File::open(dir).ok()).try_for_each(|dir| dir.sync_all())
+fn sync_names(disk: &Disk, content_dir: &Path) -> std::io::Result<()> {
+    content_dir
+        .ancestors()
+        .skip(1)
+        .take(4)
+        .filter_map(|dir| File::open(dir).ok())
+        .try_for_each(|dir| disk.sync_all(&dir))
 }
 
 fn hash(dir: &Path, data: DataId) -> Option<Hash> {
@@ -56,7 +61,7 @@ impl Overlay {
     /// would then succeed without having written them.
     pub(super) fn durably(&self, sync: impl FnOnce() -> std::io::Result<()>) -> std::io::Result<()> {
         self.lost_sync.get().map_or(Ok(()), |&errno| Err(errno))?;
-        disk::step().and_then(|()| sync()).inspect_err(|error| {
+        self.disk.before_change().and_then(|()| sync()).inspect_err(|error| {
             if let Some(errno @ (Errno::IO | Errno::NOSPC | Errno::DQUOT)) = Errno::from_io_error(error) {
                 let _ = self.lost_sync.set(errno);
             }
@@ -76,8 +81,10 @@ impl Overlay {
         files.iter().for_each(|data| _ = owed.unsynced.remove(data));
         let (dir, sync_journal) = (pending.content.dir.clone(), pending.journal.syncer());
         drop(pending);
-        let names = |()| if *names_synced { Ok(()) } else { sync_names(&dir) };
-        if let Err(error) = self.durably(|| sync(&dir, &files).and_then(|()| sync_journal()).and_then(names)) {
+        let names = |()| if *names_synced { Ok(()) } else { sync_names(&self.disk, &dir) };
+        if let Err(error) =
+            self.durably(|| sync(&self.disk, &dir, &files).and_then(|()| sync_journal()).and_then(names))
+        {
             let owed = &mut self.pending.lock().content.owed;
             owed.urgent.extend(files);
             owed.garbage.extend(garbage);
@@ -129,8 +136,9 @@ impl Overlay {
             let twin = pending.content.blob(&sum);
             // A power cut can leave a blob that does not match its hash, so check before sharing
             // it. And any part of this file may have been synced, so the twin must be too.
-            let fit =
-                |twin: &DataId| hash(&dir, *twin) == Some(sum) && self.durably(|| sync(&dir, &[*twin].into())).is_ok();
+            let fit = |twin: &DataId| {
+                hash(&dir, *twin) == Some(sum) && self.durably(|| sync(&self.disk, &dir, &[*twin].into())).is_ok()
+            };
             let twin = MutexGuard::unlocked(&mut pending, || twin.filter(fit));
             let still_fit = pending.content.blob(&sum) == twin;
             Some((own, Body::Blob(twin.filter(|_| still_fit).unwrap_or(own), sum)))

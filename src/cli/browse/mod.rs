@@ -6,8 +6,9 @@ use std::collections::HashSet;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use everfs::history::History;
-use everfs::opcode::RelPath;
+use everfs::history::{History, Moments};
+use everfs::opcode::{RelPath, Seq};
+use everfs::revert::Planner;
 use everfs::store::index::{Save, SaveKind};
 use everfs::{Error, Result};
 use ratatui::DefaultTerminal;
@@ -42,7 +43,7 @@ struct Browser {
     preview: Vec<String>,
     scroll: u16,
     /// The restore that is waiting for a yes.
-    asking: Option<(RelPath, u64)>,
+    asking: Option<(RelPath, Seq)>,
     message: String,
 }
 
@@ -113,7 +114,7 @@ impl Browser {
     fn load(&mut self) -> Result<()> {
         self.history = self.recorded.history()?;
         let (mut rows, mut listed) = (Vec::<Row>::new(), HashSet::new());
-        self.history.log(&self.top, 0, |save| {
+        self.history.log(&self.top, Seq::ZERO, |save| {
             let wanted = !self.only_deleted || self.history.is_still_deleted(&save, &mut listed)?;
             if wanted && !rows.last_mut().is_some_and(|last| last.absorb(&save)) {
                 rows.push(Row::new(save, &self.top));
@@ -134,9 +135,9 @@ impl Browser {
         (self.preview, self.scroll) = (preview.unwrap_or_default(), 0);
     }
 
-    fn restore(&mut self, path: &RelPath, seq: u64) -> Result<()> {
+    fn restore(&mut self, path: &RelPath, seq: Seq) -> Result<()> {
         let (history, root) = self.recorded.before_changing()?;
-        let plan = history.plan_restore(&root, path, history.moment(&seq.to_string())?)?;
+        let plan = Planner::new(&history).restore(&root, path, Moments::of(&history).moment(&seq.to_string())?)?;
         let done = restore::apply(&self.recorded, &history, &root, &plan)?;
         self.message = format!("restored {path} as of {seq}: {done}");
         self.load().and(restore::check_whole(&plan))
@@ -145,11 +146,11 @@ impl Browser {
 
 impl Row {
     /// What restoring this row means. For a deletion, that is the moment before it.
-    fn restorable(&self, history: &History) -> Result<(RelPath, u64)> {
+    fn restorable(&self, history: &History) -> Result<(RelPath, Seq)> {
         let Save { path, seq, kind, .. } = &self.save;
         Ok(match &self.folded {
             Some((git, _)) => (git.clone(), *seq),
-            None if *kind == SaveKind::Delete => (path.clone(), history.kept_at(seq - 1)?),
+            None if *kind == SaveKind::Delete => (path.clone(), Moments::of(history).kept_at(seq.previous())?),
             None => (path.clone(), *seq),
         })
     }
@@ -161,7 +162,7 @@ impl Row {
             return Ok(vec![format!("{kind} {subject}")]);
         }
         let mut earlier = None;
-        history.log(&save.path, 0, |other| {
+        history.log(&save.path, Seq::ZERO, |other| {
             earlier = (other.seq < save.seq).then_some(other);
             Ok(earlier.is_none())
         })?;

@@ -5,9 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use everfs::daemon::Mode;
-use everfs::history::History;
+use everfs::history::{History, Moments};
+use everfs::opcode::Seq;
 use everfs::os::paths;
-use everfs::store::index::Entry;
+use everfs::store::index::NodeVersion;
 use everfs::{Error, Result, text};
 
 use super::patch::{MAX_DIFFED, Printer, Side, git_mode};
@@ -31,7 +32,7 @@ pub struct Args {
 }
 
 /// `None` for a directory, which a patch cannot express.
-pub fn side(history: &History, entry: Option<&Entry>) -> Result<Option<Side>> {
+pub fn side(history: &History, entry: Option<&NodeVersion>) -> Result<Option<Side>> {
     let Some(entry) = entry.filter(|entry| !entry.is_dir()) else { return Ok(None) };
     let mode = git_mode(entry.state.kind, entry.state.mode);
     Ok(Some(Side { mode, size: entry.state.size, content: history.content(entry, MAX_DIFFED)? }))
@@ -50,9 +51,9 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     }
     let (recorded, top) = Recorded::with_path(place, args.path.as_deref())?;
     let history = recorded.history()?;
-    let to = history.moment(args.to.as_deref().unwrap_or("now"))?;
+    let to = Moments::of(&history).moment(args.to.as_deref().unwrap_or("now"))?;
     let mut saves = Vec::new();
-    let existed = history.log(&top, 0, |save| {
+    let existed = history.log(&top, Seq::ZERO, |save| {
         saves
             .extend((save.seq <= to && (save.path.git_dir().is_none() || top.git_dir().is_some())).then_some(save.seq));
         Ok(saves.len() < 2)
@@ -60,7 +61,8 @@ pub fn run(place: &Place, args: Args) -> Result<()> {
     if !existed {
         return Err(super::log::no_history(&top));
     }
-    let from = args.from.map_or(Ok(saves.get(1).copied().unwrap_or(0)), |rev| history.moment(&rev))?;
+    let from =
+        args.from.map_or(Ok(saves.get(1).copied().unwrap_or(Seq::ZERO)), |rev| Moments::of(&history).moment(&rev))?;
     let (before, after) = (history.tree(&top, from)?, history.tree(&top, to)?);
     let (mut printer, mut in_git) = (Printer::new(args.stat), 0);
     for path in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {

@@ -1,11 +1,11 @@
 //! What each record does to the index.
 
 use super::saves::{Place, Saves, Touch};
-use super::tree::{ALIVE, Entry, ROOT, State};
-use super::{Index, Progress, int};
-use crate::opcode::{Content, Event, Operation, Record, RelPath};
+use super::tree::{ALIVE, NodeState, NodeVersion, ROOT};
+use super::{HistoryNode, Index, Progress, int};
+use crate::opcode::{Content, Event, Operation, Record, RelPath, Seq};
 use crate::shell::Kind;
-use crate::store::extents::{Edit, Extent, Extents, Source};
+use crate::store::extents::{Extent, ExtentEdit, Extents, Source};
 use crate::store::frames::Pos;
 use crate::time::Time;
 use crate::{Error, Result};
@@ -14,7 +14,7 @@ use crate::{Error, Result};
 const MIN_EDITS: u64 = 32;
 
 pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, record: &Record) -> Result<()> {
-    let (seq, time, run) = (int(record.seq), record.time, record.process.run.map(int));
+    let (seq, time, run) = (record.seq, record.time, record.process.run);
     (progress.seq, progress.time) = (record.seq, time);
     match &record.event {
         Event::Op(op) => {
@@ -27,8 +27,8 @@ pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, reco
             op.steps().iter().try_for_each(|step| applier.step(step))?;
         }
         Event::Seen(path) => {
-            if let Some(Entry { node, state }) = index.entry_at(path, record.seq)? {
-                index.put_state(node, &State { stamp: record.stamp, ..state }, None)?;
+            if let Some(NodeVersion { node, state }) = index.entry_at(path, record.seq)? {
+                index.put_state(node, &NodeState { stamp: record.stamp, ..state }, None)?;
             }
         }
         Event::Mark(name) => {
@@ -39,14 +39,14 @@ pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, reco
         Event::RunStart { run: id, command } => {
             index.run(
                 "REPLACE INTO runs VALUES (?, ?, ?, ?, ?, NULL)",
-                (int(*id), run, seq, time, serde_json::to_string(command)?),
+                (id, run, seq, time, serde_json::to_string(command)?),
             )?;
         }
         Event::RunEnd { run, status } => {
-            index.run("UPDATE runs SET status = ? WHERE run = ?", (status, int(*run)))?;
+            index.run("UPDATE runs SET status = ? WHERE run = ?", (status, run))?;
         }
         Event::Flushed => progress.flushed = record.seq,
-        Event::Pruned { after } => index.run("REPLACE INTO pruned VALUES (?, ?)", (seq, int(*after)))?,
+        Event::Pruned { after } => index.run("REPLACE INTO pruned VALUES (?, ?)", (seq, after))?,
         Event::Boundary | Event::Erased => {}
     }
     if matches!(record.event, Event::Boundary | Event::Mark(_) | Event::Flushed | Event::Pruned { .. }) {
@@ -59,7 +59,7 @@ pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, reco
 
 struct Applier<'a> {
     index: &'a Index,
-    nodes: &'a mut u64,
+    nodes: &'a mut HistoryNode,
     record: &'a Record,
     pos: Pos,
     saves: Saves<'a>,
@@ -127,7 +127,7 @@ impl Applier<'_> {
     }
 
     /// Applies an operation that changes a node and no name.
-    fn change(&self, entry: &mut Entry, op: &Operation) -> Result<(Option<Edit>, Touch)> {
+    fn change(&self, entry: &mut NodeVersion, op: &Operation) -> Result<(Option<ExtentEdit>, Touch)> {
         let state = &mut entry.state;
         match op {
             Operation::FileWrite { offset, data, .. } => {
@@ -138,12 +138,12 @@ impl Applier<'_> {
                 let touch = Touch::Resize { to: *new_size, shrinks: *new_size <= state.size };
                 state.size = *new_size;
                 return Ok((
-                    Some(self.stack(entry, Edit::Clear { start: *new_size, end: u64::MAX }, *new_size == 0)?),
+                    Some(self.stack(entry, ExtentEdit::Clear { start: *new_size, end: u64::MAX }, *new_size == 0)?),
                     touch,
                 ));
             }
             Operation::FileZero { offset, length, .. } => {
-                let edit = Edit::Clear { start: *offset, end: offset.saturating_add(*length) };
+                let edit = ExtentEdit::Clear { start: *offset, end: offset.saturating_add(*length) };
                 return Ok((Some(self.stack(entry, edit, false)?), Touch::Write { offset: *offset, size: 0 }));
             }
             Operation::SetPermissions { mode, .. } => state.mode = *mode,
@@ -160,7 +160,7 @@ impl Applier<'_> {
         Ok((None, Touch::Metadata))
     }
 
-    fn write(&self, entry: &mut Entry, offset: u64, content: &Content) -> Result<Edit> {
+    fn write(&self, entry: &mut NodeVersion, offset: u64, content: &Content) -> Result<ExtentEdit> {
         let source = match content {
             Content::Inline(_) => Source::Record(self.pos),
             Content::Blob { hash, .. } => Source::Blob(*hash),
@@ -168,12 +168,16 @@ impl Applier<'_> {
         };
         let was_empty = entry.state.size == 0;
         entry.state.size = entry.state.size.max(offset.saturating_add(content.size()));
-        self.stack(entry, Edit::Put { offset, extent: Extent { source, skip: 0, length: content.size() } }, was_empty)
+        self.stack(
+            entry,
+            ExtentEdit::Put { offset, extent: Extent { source, skip: 0, length: content.size() } },
+            was_empty,
+        )
     }
 
     /// Returns the edit to store. Now and then that is the whole result, so that reading a version
     /// never takes many more edits than it has extents.
-    fn stack(&self, entry: &mut Entry, edit: Edit, from_nothing: bool) -> Result<Edit> {
+    fn stack(&self, entry: &mut NodeVersion, edit: ExtentEdit, from_nothing: bool) -> Result<ExtentEdit> {
         // A seq has one row for each node, so a second edit has to take in the first.
         if !from_nothing && entry.state.edits_left > 0 && entry.state.content_seq != self.record.seq {
             entry.state.edits_left -= 1;
@@ -182,10 +186,10 @@ impl Applier<'_> {
         let mut extents = if from_nothing { Extents::default() } else { self.index.extents(entry)? };
         extents.apply(edit);
         (entry.state.base, entry.state.edits_left) = (self.record.seq, MIN_EDITS.max(extents.count() as u64));
-        Ok(Edit::All(extents))
+        Ok(ExtentEdit::All(extents))
     }
 
-    fn store(&self, entry: &mut Entry, edit: Option<Edit>) -> Result<()> {
+    fn store(&self, entry: &mut NodeVersion, edit: Option<ExtentEdit>) -> Result<()> {
         let state = &mut entry.state;
         (state.seq, state.stamp) = (self.record.seq, self.record.stamp);
         if let Some(stamp) = self.record.stamp {
@@ -203,7 +207,7 @@ impl Applier<'_> {
         Ok(Place { parent, path })
     }
 
-    fn existing(&self, place: &Place<'_>) -> Result<Entry> {
+    fn existing(&self, place: &Place<'_>) -> Result<NodeVersion> {
         let node = if place.path.is_root() {
             Some(ROOT)
         } else {
@@ -212,26 +216,27 @@ impl Applier<'_> {
         self.index.entry(node.ok_or_else(|| self.misfit(place.path))?, self.record.seq)
     }
 
-    fn create(&mut self, place: &Place<'_>, kind: Kind, mode: u32) -> Result<Entry> {
-        *self.nodes += 1;
+    fn create(&mut self, place: &Place<'_>, kind: Kind, mode: u32) -> Result<NodeVersion> {
+        self.nodes.0 += 1;
         self.link(place, *self.nodes)?;
-        let state = State { mtime: Time::from_nanos(self.record.time), ..State::new(kind, mode, self.record.seq) };
-        Ok(Entry { node: *self.nodes, state })
+        let state =
+            NodeState { mtime: Time::from_nanos(self.record.time), ..NodeState::new(kind, mode, self.record.seq) };
+        Ok(NodeVersion { node: *self.nodes, state })
     }
 
     /// Returns whether it replaced something.
-    fn link(&self, place: &Place<'_>, node: u64) -> Result<bool> {
+    fn link(&self, place: &Place<'_>, node: HistoryNode) -> Result<bool> {
         let replaced = self.unlink(place)?;
-        let row = (int(place.parent), place.path.name(), int(self.record.seq), int(ALIVE), int(node));
+        let row = (place.parent, place.path.name(), self.record.seq, ALIVE, node);
         self.index.run("INSERT INTO links VALUES (?, ?, ?, ?, ?)", row)?;
         Ok(replaced)
     }
 
     fn unlink(&self, place: &Place<'_>) -> Result<bool> {
-        let (parent, name, seq) = (int(place.parent), place.path.name(), int(self.record.seq));
+        let (parent, name, seq) = (place.parent, place.path.name(), self.record.seq);
         let sql = "SELECT born, died FROM links WHERE parent = ? AND name = ? ORDER BY born DESC LIMIT 1";
-        let last = self.index.one(sql, (parent, name), |row| Ok((row.get::<_, i64>(0)?, row.get::<_, i64>(1)?)))?;
-        let Some((born, _)) = last.filter(|&(_, died)| died == int(ALIVE)) else { return Ok(false) };
+        let last = self.index.one(sql, (parent, name), |row| Ok((row.get::<_, Seq>(0)?, row.get::<_, Seq>(1)?)))?;
+        let Some((born, _)) = last.filter(|&(_, died)| died == ALIVE) else { return Ok(false) };
         match born == seq {
             true => {
                 self.index.run("DELETE FROM links WHERE parent = ? AND name = ? AND born = ?", (parent, name, born))?

@@ -1,6 +1,7 @@
 //! The index: the tree at every seq, in SQLite. It is derived, so any doubt is met by a rebuild.
 
 mod apply;
+mod ids;
 mod saves;
 mod tree;
 
@@ -11,12 +12,14 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row}
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+pub use ids::{HistoryNode, int};
 pub use saves::{Save, SaveKind};
-pub use tree::{Entry, Link, ROOT, State};
+pub use tree::{Link, NodeState, NodeVersion, ROOT};
 
 use super::frames::{Next, Pos, Scan};
-use super::{Head, Store, decode_record, disk, packs};
-use crate::opcode::Hash;
+use super::{Head, Store, decode_record, packs};
+use crate::disk::Disk;
+use crate::opcode::{Hash, Seq};
 use crate::{Error, Result};
 
 /// An index of another version is rebuilt.
@@ -43,22 +46,23 @@ pub struct Progress {
     pub generation: u64,
     pub journal: Pos,
     packs: Pos,
-    pub seq: u64,
+    pub seq: Seq,
     /// Of the last record.
     pub time: i64,
     /// When the first import was complete.
     pub began: Option<i64>,
-    nodes: u64,
+    nodes: HistoryNode,
     /// Saves up to this seq have been ended by a mark or a sync.
-    pub boundary: u64,
+    pub boundary: Seq,
     /// The seq of the last mark.
-    marked: u64,
+    marked: Seq,
     /// Files last changed up to this seq are known to have reached the disk.
-    pub flushed: u64,
+    pub flushed: Seq,
 }
 
 pub struct Index {
     db: Connection,
+    disk: Disk,
 }
 
 /// Rows carry a checksum, which SQLite's pages do not.
@@ -75,11 +79,6 @@ fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
         .ok_or_else(|| Error::damaged("a row of the index fails its checksum"))
 }
 
-/// SQLite's integers are signed. Numbers in the index stay below 2^63.
-pub fn int(number: u64) -> i64 {
-    number.min(i64::MAX as u64) as i64
-}
-
 pub fn number(row: &Row<'_>, column: usize) -> rusqlite::Result<u64> {
     row.get::<_, i64>(column).map(|number| number as u64)
 }
@@ -89,7 +88,7 @@ pub fn position(row: &Row<'_>, column: usize) -> rusqlite::Result<Pos> {
 }
 
 impl Index {
-    fn connect(path: &Path, flags: OpenFlags) -> Result<Self> {
+    fn connect(disk: &Disk, path: &Path, flags: OpenFlags) -> Result<Self> {
         let db = Connection::open_with_flags(
             path,
             flags | OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
@@ -99,29 +98,29 @@ impl Index {
         db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
         db.set_prepared_statement_cache_capacity(64);
         db.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA cache_size = -8000; PRAGMA journal_size_limit = 65536; PRAGMA wal_autocheckpoint = 64; PRAGMA temp_store = MEMORY")?;
-        Ok(Self { db })
+        Ok(Self { db, disk: disk.clone() })
     }
 
     /// For reading, from any process.
     pub fn open(path: &Path) -> Result<Self> {
-        let index = Self::connect(path, OpenFlags::empty())?;
+        let index = Self::connect(&Disk::real(), path, OpenFlags::empty())?;
         // A reader may outlive a rebuild, and must not then tidy up the new index's files.
         index.db.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         Ok(index)
     }
 
     /// A new, empty index at `path`.
-    pub fn create(path: &Path, generation: u64) -> Result<Self> {
-        disk::step()?;
-        let index = Self::connect(path, OpenFlags::SQLITE_OPEN_CREATE)?;
+    pub fn create(disk: &Disk, path: &Path, generation: u64) -> Result<Self> {
+        disk.before_change()?;
+        let index = Self::connect(disk, path, OpenFlags::SQLITE_OPEN_CREATE)?;
         index.db.execute_batch(&format!("PRAGMA journal_mode = WAL; BEGIN; {SCHEMA}"))?;
         index.put_root()?;
         index.commit(&Progress { version: VERSION, generation, nodes: ROOT, ..Progress::default() })?;
         Ok(index)
     }
 
-    pub fn remove(store_dir: &Path) -> Result<()> {
-        ["", "-wal", "-shm"].iter().try_for_each(|suffix| disk::remove(&store_dir.join(format!("{FILE}{suffix}"))))
+    pub fn remove(store: &Store) -> Result<()> {
+        ["", "-wal", "-shm"].iter().try_for_each(|suffix| store.disk.remove(&store.dir.join(format!("{FILE}{suffix}"))))
     }
 
     fn path(store: &Store) -> PathBuf {
@@ -131,7 +130,7 @@ impl Index {
     /// The store's index, brought up to `head`.
     pub(super) fn open_current(store: &Store, head: &Head) -> Result<Self> {
         if Self::path(store).exists() {
-            let reused = Self::connect(&Self::path(store), OpenFlags::empty()).and_then(|index| {
+            let reused = Self::connect(&store.disk, &Self::path(store), OpenFlags::empty()).and_then(|index| {
                 let at = index.progress()?;
                 let usable = at.version == VERSION
                     && at.generation == head.generation
@@ -145,16 +144,16 @@ impl Index {
                 _ => tracing::info!("rebuilding the index"),
             }
         }
-        Self::remove(&store.dir)?;
-        let index = Self::create(&Self::path(store), head.generation)?;
+        Self::remove(store)?;
+        let index = Self::create(&store.disk, &Self::path(store), head.generation)?;
         index.catch_up(store, head)?;
         Ok(index)
     }
 
     /// An index that finds chunks and nothing else, in place of the store's.
     pub(super) fn of_chunks_only(store: &Store, head: &Head) -> Result<Self> {
-        Self::remove(&store.dir)?;
-        let index = Self::create(&Self::path(store), u64::MAX)?;
+        Self::remove(store)?;
+        let index = Self::create(&store.disk, &Self::path(store), u64::MAX)?;
         index.catch_up(store, &Head { journal: Pos::default(), ..*head })?;
         Ok(index)
     }
@@ -165,7 +164,7 @@ impl Index {
 
     fn commit(&self, progress: &Progress) -> Result<()> {
         self.run("REPLACE INTO progress VALUES (0, ?)", [seal(progress)?])?;
-        disk::step()?;
+        self.disk.before_change()?;
         Ok(self.db.execute_batch("COMMIT")?)
     }
 

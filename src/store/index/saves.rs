@@ -5,10 +5,10 @@
 
 use rusqlite::Row;
 
-use super::tree::Entry;
-use super::{Index, int, number};
+use super::tree::NodeVersion;
+use super::{HistoryNode, Index, int, number};
 use crate::Result;
-use crate::opcode::{Process, RESERVED, Record, RelPath};
+use crate::opcode::{Process, RESERVED, Record, RelPath, Seq};
 
 /// A temporary file may rest for this many quiet periods before it is renamed over its target.
 const TEMPORARY_REST: i64 = 10;
@@ -43,17 +43,17 @@ impl SaveKind {
 #[derive(Clone, Debug)]
 pub struct Save {
     pub id: u64,
-    pub seq: u64,
+    pub seq: Seq,
     pub time: i64,
     pub kind: SaveKind,
-    pub node: u64,
+    pub node: HistoryNode,
     pub is_dir: bool,
     /// The directory's node.
-    pub parent: u64,
+    pub parent: HistoryNode,
     /// As it was then.
     pub path: RelPath,
     /// The directory and path that a rename moved from.
-    pub from: Option<(u64, RelPath)>,
+    pub from: Option<(HistoryNode, RelPath)>,
     pub process: Process,
     /// Of the file afterwards.
     pub size: u64,
@@ -67,18 +67,17 @@ const SAVE_COLUMNS: &str =
 impl Save {
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         let path = |column| row.get::<_, Option<Vec<u8>>>(column).map(|bytes| bytes.and_then(RelPath::new));
-        let optional = |column| row.get::<_, Option<i64>>(column).map(|number| number.map(|number| number as u64));
         Ok(Self {
             id: number(row, 0)?,
-            seq: number(row, 1)?,
+            seq: row.get(1)?,
             time: row.get(2)?,
             kind: SaveKind::from_number(row.get(3)?),
-            node: number(row, 4)?,
+            node: row.get(4)?,
             is_dir: row.get(5)?,
-            parent: number(row, 6)?,
+            parent: row.get(6)?,
             path: path(7)?.unwrap_or_default(),
-            from: optional(8)?.zip(path(9)?),
-            process: Process { pid: row.get(10)?, name: row.get(11)?, run: optional(12)? },
+            from: row.get::<_, Option<HistoryNode>>(8)?.zip(path(9)?),
+            process: Process { pid: row.get(10)?, name: row.get(11)?, run: row.get(12)? },
             size: number(row, 13)?,
             written: number(row, 14)?,
             flags: row.get(15)?,
@@ -94,7 +93,7 @@ impl Index {
 }
 
 pub struct Place<'a> {
-    pub parent: u64,
+    pub parent: HistoryNode,
     pub path: &'a RelPath,
 }
 
@@ -109,41 +108,35 @@ pub struct Saves<'a> {
     pub index: &'a Index,
     pub record: &'a Record,
     pub quiet: i64,
-    pub boundary: u64,
-    pub marked: u64,
+    pub boundary: Seq,
+    pub marked: Seq,
 }
 
 impl Saves<'_> {
-    pub fn created(&self, place: &Place<'_>, entry: &Entry, size: u64) -> Result<()> {
+    pub fn created(&self, place: &Place<'_>, entry: &NodeVersion, size: u64) -> Result<()> {
         // An editor that moves the file aside and writes a new one has modified it.
         let sql = "SELECT 1 FROM links JOIN saves USING (node) WHERE links.parent = ?1 AND links.name = ?2
                    AND born = (SELECT max(born) FROM links WHERE parent = ?1 AND name = ?2 AND born < ?3)
                    AND seq = died AND kind = ?4 AND pid = ?5 AND time > ?6";
         let (name, record) = (place.path.name(), self.record);
-        let params = (
-            int(place.parent),
-            name,
-            int(record.seq),
-            SaveKind::Rename as u8,
-            record.process.pid,
-            self.began() - self.quiet,
-        );
+        let params =
+            (place.parent, name, record.seq, SaveKind::Rename as u8, record.process.pid, self.began() - self.quiet);
         let moved_aside =
             !entry.is_dir() && record.process.pid != 0 && self.index.one(sql, params, |_| Ok(()))?.is_some();
         let kind = if moved_aside { SaveKind::Modify } else { SaveKind::Create };
         self.insert(kind, place, None, entry, size, if size > 0 { WROTE | WROTE_START } else { 0 })
     }
 
-    pub fn linked(&self, place: &Place<'_>, entry: &Entry) -> Result<()> {
+    pub fn linked(&self, place: &Place<'_>, entry: &NodeVersion) -> Result<()> {
         self.insert(SaveKind::Link, place, None, entry, 0, ENDED)
     }
 
-    pub fn deleted(&self, place: &Place<'_>, entry: &Entry) -> Result<()> {
+    pub fn deleted(&self, place: &Place<'_>, entry: &NodeVersion) -> Result<()> {
         self.insert(SaveKind::Delete, place, None, entry, 0, ENDED)
     }
 
-    pub fn renamed(&self, from: &Place<'_>, to: &Place<'_>, entry: &Entry, replaced: bool) -> Result<()> {
-        let last = self.index.saves("node = ? ORDER BY id DESC LIMIT 2", [int(entry.node)])?;
+    pub fn renamed(&self, from: &Place<'_>, to: &Place<'_>, entry: &NodeVersion, replaced: bool) -> Result<()> {
+        let last = self.index.saves("node = ? ORDER BY id DESC LIMIT 2", [entry.node])?;
         match last.as_slice() {
             // The second half of an exchange.
             [parked, ..] if from.path.as_bytes() == RESERVED => {
@@ -164,7 +157,7 @@ impl Saves<'_> {
         recent && only.process.pid != 0 && only.seq > self.marked
     }
 
-    pub fn touched(&self, place: &Place<'_>, entry: &Entry, touch: Touch) -> Result<()> {
+    pub fn touched(&self, place: &Place<'_>, entry: &NodeVersion, touch: Touch) -> Result<()> {
         let (kind, written, flags) = match touch {
             Touch::Write { offset, size } => {
                 (SaveKind::Modify, size, if offset == 0 { WROTE | WROTE_START } else { WROTE })
@@ -173,7 +166,7 @@ impl Saves<'_> {
             Touch::Resize { .. } => (SaveKind::Modify, 0, 0),
             Touch::Metadata => (SaveKind::Metadata, 0, 0),
         };
-        let last = self.index.saves("node = ? ORDER BY id DESC LIMIT 1", [int(entry.node)])?.pop();
+        let last = self.index.saves("node = ? ORDER BY id DESC LIMIT 1", [entry.node])?.pop();
         let Some(open) = last.filter(|last| self.continues(last, place, touch)) else {
             return self.insert(kind, place, None, entry, written, flags);
         };
@@ -182,7 +175,7 @@ impl Saves<'_> {
         let sql = "UPDATE saves SET seq = ?, time = ?, kind = ?, pid = ?, process = ?, size = ?, written = ?, flags = ? WHERE id = ?";
         let (size, written) = (int(entry.state.size), int(open.written.saturating_add(written)));
         let row = (
-            int(record.seq),
+            record.seq,
             record.time,
             kind as u8,
             process.pid,
@@ -222,7 +215,7 @@ impl Saves<'_> {
         kind: SaveKind,
         place: &Place<'_>,
         from: Option<&Place<'_>>,
-        entry: &Entry,
+        entry: &NodeVersion,
         written: u64,
         flags: u8,
     ) -> Result<()> {
@@ -232,19 +225,19 @@ impl Saves<'_> {
             return Ok(());
         }
         let row = rusqlite::params![
-            int(record.seq),
+            record.seq,
             record.time,
             kind as u8,
-            int(entry.node),
+            entry.node,
             entry.is_dir(),
-            int(place.parent),
+            place.parent,
             place.path.name(),
             place.path.as_bytes(),
-            from.map(|from| int(from.parent)),
+            from.map(|from| from.parent),
             from.map(|from| from.path.as_bytes()),
             process.pid,
             process.name,
-            process.run.map(int),
+            process.run,
             int(entry.state.size),
             int(written),
             flags,

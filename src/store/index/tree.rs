@@ -2,19 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Index, int, number, seal, unseal};
-use crate::opcode::{RelPath, Stamp};
+use super::{HistoryNode, Index, seal, unseal};
+use crate::opcode::{RelPath, Seq, Stamp};
 use crate::shell::Kind;
-use crate::store::extents::{Edit, Extents};
+use crate::store::extents::{ExtentEdit, Extents};
 use crate::time::Time;
 use crate::{Error, Result};
 
-pub const ROOT: u64 = 1;
+pub const ROOT: HistoryNode = HistoryNode(1);
 /// The `died` of a name that still exists.
-pub const ALIVE: u64 = i64::MAX as u64;
+pub const ALIVE: Seq = Seq(i64::MAX as u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct State {
+pub struct NodeState {
     /// A file, a directory or a symlink.
     pub kind: Kind,
     pub mode: u32,
@@ -28,17 +28,17 @@ pub struct State {
     pub xattrs: std::collections::BTreeMap<Vec<u8>, Vec<u8>>,
     pub stamp: Option<Stamp>,
     /// When anything about the node last changed.
-    pub seq: u64,
+    pub seq: Seq,
     /// When its content last changed.
-    pub content_seq: u64,
+    pub content_seq: Seq,
     /// When its extents were last stored whole.
-    pub(super) base: u64,
+    pub(super) base: Seq,
     /// How many more edits may be stacked on those.
     pub(super) edits_left: u64,
 }
 
-impl State {
-    pub fn new(kind: Kind, mode: u32, seq: u64) -> Self {
+impl NodeState {
+    pub fn new(kind: Kind, mode: u32, seq: Seq) -> Self {
         Self {
             kind,
             mode,
@@ -60,12 +60,12 @@ impl State {
 
 /// A node as it was at some moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
-    pub node: u64,
-    pub state: State,
+pub struct NodeVersion {
+    pub node: HistoryNode,
+    pub state: NodeState,
 }
 
-impl Entry {
+impl NodeVersion {
     pub fn is_dir(&self) -> bool {
         self.state.kind == Kind::Dir
     }
@@ -73,70 +73,64 @@ impl Entry {
 
 #[derive(Clone, Debug)]
 pub struct Link {
-    pub parent: u64,
+    pub parent: HistoryNode,
     pub name: Vec<u8>,
-    pub born: u64,
-    pub died: u64,
-    pub node: u64,
+    pub born: Seq,
+    pub died: Seq,
+    pub node: HistoryNode,
 }
 
 impl Index {
     pub(super) fn put_root(&self) -> Result<()> {
-        self.put_state(ROOT, &State::new(Kind::Dir, 0o755, 0), None)
+        self.put_state(ROOT, &NodeState::new(Kind::Dir, 0o755, Seq::ZERO), None)
     }
 
-    pub(super) fn put_state(&self, node: u64, state: &State, edit: Option<&Edit>) -> Result<()> {
+    pub(super) fn put_state(&self, node: HistoryNode, state: &NodeState, edit: Option<&ExtentEdit>) -> Result<()> {
         let sql = "INSERT INTO states VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET state = ?3, edit = coalesce(?4, edit)";
-        self.run(sql, (int(node), int(state.seq), seal(state)?, edit.map(seal).transpose()?))
+        self.run(sql, (node, state.seq, seal(state)?, edit.map(seal).transpose()?))
     }
 
     /// The links that satisfy an SQL condition.
     pub fn links(&self, condition: &str, params: impl rusqlite::Params) -> Result<Vec<Link>> {
         self.all(&format!("SELECT parent, name, born, died, node FROM links WHERE {condition}"), params, |row| {
-            Ok(Link {
-                parent: number(row, 0)?,
-                name: row.get(1)?,
-                born: number(row, 2)?,
-                died: number(row, 3)?,
-                node: number(row, 4)?,
-            })
+            Ok(Link { parent: row.get(0)?, name: row.get(1)?, born: row.get(2)?, died: row.get(3)?, node: row.get(4)? })
         })
     }
 
-    pub fn child(&self, parent: u64, name: &[u8], seq: u64) -> Result<Option<u64>> {
+    pub fn child(&self, parent: HistoryNode, name: &[u8], seq: Seq) -> Result<Option<HistoryNode>> {
         let sql = "SELECT node, died FROM links WHERE parent = ? AND name = ? AND born <= ? ORDER BY born DESC LIMIT 1";
-        let last = self.one(sql, (int(parent), name, int(seq)), |row| Ok((number(row, 0)?, number(row, 1)?)))?;
+        let last = self.one(sql, (parent, name, seq), |row| Ok((row.get(0)?, row.get::<_, Seq>(1)?)))?;
         Ok(last.filter(|&(_, died)| died > seq).map(|(node, _)| node))
     }
 
     /// In the order of their names.
-    pub fn children(&self, parent: u64, seq: u64) -> Result<Vec<Link>> {
-        self.links("parent = ?1 AND +born <= ?2 AND +died > ?2 ORDER BY name", (int(parent), int(seq)))
+    pub fn children(&self, parent: HistoryNode, seq: Seq) -> Result<Vec<Link>> {
+        self.links("parent = ?1 AND +born <= ?2 AND +died > ?2 ORDER BY name", (parent, seq))
     }
 
-    pub fn node_at(&self, path: &RelPath, seq: u64) -> Result<Option<u64>> {
+    pub fn node_at(&self, path: &RelPath, seq: Seq) -> Result<Option<HistoryNode>> {
         path.names().try_fold(Some(ROOT), |node, name| node.map_or(Ok(None), |parent| self.child(parent, name, seq)))
     }
 
-    pub fn entry(&self, node: u64, seq: u64) -> Result<Entry> {
+    pub fn entry(&self, node: HistoryNode, seq: Seq) -> Result<NodeVersion> {
         let sql = "SELECT state FROM states WHERE node = ? AND seq <= ? ORDER BY seq DESC LIMIT 1";
-        let state = self.one(sql, (int(node), int(seq)), |row| row.get::<_, Vec<u8>>(0))?;
-        Ok(Entry {
+        let state = self.one(sql, (node, seq), |row| row.get::<_, Vec<u8>>(0))?;
+        Ok(NodeVersion {
             node,
             state: unseal(&state.ok_or_else(|| Error::damaged(format!("the index lacks node {node}")))?)?,
         })
     }
 
-    pub fn entry_at(&self, path: &RelPath, seq: u64) -> Result<Option<Entry>> {
+    pub fn entry_at(&self, path: &RelPath, seq: Seq) -> Result<Option<NodeVersion>> {
         self.node_at(path, seq)?.map(|node| self.entry(node, seq)).transpose()
     }
 
-    fn names_of(&self, node: u64, seq: u64) -> Result<Vec<Link>> {
-        self.links("node = ?1 AND +born <= ?2 AND +died > ?2", (int(node), int(seq)))
+    fn names_of(&self, node: HistoryNode, seq: Seq) -> Result<Vec<Link>> {
+        self.links("node = ?1 AND +born <= ?2 AND +died > ?2", (node, seq))
     }
 
     /// The path of a link that exists at `seq`.
-    pub fn path_of(&self, link: &Link, seq: u64) -> Result<RelPath> {
+    pub fn path_of(&self, link: &Link, seq: Seq) -> Result<RelPath> {
         let (mut names, mut seen) = (vec![link.name.clone()], std::collections::HashSet::new());
         let mut parent = link.parent;
         while parent != ROOT {
@@ -149,12 +143,12 @@ impl Index {
     }
 
     /// Every path that leads to `node`.
-    pub fn paths_of(&self, node: u64, seq: u64) -> Result<Vec<RelPath>> {
+    pub fn paths_of(&self, node: HistoryNode, seq: Seq) -> Result<Vec<RelPath>> {
         self.names_of(node, seq)?.iter().map(|link| self.path_of(link, seq)).collect()
     }
 
     /// Visits `top` and all below it, each directory before what it holds.
-    pub fn walk(&self, top: &RelPath, seq: u64, mut visit: impl FnMut(&RelPath, Entry)) -> Result<()> {
+    pub fn walk(&self, top: &RelPath, seq: Seq, mut visit: impl FnMut(&RelPath, NodeVersion)) -> Result<()> {
         let _held = self.hold()?;
         let mut stack = Vec::from_iter(self.node_at(top, seq)?.map(|node| (top.clone(), node)));
         let mut dirs = std::collections::HashSet::new();
@@ -172,12 +166,12 @@ impl Index {
         Ok(())
     }
 
-    pub fn extents(&self, entry: &Entry) -> Result<Extents> {
+    pub fn extents(&self, entry: &NodeVersion) -> Result<Extents> {
         let sql = "SELECT edit FROM states WHERE node = ? AND seq BETWEEN ? AND ? AND edit IS NOT NULL ORDER BY seq";
         let mut extents = Extents::default();
-        for edit in self.all(sql, (int(entry.node), int(entry.state.base), int(entry.state.content_seq)), |row| {
-            row.get::<_, Vec<u8>>(0)
-        })? {
+        for edit in
+            self.all(sql, (entry.node, entry.state.base, entry.state.content_seq), |row| row.get::<_, Vec<u8>>(0))?
+        {
             extents.apply(unseal(&edit)?);
         }
         Ok(extents)

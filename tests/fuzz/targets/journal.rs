@@ -4,7 +4,7 @@
 use std::sync::LazyLock;
 
 use everfs::store::frames::{self, Next, Pos, Scan};
-use everfs::store::raw::Entry;
+use everfs::store::raw::RawFrame;
 
 static DIR: LazyLock<tempfile::TempDir> = LazyLock::new(|| tempfile::tempdir().unwrap());
 
@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|parts: Vec<(bool, &[u8])>| {
             Next::Broken(_) => scan.skip(end).unwrap(),
             Next::Frame(pos, payload) => {
                 assert_eq!(frames::Reader::new(DIR.path()).read(pos).unwrap(), payload);
-                let _ = (Entry::decode(payload), everfs::store::decode_record(payload));
+                let _ = (RawFrame::decode(payload), everfs::store::decode_record(payload));
             }
         }
     }

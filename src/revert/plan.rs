@@ -2,24 +2,24 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use super::History;
 use super::ignored::Ignored;
 use crate::beneath::{self, Root};
-use crate::opcode::RelPath;
+use crate::history::{History, same_metadata};
+use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
-use crate::store::index::Entry;
+use crate::store::index::{HistoryNode, NodeVersion};
 use crate::{Context, Error, Result};
 
 /// A node as it should be.
 #[derive(Clone, Debug)]
 pub struct Wanted {
-    pub entry: Entry,
+    pub entry: NodeVersion,
     /// Content that is in no version, because it was merged from several.
     pub merged: Option<Vec<u8>>,
 }
 
-impl From<Entry> for Wanted {
-    fn from(entry: Entry) -> Self {
+impl From<NodeVersion> for Wanted {
+    fn from(entry: NodeVersion) -> Self {
         Self { entry, merged: None }
     }
 }
@@ -68,21 +68,24 @@ impl Plan {
     }
 }
 
-/// Owners count only for root, who alone can set them.
-pub(super) fn same_metadata(a: &Entry, b: &Entry) -> bool {
-    let (a, b) = (&a.state, &b.state);
-    (a.mode, &a.xattrs) == (b.mode, &b.xattrs)
-        && ((a.uid, a.gid) == (b.uid, b.gid) || !rustix::process::geteuid().is_root())
+/// Works out plans from one history. It changes nothing.
+#[derive(Clone, Copy)]
+pub struct Planner<'a> {
+    pub(super) history: &'a History,
 }
 
-impl History {
+impl<'a> Planner<'a> {
+    pub fn new(history: &'a History) -> Self {
+        Self { history }
+    }
+
     /// Makes `top` and all below it as it was at `seq`. History must be up to date with `root`.
-    pub fn plan_restore(&self, root: &Root, top: &RelPath, seq: u64) -> Result<Plan> {
-        let (then, now) = (self.tree(top, seq)?, self.tree(top, self.seq)?);
-        let is_dir = then.get(top).or(now.get(top)).map(Entry::is_dir);
-        for (moment, when) in [(self.seq, "is ignored"), (seq, "was ignored then")] {
+    pub fn restore(&self, root: &Root, top: &RelPath, seq: Seq) -> Result<Plan> {
+        let (then, now) = (self.history.tree(top, seq)?, self.history.tree(top, self.history.seq)?);
+        let is_dir = then.get(top).or(now.get(top)).map(NodeVersion::is_dir);
+        for (moment, when) in [(self.history.seq, "is ignored"), (seq, "was ignored then")] {
             let on_disk = root.stat(top).ok().flatten().is_some_and(|stat| stat.kind == Kind::Dir);
-            if Ignored::at(self, moment)?.covers(top, is_dir.unwrap_or(on_disk))? {
+            if Ignored::at(self.history, moment)?.covers(top, is_dir.unwrap_or(on_disk))? {
                 return Err(Error::new(format!("{top} {when}, so restore leaves it alone"))
                     .hint("see .everfsignore; `everfs show` reads what history has"));
             }
@@ -97,9 +100,9 @@ impl History {
     }
 
     /// The whole tree at `seq`, for an empty directory.
-    pub fn plan_replay(&self, seq: u64) -> Result<Plan> {
+    pub fn replay(&self, seq: Seq) -> Result<Plan> {
         let mut first_names = HashMap::new();
-        let steps = self.tree(&RelPath::ROOT, seq)?.into_iter().map(|(path, entry)| {
+        let steps = self.history.tree(&RelPath::ROOT, seq)?.into_iter().map(|(path, entry)| {
             let link_to = Some(first_names.entry(entry.node).or_insert_with(|| path.clone()).clone())
                 .filter(|first| *first != path);
             let action = if path.is_root() { Action::Metadata } else { Action::Create };
@@ -113,17 +116,24 @@ impl History {
         &self,
         root: &Root,
         mut wanted: BTreeMap<RelPath, Option<Wanted>>,
-        from: &[u64],
+        from: &[Seq],
     ) -> Result<Plan> {
-        let mut ignored =
-            [self.seq].iter().chain(from).map(|&seq| Ignored::at(self, seq)).collect::<Result<Vec<_>>>()?;
-        let mut unscanned = from.iter().map(|&seq| Ignored::at_last_scan(self, seq)).collect::<Result<Vec<_>>>()?;
+        let mut ignored = [self.history.seq]
+            .iter()
+            .chain(from)
+            .map(|&seq| Ignored::at(self.history, seq))
+            .collect::<Result<Vec<_>>>()?;
+        let mut unscanned =
+            from.iter().map(|&seq| Ignored::at_last_scan(self.history, seq)).collect::<Result<Vec<_>>>()?;
         self.add_parents(&mut wanted, from)?;
         let mut paths = Vec::new();
         for (path, wanted) in wanted {
-            let now = self.index.entry_at(&path, self.seq)?;
-            let kinds =
-                now.iter().chain(wanted.iter().map(|wanted| &wanted.entry)).map(Entry::is_dir).collect::<BTreeSet<_>>();
+            let now = self.history.index.entry_at(&path, self.history.seq)?;
+            let kinds = now
+                .iter()
+                .chain(wanted.iter().map(|wanted| &wanted.entry))
+                .map(NodeVersion::is_dir)
+                .collect::<BTreeSet<_>>();
             let mut untouchable = false;
             for is_dir in kinds {
                 for ignored in ignored.iter_mut().chain(unscanned.iter_mut().filter(|_| wanted.is_none())) {
@@ -161,7 +171,7 @@ impl History {
         }
 
         // For each wanted version of a node, the first path that has it and, if that is kept, its present node.
-        let mut placed: HashMap<_, (RelPath, Option<u64>)> = HashMap::new();
+        let mut placed: HashMap<_, (RelPath, Option<HistoryNode>)> = HashMap::new();
         let mut kept = HashSet::new();
         let mut new_dirs = HashSet::new();
         for (path, now, wanted) in paths {
@@ -186,7 +196,9 @@ impl History {
                 (None, _) => Some(Action::Create),
                 (Some(now), Some((_, node))) => (*node != Some(now.node)).then_some(Action::Modify),
                 (Some(now), None)
-                    if wanted.merged.is_some() || !self.same_content(now, &wanted.entry)? || !kept.insert(now.node) =>
+                    if wanted.merged.is_some()
+                        || !self.history.same_content(now, &wanted.entry)?
+                        || !kept.insert(now.node) =>
                 {
                     Some(Action::Modify)
                 }
@@ -209,19 +221,22 @@ impl History {
     }
 
     /// What is wanted needs its directories, also those that have gone since.
-    fn add_parents(&self, wanted: &mut BTreeMap<RelPath, Option<Wanted>>, from: &[u64]) -> Result<()> {
+    fn add_parents(&self, wanted: &mut BTreeMap<RelPath, Option<Wanted>>, from: &[Seq]) -> Result<()> {
         let parents: BTreeSet<RelPath> =
             wanted.iter().filter(|(_, wanted)| wanted.is_some()).map(|(path, _)| path.parent()).collect();
         for dir in parents.iter().flat_map(RelPath::prefixes) {
             if matches!(wanted.get(&dir), Some(Some(_))) {
                 continue;
             }
-            let now = self.index.entry_at(&dir, self.seq)?;
-            if now.as_ref().is_some_and(Entry::is_dir) {
+            let now = self.history.index.entry_at(&dir, self.history.seq)?;
+            if now.as_ref().is_some_and(NodeVersion::is_dir) {
                 wanted.remove(&dir);
             } else if now.is_none() || wanted.contains_key(&dir) {
-                let earlier = from.iter().map(|&seq| self.index.entry_at(&dir, seq)).collect::<Result<Vec<_>>>()?;
-                wanted.extend(earlier.into_iter().flatten().find(Entry::is_dir).map(|entry| (dir, Some(entry.into()))));
+                let earlier =
+                    from.iter().map(|&seq| self.history.index.entry_at(&dir, seq)).collect::<Result<Vec<_>>>()?;
+                wanted.extend(
+                    earlier.into_iter().flatten().find(NodeVersion::is_dir).map(|entry| (dir, Some(entry.into()))),
+                );
             }
         }
         Ok(())

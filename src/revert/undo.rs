@@ -2,31 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::History;
-use super::plan::{Plan, Wanted, same_metadata};
+use super::plan::{Plan, Planner, Wanted};
 use crate::beneath::Root;
-use crate::opcode::{Operation, RESERVED, RelPath};
+use crate::history::Run;
+use crate::opcode::{Operation, RESERVED, RelPath, Seq};
 use crate::shell::Kind;
-use crate::store::index::{self, Entry, int, number};
+use crate::store::index::{self, NodeVersion};
 use crate::{Error, Result};
 
 /// Larger files are not merged.
 const MAX_MERGED: u64 = 64 << 20;
 /// In nanoseconds, the most by which a file's times lag behind the clock.
 const CLOCK_TICK: i64 = 20_000_000;
-
-#[derive(Clone, Debug)]
-pub struct Run {
-    pub id: u64,
-    /// The run that started this one, if any.
-    pub outer: Option<u64>,
-    /// The moment just before it.
-    pub seq: u64,
-    pub time: i64,
-    pub command: Vec<String>,
-    /// `None` while it runs, or if its end went unseen.
-    pub status: Option<i32>,
-}
 
 pub struct Undo {
     /// With conflicts resolved by going back to before the run.
@@ -40,64 +27,40 @@ pub struct Undo {
 #[derive(Clone, Debug)]
 pub struct Stretch {
     /// Of its first opcode.
-    seq: u64,
-    pub before: Option<Entry>,
-    pub after: Option<Entry>,
+    seq: Seq,
+    pub before: Option<NodeVersion>,
+    pub after: Option<NodeVersion>,
 }
 
 /// Paths, each with its stretches in order.
 pub type Touched = BTreeMap<RelPath, Vec<Stretch>>;
 
-impl History {
-    /// Oldest first.
-    pub fn runs(&self) -> Result<Vec<Run>> {
-        self.index.all("SELECT run, outer_run, seq, time, command, status FROM runs ORDER BY run", [], |row| {
-            let command = serde_json::from_str(&row.get::<_, String>(4)?).unwrap_or_default();
-            let outer = row.get::<_, Option<i64>>(1)?.map(|outer| outer as u64);
-            Ok(Run {
-                id: number(row, 0)?,
-                outer,
-                seq: number(row, 2)?,
-                time: row.get(3)?,
-                command,
-                status: row.get(5)?,
-            })
-        })
-    }
-
-    /// Run `id`, or else the last one that no other run started.
-    pub fn run(&self, id: Option<u64>) -> Result<Run> {
-        let run = self.runs()?.into_iter().rfind(|run| id.map_or(run.outer.is_none(), |id| id == run.id));
-        let run = run.ok_or_else(|| match id {
-            Some(id) => Error::new(format!("there is no run {id}")).hint("`everfs undo --list` shows the runs"),
-            None => Error::new("there is no run to undo")
-                .hint("`everfs run -- CMD` makes one; `everfs restore` goes back without"),
-        })?;
-        Ok(run)
-    }
-
+impl Planner<'_> {
     /// Every path that a run, or a run inside it, has touched.
     pub fn touched_by(&self, run: &Run) -> Result<Touched> {
-        if self.index.one("SELECT 1 FROM pruned WHERE before > ?", [int(run.seq)], |_| Ok(()))?.is_some() {
+        if self.history.index.one("SELECT 1 FROM pruned WHERE before > ?", [run.seq], |_| Ok(()))?.is_some() {
             return Err(Error::new(format!("run {} has been pruned", run.id)));
         }
         let mut family = BTreeSet::from([run.id]);
-        for inner in self.runs()? {
+        for inner in self.history.runs()? {
             family.extend(inner.outer.filter(|outer| family.contains(outer)).map(|_| inner.id));
         }
         let mut ops = BTreeMap::new();
         for id in family {
             let sql = "SELECT seq, segment, offset FROM ops WHERE run = ? AND seq <= ?";
             ops.extend(
-                self.index.all(sql, (int(id), int(self.seq)), |row| Ok((number(row, 0)?, index::position(row, 1)?)))?,
+                self.history
+                    .index
+                    .all(sql, (id, self.history.seq), |row| Ok((row.get::<_, Seq>(0)?, index::position(row, 1)?)))?,
             );
         }
         let mut touched: Touched = BTreeMap::new();
         for (seq, pos) in ops {
-            let record = self.record(pos)?;
+            let record = self.history.record(pos)?;
             for path in record.op().map_or(Ok(BTreeSet::new()), |op| self.paths_changed(op, seq))? {
-                let (before, after) = (self.index.entry_at(&path, seq - 1)?, self.index.entry_at(&path, seq)?);
-                let version = |entry: &Option<Entry>| entry.as_ref().map(|entry| (entry.node, entry.state.seq));
+                let (before, after) =
+                    (self.history.index.entry_at(&path, seq.previous())?, self.history.index.entry_at(&path, seq)?);
+                let version = |entry: &Option<NodeVersion>| entry.as_ref().map(|entry| (entry.node, entry.state.seq));
                 let stretches = touched.entry(path).or_default();
                 match stretches.last_mut() {
                     Some(last) if version(&last.after) == version(&before) => last.after = after,
@@ -108,35 +71,32 @@ impl History {
         Ok(touched)
     }
 
-    fn paths_changed(&self, op: &Operation, seq: u64) -> Result<BTreeSet<RelPath>> {
+    fn paths_changed(&self, op: &Operation, seq: Seq) -> Result<BTreeSet<RelPath>> {
         let mut paths = BTreeSet::new();
         for step in op.steps() {
             for path in [step.path()].into_iter().chain(step.renamed_from()).filter(|path| path.as_bytes() != RESERVED)
             {
                 paths.insert(path.clone());
                 if matches!(step, Operation::DirRename { .. }) {
-                    paths.extend(self.tree(path, seq - 1)?.into_keys().chain(self.tree(path, seq)?.into_keys()));
-                } else if let Some(node) = self.index.node_at(path, seq)? {
-                    paths.extend(self.index.paths_of(node, seq)?);
+                    paths.extend(
+                        self.history
+                            .tree(path, seq.previous())?
+                            .into_keys()
+                            .chain(self.history.tree(path, seq)?.into_keys()),
+                    );
+                } else if let Some(node) = self.history.index.node_at(path, seq)? {
+                    paths.extend(self.history.index.paths_of(node, seq)?);
                 }
             }
         }
         Ok(paths)
     }
 
-    /// Whether two states of a path are the same to a user.
-    pub fn alike(&self, a: Option<&Entry>, b: Option<&Entry>) -> Result<bool> {
-        match (a, b) {
-            (Some(a), Some(b)) => Ok(same_metadata(a, b) && self.same_content(a, b)?),
-            _ => Ok(a.is_none() && b.is_none()),
-        }
-    }
-
-    pub fn plan_undo(&self, root: &Root, run: &Run) -> Result<Undo> {
+    pub fn undo(&self, root: &Root, run: &Run) -> Result<Undo> {
         let mut touched = self.follow_directories(&self.touched_by(run)?)?;
         let mut current = BTreeMap::new();
         for path in touched.keys() {
-            current.insert(path.clone(), self.index.entry_at(path, self.seq)?);
+            current.insert(path.clone(), self.history.index.entry_at(path, self.history.seq)?);
         }
         let (mut conflicts, mut moved_in, mut repositories) = (Vec::new(), Vec::new(), Vec::new());
         let mut wanted = self.follow_renames(&mut touched, &mut current, &mut conflicts)?;
@@ -189,38 +149,39 @@ impl History {
         };
         let owner = owner.parent();
         let repository = if owner.name() == b"lfs" { owner.parent() } else { owner };
-        if repository != git && self.index.node_at(&repository.join(b"HEAD"), self.seq)?.is_none() {
+        if repository != git && self.history.index.node_at(&repository.join(b"HEAD"), self.history.seq)?.is_none() {
             return Ok(false);
         }
-        let node = self.index.node_at(&repository, self.seq)?;
-        node.map_or(Ok(true), |node| Ok(!self.index.paths_of(node, run.seq)?.is_empty()))
+        let node = self.history.index.node_at(&repository, self.history.seq)?;
+        node.map_or(Ok(true), |node| Ok(!self.history.index.paths_of(node, run.seq)?.is_empty()))
     }
 
     /// Whether the node that came to `path` at `seq` was new to history, yet older than the run.
-    fn is_moved_in(&self, path: &RelPath, seq: u64, run: &Run) -> Result<bool> {
-        let Some((node, (time, pos))) = self.index.node_at(path, seq)?.zip(self.last_op(seq)?) else {
+    fn is_moved_in(&self, path: &RelPath, seq: Seq, run: &Run) -> Result<bool> {
+        let Some((node, (time, pos))) = self.history.index.node_at(path, seq)?.zip(self.history.last_op(seq)?) else {
             return Ok(false);
         };
         // Moving it set its ctime. Spans are compared, because the disk's clock may be another.
-        let stamp = self.record(pos)?.stamp.unwrap_or_default();
+        let stamp = self.history.record(pos)?.stamp.unwrap_or_default();
         let age = stamp.ctime.as_nanos().saturating_sub(stamp.mtime.as_nanos());
         Ok(age.saturating_sub(CLOCK_TICK) > time.saturating_sub(run.time).max(0)
-            && self.index.paths_of(node, seq - 1)?.is_empty())
+            && self.history.index.paths_of(node, seq.previous())?.is_empty())
     }
 
     /// Gives each path as it is now, where someone else has since moved a directory above it.
     fn follow_directories(&self, touched: &Touched) -> Result<Touched> {
-        let node = |entry: &Option<Entry>| entry.as_ref().map(|entry| entry.node);
+        let node = |entry: &Option<NodeVersion>| entry.as_ref().map(|entry| entry.node);
         let left_in_place = |dir: &RelPath| {
             touched.get(dir).into_iter().flatten().all(|stretch| node(&stretch.before) == node(&stretch.after))
         };
         let mut followed = Touched::new();
         for (path, stretch) in touched.iter().flat_map(|(path, all)| all.iter().map(move |stretch| (path, stretch))) {
-            let dir = if stretch.after.as_ref().is_some_and(Entry::is_dir) { path.clone() } else { path.parent() };
+            let dir =
+                if stretch.after.as_ref().is_some_and(NodeVersion::is_dir) { path.clone() } else { path.parent() };
             let mut now = path.clone();
             for anchor in Vec::from_iter(dir.prefixes().take_while(left_in_place)).into_iter().rev() {
-                let Some(node) = self.index.node_at(&anchor, stretch.seq)? else { continue };
-                if let Some(home) = self.index.paths_of(node, self.seq)?.pop() {
+                let Some(node) = self.history.index.node_at(&anchor, stretch.seq)? else { continue };
+                if let Some(home) = self.history.index.paths_of(node, self.history.seq)?.pop() {
                     now = RelPath::from_names(home.names().chain(path.names().skip(anchor.names().count())));
                     break;
                 }
@@ -236,7 +197,7 @@ impl History {
     fn follow_renames(
         &self,
         touched: &mut Touched,
-        current: &mut BTreeMap<RelPath, Option<Entry>>,
+        current: &mut BTreeMap<RelPath, Option<NodeVersion>>,
         conflicts: &mut Vec<RelPath>,
     ) -> Result<BTreeMap<RelPath, Option<Wanted>>> {
         let single = |touched: &Touched, path: &RelPath| {
@@ -254,7 +215,7 @@ impl History {
         for path in Vec::from_iter(touched.keys().cloned()) {
             let Some(Stretch { seq, before, after: Some(after) }) = single(touched, &path) else { continue };
             let now = current.get(&path).cloned().flatten();
-            if after.is_dir() || self.alike(now.as_ref(), Some(&after))? {
+            if after.is_dir() || self.history.alike(now.as_ref(), Some(&after))? {
                 continue;
             }
             let (home, before, now) = match (before, now) {
@@ -266,12 +227,16 @@ impl History {
                 }
                 // The run edited it, and someone has moved it since.
                 (Some(before), None) => {
-                    let Some(home) =
-                        self.index.paths_of(after.node, self.seq)?.into_iter().find(|home| !touched.contains_key(home))
+                    let Some(home) = self
+                        .history
+                        .index
+                        .paths_of(after.node, self.history.seq)?
+                        .into_iter()
+                        .find(|home| !touched.contains_key(home))
                     else {
                         continue;
                     };
-                    (home, before, self.index.entry(after.node, self.seq)?)
+                    (home, before, self.history.index.entry(after.node, self.history.seq)?)
                 }
                 // The run moved it here, and someone has moved it on or deleted it.
                 (None, None) => {
@@ -294,13 +259,13 @@ impl History {
         now: Option<Wanted>,
         Stretch { before, after, .. }: &Stretch,
     ) -> Result<Option<Option<Wanted>>> {
-        let is = |other: &Option<Entry>| {
+        let is = |other: &Option<NodeVersion>| {
             Ok::<_, Error>(
                 now.as_ref().is_none_or(|now| now.merged.is_none())
-                    && self.alike(now.as_ref().map(|now| &now.entry), other.as_ref())?,
+                    && self.history.alike(now.as_ref().map(|now| &now.entry), other.as_ref())?,
             )
         };
-        if self.alike(before.as_ref(), after.as_ref())? {
+        if self.history.alike(before.as_ref(), after.as_ref())? {
             return Ok(Some(now));
         }
         if is(after)? || is(before)? || self.merely_refreshed(path, now.as_ref(), after.as_ref())? {
@@ -318,14 +283,15 @@ impl History {
         let owner = three_way((ours.uid, ours.gid), (base.uid, base.gid), (theirs.uid, theirs.gid));
         let xattrs = three_way(&ours.xattrs, &base.xattrs, &theirs.xattrs).cloned();
         let (Some(mode), Some(owner), Some(xattrs)) = (mode, owner, xattrs) else { return Ok(None) };
-        if self.same_content(before, after)? {
+        if self.history.same_content(before, after)? {
             // Only metadata goes back.
-        } else if now.merged.is_none() && self.same_content(&now.entry, after)? {
+        } else if now.merged.is_none() && self.history.same_content(&now.entry, after)? {
             now.entry = before.clone();
         } else {
-            let text = |entry: &Entry| {
+            let text = |entry: &NodeVersion| {
                 Ok::<_, Error>(
-                    self.content(entry, MAX_MERGED)?
+                    self.history
+                        .content(entry, MAX_MERGED)?
                         .filter(|bytes| entry.state.kind == Kind::File && !bytes.contains(&0)),
                 )
             };
@@ -340,12 +306,12 @@ impl History {
     }
 
     /// `git status` rewrites the index with new file times, which changes nothing that is staged.
-    fn merely_refreshed(&self, path: &RelPath, one: Option<&Wanted>, other: Option<&Entry>) -> Result<bool> {
+    fn merely_refreshed(&self, path: &RelPath, one: Option<&Wanted>, other: Option<&NodeVersion>) -> Result<bool> {
         let (Some(one), Some(other), true) = (one, other, path.name() == b"index" && path.git_dir().is_some()) else {
             return Ok(false);
         };
-        let staged = |entry: &Entry| {
-            let bytes = self.content(entry, 1 << 30)?.unwrap_or_default();
+        let staged = |entry: &NodeVersion| {
+            let bytes = self.history.content(entry, 1 << 30)?.unwrap_or_default();
             Ok::<_, Error>(
                 [gix::hash::Kind::Sha1, gix::hash::Kind::Sha256].into_iter().find_map(|hash| staged(&bytes, hash)),
             )

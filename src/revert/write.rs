@@ -8,13 +8,13 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{AtFlags, Mode, OFlags, Timestamps, XattrFlags};
 use rustix::io::Errno;
 
-use super::History;
 use super::plan::{Action, Plan, Step, Wanted};
 use crate::beneath::{self, PIECE, Root};
+use crate::history::History;
 use crate::opcode::{RelPath, Stamp};
 use crate::os::paths;
 use crate::shell::Kind;
-use crate::store::index::State;
+use crate::store::index::NodeState;
 use crate::{Context, Error, Result};
 
 /// A new version is made under this name and then renamed, so no reader sees half of it. The
@@ -181,7 +181,7 @@ impl Writer<'_> {
     }
 
     /// The owner comes first, since changing it drops capabilities and the set-user-id bit.
-    fn set_metadata(&self, node: &OwnedFd, state: &State) -> Result<()> {
+    fn set_metadata(&self, node: &OwnedFd, state: &NodeState) -> Result<()> {
         // These take privileges or a kind of disk that may be missing. The content matters more.
         let if_possible = |result| match result {
             Err(Errno::PERM | Errno::ACCESS | Errno::OPNOTSUPP | Errno::INVAL) => Ok(()),
