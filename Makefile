@@ -7,15 +7,18 @@ ROOT := $(CURDIR)/packaging/as-root.sh
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # Cargo builds as the user; only the tests run as root, which some of their mounts need.
 CARGO_TEST := cargo --config 'target."cfg(unix)".runner = ["$(ROOT)"]' test --workspace --locked --no-fail-fast
-SCRIPTS := .ci/run $(wildcard */*.sh tests/*/*.sh harness/src/*/*.sh)
+SCRIPTS := .ci/run $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh)
 HARNESS := $(TARGET)/debug/everfs-harness
 IMAGES := $(EVERFS_TOOLS)/images
 KERNELS := 6.1 6.12
 CUTS ?= 3
+RELEASE := 914b5fb
+RELEASED := $(EVERFS_TOOLS)/bin/everfs-$(RELEASE)
 COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
 
 .PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
+.PHONY: compat-test compat-fixtures
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -40,10 +43,23 @@ test-large: ## Run the tests that move gigabytes
 	@$(SETUP) test
 	$(CARGO_TEST) $(ARGS) -- --ignored --test-threads 1
 
+$(RELEASED):
+	@$(SETUP) build
+	packaging/build-release.sh $(RELEASE) $@
+
+compat-test: $(RELEASED) ## Check stores, commands and hot upgrades against the released binary
+	@$(SETUP) test
+	EVERFS_RELEASED=$(RELEASED) $(CARGO_TEST) --test compat-full $(ARGS)
+
+compat-fixtures: $(RELEASED) ## Record a new release's fixtures for the quick form of compat-test
+	@$(SETUP) test
+	EVERFS_RELEASED=$(RELEASED) $(CARGO_TEST) --test compat-full fixtures::make -- --ignored
+
 lint: ## Check formatting, clippy and the shell scripts
 	@$(SETUP) lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --test compat-full --locked -- -D warnings
 	cargo check --workspace --locked
 	shellcheck $(SCRIPTS)
 

@@ -16,7 +16,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        targets: [lint, test scenarios conformance, vm-test]
+        targets: [lint, test scenarios conformance, compat-test, vm-test]
     # The set-up script and the guest's kernels are Debian's. Mounting needs /dev/fuse and SYS_ADMIN, and QEMU
     # wants /dev/kvm where the runner has it, which only a privileged container can leave open.
     container:
@@ -27,6 +27,11 @@ jobs:
     steps:
       - run: apt-get update && apt-get install -y --no-install-recommends ca-certificates git make
       - uses: actions/checkout@v4
+        with:
+          # compat-test builds the released commit.
+          fetch-depth: 0
+      # The runner's user owns the checkout, and the container runs as root.
+      - run: git config --global --add safe.directory "$PWD"
       - uses: actions/cache@v4
         with:
           path: |
