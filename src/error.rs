@@ -10,9 +10,37 @@ use crate::text;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// What sort of failure it is, for code that reacts to one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ErrorKind {
+    /// The request makes no sense as it stands.
+    Invalid,
+    /// The path, moment, mark, run or mount that was named does not exist.
+    NotFound,
+    /// What would be lost cannot be brought back, and that has not been confirmed.
+    Unconfirmed,
+    /// Someone else's work is in the way.
+    Conflict,
+    /// Another program has the store or the mount.
+    InUse,
+    /// The mount's daemon is gone, does not answer, or cannot serve this request.
+    Daemon,
+    /// The store does not read as it was written.
+    Damaged,
+    /// The operating system refused, and `errno` says why.
+    System,
+    /// Also what a kind reads as when the other end of the control socket is another version.
+    #[default]
+    #[serde(other)]
+    Other,
+}
+
 /// A failure with its cause. It crosses the control socket unchanged.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
+    #[serde(default)]
+    pub kind: ErrorKind,
     pub message: String,
     pub hint: Option<String>,
     /// The operating system's error number, when one is behind this failure.
@@ -21,7 +49,11 @@ pub struct Error {
 
 impl Error {
     pub fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), hint: None, errno: None }
+        Self::of(ErrorKind::Other, message)
+    }
+
+    pub fn of(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), hint: None, errno: None }
     }
 
     pub fn hint(mut self, hint: impl Into<String>) -> Self {
@@ -30,7 +62,7 @@ impl Error {
     }
 
     pub fn damaged(what: impl Display) -> Self {
-        Self::new(format!("the store is damaged: {what}"))
+        Self::of(ErrorKind::Damaged, format!("the store is damaged: {what}"))
             .hint("the files in the directory are untouched; `everfs verify --repair` rebuilds what can be rebuilt")
     }
 
@@ -55,7 +87,7 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         let text = error.to_string();
         let message = text.split(" (os error").next().unwrap_or_default();
-        Self { errno: error.raw_os_error(), ..Self::new(message) }
+        Self { errno: error.raw_os_error(), ..Self::of(ErrorKind::System, message) }
     }
 }
 
