@@ -4,7 +4,10 @@
 //! command's implementation. Its modules are hidden because they are no stable interface: they are
 //! reachable only for the command, the tests, the benchmarks and the fuzz targets.
 
+mod cli;
 mod error;
+mod json;
+mod operations;
 mod passthrough;
 mod pijul;
 
@@ -42,7 +45,9 @@ pub mod time;
 pub mod workspace;
 
 #[doc(hidden)]
-pub use error::{Context, Error, Result};
+pub use cli::main;
+#[doc(hidden)]
+pub use error::{Context, Error, ErrorKind, Result};
 
 /// Starts a named thread. Unlike `thread::spawn`, it does not panic when none can be had.
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<std::thread::JoinHandle<()>> {

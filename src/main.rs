@@ -1,7 +1,5 @@
 //! The `everfs` command.
 
-mod cli;
-
 fn main() -> std::process::ExitCode {
-    cli::main()
+    everfs::main()
 }

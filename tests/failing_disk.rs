@@ -11,7 +11,7 @@ use everfs::disk::{Disk, Faults};
 use everfs::history::{History, Moments};
 use everfs::maintain::{Pipeline, Verdict};
 use everfs::opcode::{RelPath, Seq};
-use everfs::record::{Recording, Request, serve_from_store};
+use everfs::record::{Recording, store_commands};
 use everfs::shell::{Caller, Kind, NewMode, NodeId, Slot, WriteMode};
 use everfs::store::{Config, Store};
 use everfs::workspace::{Home, Start};
@@ -76,7 +76,7 @@ impl Fixture {
         let recording = Recording::offline(Pipeline::recover(store).unwrap()).unwrap();
         let mut this = Self { recording, acknowledged: Vec::new() };
         this.write("marked", 9000).unwrap();
-        this.recording.serve(Request::Mark("kept".into())).unwrap();
+        this.recording.mark("kept").unwrap();
         this.write("secret", 30_000).unwrap();
         this.recording.shell().unlink(Caller::current(), Slot { parent: NodeId::ROOT, name: b"secret" }).unwrap();
         this.acknowledged.pop();
@@ -102,15 +102,13 @@ impl Fixture {
             "write" => self.write("small", 100).and_then(|()| self.write("large", 700_000)),
             "capture" => {
                 std::fs::write(pipeline.store.config().dir.join("outside"), vec![7; 3 << 20]).unwrap();
-                let captured = self.recording.serve(Request::Checkpoint);
+                let captured = self.recording.checkpoint();
                 self.write("afterwards", 100).and(captured.map(drop))
             }
             "settle" => pipeline.flush(),
             "pijul" => pipeline.sync(pipeline.raw.tail().seq),
-            "prune" => {
-                self.recording.serve(Request::Prune { before: Some(pipeline.raw.tail().seq), max_size: None }).map(drop)
-            }
-            _ => self.recording.serve(Request::Forget(RelPath::new("secret").unwrap())).map(drop),
+            "prune" => self.recording.prune(Some(pipeline.raw.tail().seq), None).map(drop),
+            _ => self.recording.forget(&RelPath::new("secret").unwrap()).map(drop),
         }
     }
 }
@@ -161,9 +159,7 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             // Without a look at the directory, which would make up for what history has lost.
             let (pipeline, at) =
                 (open(&store), format!("{action}, failing after {steps} steps, full for {full_for:?}"));
-            let verdict: Verdict =
-                serde_json::from_value(serve_from_store(&pipeline, Request::Verify { repair: false }).expect(&at))
-                    .unwrap();
+            let verdict: Verdict = store_commands::verify(&pipeline).expect(&at);
             assert_eq!(verdict.problems, [""; 0], "{at}");
             let history = History::open(&store).unwrap();
             let wanted = acknowledged.iter().map(|file| (file, "now")).chain([(&acknowledged[0], "kept")]);

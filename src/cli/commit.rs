@@ -1,14 +1,12 @@
 use std::path::PathBuf;
 
-use everfs::git::Repository;
-use everfs::workspace::{Capture, Request};
-use everfs::{Context, Result};
-
-use super::target::Place;
+use crate::Result;
+use crate::operations::Invocation;
+use crate::operations::workspace::{self, CommitRequest};
 
 /// Capture a workspace as a Git commit, and print its id
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The commit message
     #[arg(short, long, value_name = "MSG", allow_hyphen_values = true)]
     message: String,
@@ -20,16 +18,12 @@ pub struct Args {
     repo: Option<PathBuf>,
 }
 
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    let mount = super::workspace::find(place)?;
-    let repository = args.repo.map(|path| Repository::open(&place.resolve(&path)?)).transpose()?;
-    let capture =
-        Capture { mountpoint: &mount.mountpoint, message: &args.message, branch: args.branch.as_deref(), repository };
-    let Some(commit) = capture.run(&mount.client.service(&Request::Describe)?)? else {
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let request = CommitRequest { message: args.message, branch: args.branch, repo: args.repo };
+    let Some(committed) = workspace::commit(invocation, &request)? else {
         note!("nothing to commit");
         return Ok(());
     };
-    let noted: Result<()> = mount.client.service(&Request::Committed(commit.clone()));
-    out!("{commit}")?;
-    noted.context(|| "the commit was made, but the workspace could not note it")
+    out!("{}", committed.id)?;
+    committed.noted
 }

@@ -1,12 +1,33 @@
 use std::path::{Path, PathBuf};
 
 use clap_complete::Shell;
-use everfs::{Context, Result};
+
+use crate::{Context, Result};
 
 /// Write man pages, shell completions and the command reference
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     dir: PathBuf,
+}
+
+pub(super) fn run(mut root: clap::Command, args: &Args) -> Result<()> {
+    let man = made(&args.dir.join("man"))?;
+    clap_mangen::generate_to(root.clone(), &man).cannot("write to", &man)?;
+
+    let completions = made(&args.dir.join("completions"))?;
+    for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+        clap_complete::generate_to(shell, &mut root.clone(), "everfs", &completions)
+            .cannot("write to", &completions)?;
+    }
+
+    root.build();
+    let page = args.dir.join("commands.md");
+    std::fs::write(&page, reference(&mut root)).cannot("write", &page)
+}
+
+fn made(dir: &Path) -> Result<PathBuf> {
+    std::fs::create_dir_all(dir).cannot("create", dir)?;
+    Ok(dir.into())
 }
 
 fn reference(root: &mut clap::Command) -> String {
@@ -19,20 +40,4 @@ fn reference(root: &mut clap::Command) -> String {
         page += &format!("\n## {}\n\n```text\n{}\n```\n", command.get_name(), help.trim_end());
     }
     page
-}
-
-pub fn run(mut root: clap::Command, args: Args) -> Result<()> {
-    let made = |name: &str| {
-        let dir = args.dir.join(name);
-        std::fs::create_dir_all(&dir).cannot("create", &dir).map(|()| dir)
-    };
-    let (man, completions) = (made("man")?, made("completions")?);
-    clap_mangen::generate_to(root.clone(), &man).cannot("write to", &man)?;
-    for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
-        clap_complete::generate_to(shell, &mut root.clone(), "everfs", &completions)
-            .cannot("write to", &completions)?;
-    }
-    root.build();
-    let page = Path::join(&args.dir, "commands.md");
-    std::fs::write(&page, reference(&mut root)).cannot("write", &page)
 }

@@ -1,18 +1,14 @@
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use everfs::daemon::{Inherited, Mode};
-use everfs::fuse::MountOptions;
-use everfs::git::{GitMount, Options, Repository, Settings};
-use everfs::{Error, Result, text};
-
-use super::launch;
-use super::target::Place;
+use super::flags::LaunchFlags;
+use crate::operations::Invocation;
+use crate::operations::mount::{self, GitRequest, GitSettings};
+use crate::{Result, text};
 
 /// Mount every commit of a Git repository, read-only
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The top of a working tree, or a bare repository
     #[arg(long, value_name = "R")]
     repo: PathBuf,
@@ -29,7 +25,7 @@ pub struct Args {
     #[arg(long, value_name = "SECS", default_value = "2", value_parser = seconds)]
     ref_ttl: Duration,
     /// How many parsed trees to keep
-    #[arg(long, value_name = "N", default_value_t = Settings::TREE_CACHE)]
+    #[arg(long, value_name = "N", default_value_t = GitSettings::TREE_CACHE)]
     tree_cache: usize,
     /// Memory for small blobs, in bytes or with K, M or G
     #[arg(long, value_name = "SIZE", default_value = "128MiB", value_parser = text::parse_size)]
@@ -47,7 +43,7 @@ pub struct Args {
     #[arg(long)]
     upgrade_file: bool,
     #[command(flatten)]
-    flags: launch::Flags,
+    flags: LaunchFlags,
 }
 
 fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
@@ -56,22 +52,23 @@ fn seconds(text: &str) -> std::result::Result<Duration, &'static str> {
     fits.and_then(|secs| Duration::try_from_secs_f64(secs).ok()).ok_or("expected seconds, such as 300 or 0.5")
 }
 
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    if let Some(inherited) = Inherited::find(args.takeover_fuse_fd, args.state_file.as_deref())? {
-        return launch::resume(inherited, Mode::Git, |state| Ok(Arc::new(GitMount::restore(state)?)));
-    }
-    let repository = Repository::open(&place.resolve(&args.repo)?)?;
-    let mountpoint = place.resolve(&args.mountpoint)?;
-    let state_file = args.state_file.map(|path| place.resolve(&path)).transpose()?.unwrap_or_default();
-    repository.check_mountpoint(&mountpoint)?;
-    if state_file.starts_with(&mountpoint) {
-        return Err(Error::new("the state file is inside the mountpoint").hint("choose a path outside it"));
-    }
-    let Args { attr_ttl, entry_ttl, ref_ttl, tree_cache, exact_times, upgrade_file, .. } = args;
-    let settings = Settings { attr_ttl, entry_ttl, tree_cache, blob_cache: args.blob_small_cache, exact_times };
-    launch::prepare_empty(&mountpoint)?;
-    let mount_options = MountOptions { read_only: !upgrade_file, ..MountOptions::default() };
-    launch::launch(&args.flags, &mountpoint, mount_options, || {
-        Ok(Arc::new(GitMount::open(Options { repository, settings, ref_ttl, upgrade_file, state_file })?))
-    })
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let settings = GitSettings {
+        attr_ttl: args.attr_ttl,
+        entry_ttl: args.entry_ttl,
+        tree_cache: args.tree_cache,
+        blob_cache: args.blob_small_cache,
+        exact_times: args.exact_times,
+    };
+    let request = GitRequest {
+        repo: args.repo,
+        mountpoint: args.mountpoint,
+        settings,
+        ref_ttl: args.ref_ttl,
+        upgrade_file: args.upgrade_file,
+        state_file: args.state_file,
+        takeover: args.takeover_fuse_fd,
+        launch: args.flags.launch(),
+    };
+    mount::git(invocation, request)
 }

@@ -1,45 +1,36 @@
-use std::path::Path;
+use serde_json::{Map, Value};
 
-use everfs::store::registry;
-use everfs::{Result, text};
-use serde_json::{Map, Value, json};
-
-use super::recorded::store_of;
-use super::target::Mount;
+use crate::operations::list::{self, Listed, Mode, Presence};
+use crate::{Result, text};
 
 /// List recorded directories and mounts
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// Print one JSON object a line
     #[arg(long)]
     json: bool,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let print = |mode: Value, state: &str, path: &Path, store: Option<&Path>| {
-        if !args.json {
-            return out!("{:<10} {state:<10} {}", mode.as_str().unwrap_or("?"), text::path(path));
+pub(super) fn run(args: &Args) -> Result<()> {
+    for listed in list::list()? {
+        if args.json {
+            out!("{}", to_json(&listed))?;
+        } else {
+            let mode = listed.mode.map_or("?", Mode::name);
+            out!("{mode:<10} {:<10} {}", listed.presence.name(), text::path(&listed.path))?;
         }
-        let mut object = Map::from_iter([
-            ("mode".into(), mode),
-            ("mounted".into(), (state == "mounted").into()),
-            ("state".into(), state.into()),
-        ]);
-        text::put_path(&mut object, "path", path);
-        store.into_iter().for_each(|store| text::put_path(&mut object, "store", store));
-        out!("{}", Value::from(object))
-    };
-    let mut stores = registry::all()?;
-    for mount in Mount::all()? {
-        let dead = mount.is_dead();
-        let store = store_of(&mount)
-            .or_else(|| Some(stores.iter().find(|(_, config)| dead && config.dir == mount.mountpoint)?.0.clone()));
-        stores.retain(|(known, _)| Some(known) != store.as_ref());
-        let mode = if store.is_some() { json!("record") } else { json!(mount.mode().ok()) };
-        print(mode, if dead { "dead" } else { "mounted" }, &mount.mountpoint, store.as_deref())?;
-    }
-    for (store, config) in stores {
-        print(json!("record"), if config.dir.is_dir() { "unmounted" } else { "missing" }, &config.dir, Some(&store))?;
     }
     Ok(())
+}
+
+fn to_json(listed: &Listed) -> Value {
+    let mut object = Map::new();
+    object.insert("mode".into(), listed.mode.map(Mode::name).into());
+    object.insert("mounted".into(), (listed.presence == Presence::Mounted).into());
+    object.insert("state".into(), listed.presence.name().into());
+    text::put_path(&mut object, "path", &listed.path);
+    if let Some(store) = &listed.store {
+        text::put_path(&mut object, "store", store);
+    }
+    object.into()
 }

@@ -1,19 +1,15 @@
-use std::collections::HashSet;
 use std::path::PathBuf;
 
-use everfs::history::Moments;
-use everfs::opcode::{RelPath, Seq};
-use everfs::store::index::Save;
-use everfs::{Error, Result, text, time};
 use serde_json::{Map, Value};
 
-use super::recorded::Recorded;
-use super::target::Place;
-use super::timeline::Row;
+use super::listing::Row;
+use crate::operations::Invocation;
+use crate::operations::log::{self, LogItem, LogRequest, LoggedSave, Selection};
+use crate::{Result, text, time};
 
 /// List saves, newest first, following renames
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// A file or directory, which may have been deleted [default: everything]
     path: Option<PathBuf>,
     /// Only those after REV
@@ -30,70 +26,87 @@ pub struct Args {
     json: bool,
 }
 
-fn to_json(save: &Save) -> Map<String, Value> {
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let selection = if args.deleted { Selection::Deleted } else { Selection::Everything };
+    let request = LogRequest { path: args.path, since: args.since, selection, limit: args.limit };
+    if args.json {
+        return log::saves(invocation, &request, |item| match item {
+            LogItem::Save(logged) => out!("{}", to_json(&logged)),
+            LogItem::Mark(_) => Ok(()),
+        });
+    }
+    let mut printer = Printer::default();
+    log::saves(invocation, &request, |item| printer.add(item))?;
+    printer.flush()
+}
+
+fn to_json(logged: &LoggedSave) -> Value {
+    let save = &logged.save;
     let mut object = Map::new();
-    object.insert("seq".into(), save.seq.into());
+    object.insert("seq".into(), save.seq.0.into());
     object.insert("time".into(), time::rfc3339(save.time).into());
     object.insert("kind".into(), save.kind.name().into());
     text::put_bytes(&mut object, "path", save.path.as_bytes());
-    save.from.iter().for_each(|(_, from)| text::put_bytes(&mut object, "old_path", from.as_bytes()));
+    if let Some(old_path) = save.old_path() {
+        text::put_bytes(&mut object, "old_path", old_path.as_bytes());
+    }
     object.insert("process".into(), save.process.name.clone().into());
     object.insert("pid".into(), save.process.pid.into());
-    object.extend(save.process.run.map(|run| ("run".into(), run.into())));
+    if let Some(run) = save.process.run {
+        object.insert("run".into(), run.0.into());
+    }
     object.insert("is_dir".into(), save.is_dir.into());
     object.insert("size".into(), save.size.into());
-    object
+    if let Some(last_seq) = logged.last_seq {
+        object.insert("last_seq".into(), last_seq.0.into());
+    }
+    object.into()
 }
 
-/// `last_seq` is the moment to which a deleted file can be restored.
-fn print(row: Row, last_seq: Option<Seq>) -> Result<()> {
-    let (save, (kind, subject)) = (&row.save, row.describe());
-    let advice = last_seq.map(|seq| format!(" (restore --at {seq})")).unwrap_or_default();
-    let run = save.process.run.map(|run| format!(", run {run}")).unwrap_or_default();
-    let process = text::escape(save.process.name.as_bytes());
-    out!("{:>7}  {}  {kind:<8}  {subject}{advice}  [{process}{run}]", save.seq, time::local(save.time))
+#[derive(Default)]
+struct Printer {
+    /// A row that more saves may yet be folded into.
+    open: Option<Row>,
 }
 
-/// Prints the row that more saves could have been folded into.
-fn end(fold: &mut Option<Row>) -> Result<()> {
-    fold.take().map_or(Ok(()), |row| print(row, None))
-}
-
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    let (recorded, path) = Recorded::with_path(place, args.path.as_deref())?;
-    let history = recorded.history()?;
-    let since = args.since.as_ref().map_or(Ok(Seq::ZERO), |rev| Moments::of(&history).bound(rev))?;
-    let mut marks = if args.json || args.deleted { Vec::new() } else { history.marks()? };
-    let (mut left, mut deleted, mut fold) = (args.limit.unwrap_or(u64::MAX), HashSet::new(), None);
-    let existed = history.log(&path, since, |save| {
-        if left == 0 || (args.deleted && !history.is_still_deleted(&save, &mut deleted)?) {
-            return Ok(left > 0);
-        }
-        left -= 1;
-        let last_seq = args.deleted.then(|| Moments::of(&history).kept_at(save.seq.previous())).transpose()?;
-        if args.json {
-            let mut object = to_json(&save);
-            object.extend(last_seq.map(|seq| ("last_seq".into(), seq.into())));
-            return out!("{}", Value::from(object)).map(|()| true);
-        }
-        while let Some(mark) = marks.pop_if(|mark| mark.seq >= save.seq) {
-            end(&mut fold)?;
-            out!("{:>7}  {}  {:<8}  {}", mark.seq, time::local(mark.time), "mark", text::escape(mark.name.as_bytes()))?;
-        }
-        if !fold.as_mut().is_some_and(|row| row.absorb(&save)) {
-            end(&mut fold)?;
-            match Row::new(save, &path) {
-                row if row.folded.is_some() => fold = Some(row),
-                row => print(row, last_seq)?,
+impl Printer {
+    fn add(&mut self, item: LogItem) -> Result<()> {
+        match item {
+            LogItem::Mark(mark) => {
+                self.flush()?;
+                let name = text::escape(mark.name.as_bytes());
+                out!("{:>7}  {}  {:<8}  {name}", mark.seq, time::local(mark.time), "mark")
+            }
+            LogItem::Save(logged) => {
+                if self.open.as_mut().is_some_and(|row| row.absorb(&logged)) {
+                    return Ok(());
+                }
+                self.flush()?;
+                let row = Row::new(logged);
+                if row.newest.git_dir.is_none() {
+                    return print(&row);
+                }
+                self.open = Some(row);
+                Ok(())
             }
         }
-        Ok(true)
-    })?;
-    end(&mut fold)?;
-    if existed { Ok(()) } else { Err(no_history(&path)) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        match self.open.take() {
+            Some(row) => print(&row),
+            None => Ok(()),
+        }
+    }
 }
 
-pub fn no_history(path: &RelPath) -> Error {
-    Error::new(format!("{path} has no history"))
-        .hint("check the spelling and .everfsignore; `everfs log --deleted` lists deleted files")
+fn print(row: &Row) -> Result<()> {
+    let save = &row.newest.save;
+    let advice = match row.newest.last_seq {
+        Some(seq) if row.newest.git_dir.is_none() => format!(" (restore --at {seq})"),
+        _ => String::new(),
+    };
+    let run = save.process.run.map(|run| format!(", run {run}")).unwrap_or_default();
+    let process = text::escape(save.process.name.as_bytes());
+    out!("{:>7}  {}  {}{advice}  [{process}{run}]", save.seq, time::local(save.time), row.line())
 }

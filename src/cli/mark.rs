@@ -1,14 +1,11 @@
-use everfs::opcode::Seq;
-use everfs::record::Request;
-use everfs::{Result, text, time};
 use serde_json::json;
 
-use super::recorded::Recorded;
-use super::target::Place;
+use crate::operations::{Invocation, marks};
+use crate::{Result, text, time};
 
 /// Name this moment. Pruning keeps it
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// A name that does not read as a seq, an age or a time
     #[arg(required_unless_present = "list")]
     name: Option<String>,
@@ -23,21 +20,26 @@ pub struct Args {
     json: bool,
 }
 
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    let recorded = Recorded::find(&place.or(None)?)?;
-    let Some(name) = args.name else {
-        return recorded.history()?.marks()?.iter().try_for_each(|mark| match args.json {
-            true => out!("{}", json!({"name": mark.name, "seq": mark.seq, "time": time::rfc3339(mark.time)})),
-            false => out!("{:>7}  {}  {}", mark.seq, time::local(mark.time), text::escape(mark.name.as_bytes())),
-        });
-    };
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let Some(name) = &args.name else { return list(invocation, &args) };
     if args.delete {
-        return recorded.request(Request::Unmark(name));
+        return marks::remove(invocation, name);
     }
-    let seq: Seq = recorded.request(Request::Mark(name.clone()))?;
+    let seq = marks::add(invocation, name)?;
     if args.json {
         out!("{}", json!({"name": name, "seq": seq}))
     } else {
         out!("marked {} at {seq}", text::escape(name.as_bytes()))
     }
+}
+
+fn list(invocation: &Invocation, args: &Args) -> Result<()> {
+    for mark in marks::list(invocation)? {
+        if args.json {
+            out!("{}", json!({"name": mark.name, "seq": mark.seq, "time": time::rfc3339(mark.time)}))?;
+        } else {
+            out!("{:>7}  {}  {}", mark.seq, time::local(mark.time), text::escape(mark.name.as_bytes()))?;
+        }
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! The command line: a module for each command, and a few that they share. Only this module prints.
+//! The command line: a module for each command, and a few that they share. It only parses and prints.
 
 #[macro_use]
 mod output;
@@ -7,27 +7,25 @@ mod browse;
 mod commit;
 mod diff;
 mod discard;
+mod flags;
 mod forget;
 mod generate;
 mod git;
-mod launch;
 mod list;
+mod listing;
 mod log;
 mod mark;
 mod mount;
+mod notices;
 mod ops;
-mod patch;
-mod processes;
 mod prune;
-mod recorded;
 mod replay;
 mod restore;
+mod reverted;
 mod run;
 mod show;
 mod status;
 mod sync;
-mod target;
-mod timeline;
 mod undo;
 mod unmount;
 mod upgrade;
@@ -38,9 +36,10 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use everfs::Result;
 
-use target::Place;
+use crate::Result;
+use crate::operations::Invocation;
+use crate::operations::upgrade::CHECK_COMMAND;
 
 const AFTER_HELP: &str = "\
 REV is a seq from `everfs log` (the state after that opcode), a mark, `now`, an age (90s, 10m, 2h, 3d,
@@ -86,41 +85,42 @@ enum Command {
     Upgrade(upgrade::Args),
     #[command(hide = true)]
     Generate(generate::Args),
-    #[command(name = everfs::daemon::CHECK_COMMAND, hide = true)]
+    #[command(name = CHECK_COMMAND, hide = true)]
     CheckUpgrade,
 }
 
 fn dispatch(cli: Cli) -> Result<()> {
-    let place = &Place::new(cli.directory);
+    let invocation = &Invocation::new(cli.directory.unwrap_or_else(|| ".".into()), notices::print);
     match cli.command {
-        Command::Mount(args) => mount::run(place, args),
-        Command::Unmount(args) => unmount::run(place, args),
-        Command::List(args) => list::run(args),
-        Command::Status(args) => status::run(place, args),
-        Command::Sync(args) => sync::run(place, args),
-        Command::Log(args) => log::run(place, args),
-        Command::Ops(args) => ops::run(place, args),
-        Command::Show(args) => show::run(place, args),
-        Command::Diff(args) => diff::run(place, args),
-        Command::Restore(args) => restore::run(place, args),
-        Command::Replay(args) => replay::run(place, args),
-        Command::Mark(args) => mark::run(place, args),
-        Command::Run(args) => run::run(place, args),
-        Command::Undo(args) => undo::run(place, args),
-        Command::Prune(args) => prune::run(place, args),
-        Command::Forget(args) => forget::run(place, args),
-        Command::Verify(args) => verify::run(place, args),
-        Command::Browse(args) => browse::run(place, args),
-        Command::Git(args) => git::run(place, args),
-        Command::Workspace(args) => workspace::run(place, args),
-        Command::Commit(args) => commit::run(place, args),
-        Command::Discard(args) => discard::run(place, args),
-        Command::Upgrade(args) => upgrade::run(place, args),
-        Command::Generate(args) => generate::run(Cli::command(), args),
+        Command::Mount(args) => mount::run(invocation, args),
+        Command::Unmount(args) => unmount::run(invocation, args),
+        Command::List(args) => list::run(&args),
+        Command::Status(args) => status::run(invocation, args),
+        Command::Sync(args) => sync::run(invocation, args),
+        Command::Log(args) => log::run(invocation, args),
+        Command::Ops(args) => ops::run(invocation, args),
+        Command::Show(args) => show::run(invocation, args),
+        Command::Diff(args) => diff::run(invocation, args),
+        Command::Restore(args) => restore::run(invocation, args),
+        Command::Replay(args) => replay::run(invocation, args),
+        Command::Mark(args) => mark::run(invocation, args),
+        Command::Run(args) => run::run(invocation, args),
+        Command::Undo(args) => undo::run(invocation, args),
+        Command::Prune(args) => prune::run(invocation, args),
+        Command::Forget(args) => forget::run(invocation, args),
+        Command::Verify(args) => verify::run(invocation, args),
+        Command::Browse(args) => browse::run(invocation, args),
+        Command::Git(args) => git::run(invocation, args),
+        Command::Workspace(args) => workspace::run(invocation, args),
+        Command::Commit(args) => commit::run(invocation, args),
+        Command::Discard(args) => discard::run(invocation, args),
+        Command::Upgrade(args) => upgrade::run(invocation, args),
+        Command::Generate(args) => generate::run(Cli::command(), &args),
         Command::CheckUpgrade => upgrade::check(),
     }
 }
 
+/// The whole `everfs` program.
 pub fn main() -> ExitCode {
     output::finish(dispatch(Cli::parse()))
 }

@@ -1,19 +1,15 @@
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
-use super::processes;
-use everfs::daemon::{Inherited, Mode};
-use everfs::fuse::MountOptions;
-use everfs::record::{Recording, RecordingOptions};
-use everfs::{Error, Result, text};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::launch;
-use super::target::{Mount, Place};
+use super::flags::{LaunchFlags, size_limit};
+use crate::operations::Invocation;
+use crate::operations::mount::{self, RecordReply, RecordRequest};
+use crate::{Result, text};
 
 /// Start recording a directory
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The directory to record
     dir: PathBuf,
     /// Mount at M, and not over the directory itself
@@ -26,7 +22,7 @@ pub struct Args {
     #[arg(long, value_name = "C")]
     channel: Option<String>,
     /// The store's size limit, such as 500M or 20G [default: 10G, or what it was last time]
-    #[arg(long, value_name = "N", value_parser = super::prune::parse_limit)]
+    #[arg(long, value_name = "N", value_parser = size_limit)]
     max_size: Option<u64>,
     /// Honour set-user-id and set-group-id bits (root only)
     #[arg(long)]
@@ -35,71 +31,38 @@ pub struct Args {
     #[arg(long)]
     dev: bool,
     #[command(flatten)]
-    flags: launch::Flags,
+    flags: LaunchFlags,
 }
 
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    if let Some(inherited) = Inherited::find(None, None)? {
-        return launch::resume(inherited, Mode::Record, |state| Ok(Arc::new(Recording::resume(state)?)));
-    }
-    let resolve = |path: &Option<PathBuf>| path.as_ref().map(|path| place.resolve(path)).transpose();
-    let dir = place.resolve(&args.dir)?;
-    let options = RecordingOptions {
-        mountpoint: resolve(&args.mountpoint)?.filter(|mountpoint| *mountpoint != dir),
-        store: resolve(&args.store)?,
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let request = RecordRequest {
+        dir: args.dir,
+        mountpoint: args.mountpoint,
+        store: args.store,
         channel: args.channel,
         max_size: args.max_size,
-        quiet_ms: std::env::var("EVERFS_QUIET_MS").ok().and_then(|ms| ms.parse().ok()),
-        dir,
+        suid: args.suid,
+        dev: args.dev,
+        launch: args.flags.launch(),
     };
-    launch::clear(&options.dir)?;
-    refuse_nesting(&options.dir)?;
-    options.mountpoint.as_deref().map_or(Ok(()), launch::prepare_empty)?;
-    let mountpoint = options.mountpoint.as_ref().unwrap_or(&options.dir);
-    let inside = if options.mountpoint.is_none() { processes::inside(&options.dir) } else { Vec::new() };
-    launch::launch(
-        &args.flags,
-        mountpoint,
-        MountOptions { suid: args.suid, dev: args.dev, ..MountOptions::default() },
-        || {
-            let recording = begin(&options)?;
-            // Each program's own mask comes with its request. The store is private by its top directory.
-            rustix::process::umask(rustix::fs::Mode::empty());
-            recording.warnings().iter().for_each(|warning| note!("warning: {warning}"));
-            if !inside.is_empty() {
-                note!("warning: already inside the directory, and so beneath the mount: {}", inside.join(", "));
-                note!(
-                    "hint: what they change is recorded only at the next sync; in a shell, enter it again with: cd \"$PWD\""
-                );
-            }
-            Ok(Arc::new(recording))
-        },
-    )?;
-    if args.flags.foreground { Ok(()) } else { out!("recording {}", text::path(mountpoint)) }
-}
-
-fn begin(options: &RecordingOptions) -> Result<Recording> {
-    let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
-    if !bar.is_hidden() {
-        bar.set_style(
-            ProgressStyle::with_template("reading {wide_bar} {human_pos}/{human_len} paths")
-                .unwrap_or_else(|_| ProgressStyle::default_bar()),
-        );
-    }
-    Recording::begin(options, &|waiting| {
+    // Made at its first use, which is in the daemon: a copy in this process would draw too.
+    let bar = std::cell::LazyCell::new(progress_bar);
+    let progress = move |waiting: usize| {
         bar.inc(1);
         bar.set_length(bar.position() + waiting as u64);
-    })
+    };
+    match mount::record(invocation, request, progress)? {
+        RecordReply::Started(mountpoint) => out!("recording {}", text::path(&mountpoint)),
+        RecordReply::Ended => Ok(()),
+    }
 }
 
-fn refuse_nesting(dir: &Path) -> Result<()> {
-    if let Some(outer) = Mount::holding(dir)? {
-        return Err(Error::new(format!(
-            "{} is inside the everfs mount at {}",
-            text::path(dir),
-            text::path(&outer.mountpoint)
-        ))
-        .hint("mounts do not nest: use that one, or unmount it first"));
+fn progress_bar() -> ProgressBar {
+    let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
+    if !bar.is_hidden()
+        && let Ok(style) = ProgressStyle::with_template("reading {wide_bar} {human_pos}/{human_len} paths")
+    {
+        bar.set_style(style);
     }
-    launch::refuse_inner_mounts(dir)
+    bar
 }

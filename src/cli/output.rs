@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::process::ExitCode;
 
-use everfs::{Context, Error, Result};
+use crate::{Context, Error, Result, text};
 
 /// Prints a line on standard output, and returns a `Result`.
 macro_rules! out {
@@ -20,7 +20,7 @@ macro_rules! note {
     }};
 }
 
-pub fn write(bytes: &[u8]) -> Result<()> {
+pub(super) fn write(bytes: &[u8]) -> Result<()> {
     let mut stdout = std::io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
         // As in `everfs log | head`: the reader has all that it wanted.
@@ -29,7 +29,7 @@ pub fn write(bytes: &[u8]) -> Result<()> {
     }
 }
 
-pub fn finish(result: Result<()>) -> ExitCode {
+pub(super) fn finish(result: Result<()>) -> ExitCode {
     let Err(Error { message, hint, .. }) = result else {
         return ExitCode::SUCCESS;
     };
@@ -38,4 +38,21 @@ pub fn finish(result: Result<()>) -> ExitCode {
         note!("hint: {hint}");
     }
     ExitCode::FAILURE
+}
+
+/// The lines of a text as a terminal can safely show them. Tabs and backslashes stay as they are.
+pub(super) fn safe_lines(bytes: &[u8]) -> impl Iterator<Item = String> {
+    text::lines::split(bytes).into_iter().map(|line| {
+        let mut safe = String::new();
+        for part in line.strip_suffix(b"\n").unwrap_or(line).split_inclusive(|byte| b"\t\\".contains(byte)) {
+            match part {
+                [before @ .., kept @ (b'\t' | b'\\')] => {
+                    safe += &text::escape(before);
+                    safe.push(char::from(*kept));
+                }
+                _ => safe += &text::escape(part),
+            }
+        }
+        safe
+    })
 }

@@ -1,16 +1,12 @@
 use std::path::PathBuf;
 
-use everfs::beneath::Root;
-use everfs::history::Moments;
-use everfs::revert::{Destination, Planner};
-use everfs::{Context, Error, Result, text};
-
-use super::recorded::Recorded;
-use super::target::Place;
+use crate::Result;
+use crate::operations::Invocation;
+use crate::operations::revert::{self, ReplayRequest};
 
 /// Write the tree of some moment into a new directory, with its recorded metadata
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// A new or empty directory
     dest: PathBuf,
     /// The moment
@@ -18,14 +14,6 @@ pub struct Args {
     at: String,
 }
 
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    let history = Recorded::find(&place.or(None)?)?.history()?;
-    let plan = Planner::new(&history).replay(Moments::of(&history).moment(&args.at)?)?;
-    let dest = place.resolve(&args.dest)?;
-    std::fs::create_dir_all(&dest).cannot("create", &dest)?;
-    if dest.read_dir().cannot("read", &dest)?.next().is_some() {
-        return Err(Error::new(format!("{} is not empty", text::path(&dest)))
-            .hint("give a new directory; `everfs restore` changes the recorded one"));
-    }
-    plan.apply(&history, &Root::open(&dest).cannot("open", &dest)?, Destination::Empty)
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    revert::replay(invocation, &ReplayRequest { destination: args.dest, at: args.at })
 }

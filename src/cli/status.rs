@@ -1,15 +1,13 @@
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use everfs::record::offline_status;
-use everfs::{Result, text};
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
-use super::recorded::Recorded;
-use super::target::{Mount, Place};
+use crate::operations::{Invocation, status};
+use crate::{Result, text};
 
 /// Describe a mount or a recorded directory
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// A path in the directory or mount [default: the current directory]
     path: Option<PathBuf>,
     /// Print one JSON object
@@ -17,41 +15,29 @@ pub struct Args {
     json: bool,
 }
 
-fn describe(path: &Path) -> Result<Map<String, Value>> {
-    if let Some(mount) = Mount::holding(path)?.filter(|mount| !mount.is_dead()) {
-        return mount.status();
-    }
-    let recorded = Recorded::find(path)?;
-    if let Some(mount) = &recorded.mount {
-        return mount.status();
-    }
-    let fields = [("mode", json!("record")), ("mounted", json!(false)), ("pid", Value::Null), ("upgrades", json!(0))];
-    let mut status = Map::from_iter(fields.map(|(key, value)| (key.into(), value)));
-    status.extend(offline_status(recorded.store_dir(), recorded.history()?.seq)?);
-    let dead = recorded
-        .dead
-        .then_some("its daemon has died and left a dead mount; `everfs mount` or `everfs unmount` clears it");
-    status.insert("warnings".into(), dead.into_iter().collect());
-    Ok(status)
-}
-
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    let status = describe(&place.or(args.path.as_deref())?)?;
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let status = serde_json::to_value(status::status(invocation, args.path.as_deref())?)?;
     if args.json {
-        return out!("{}", Value::from(status));
+        return out!("{status}");
     }
-    for (key, value) in &status {
-        let values = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
-        for value in values {
-            let shown = match value {
-                Value::Null | Value::Object(_) => continue,
-                Value::String(value) => text::escape(value.as_bytes()),
-                Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
-                Value::Number(n) if key.ends_with("_bytes") => text::size(n.as_u64().unwrap_or_default()),
-                other => other.to_string(),
-            };
+    // The text has the same fields as the JSON, with a line for each item of a list.
+    for (key, value) in status.as_object().into_iter().flatten() {
+        let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
+        for shown in items.iter().filter_map(|item| shown(key, item)) {
             out!("{key:<14} {shown}")?;
         }
     }
     Ok(())
+}
+
+/// `None` for what only the JSON has.
+fn shown(key: &str, value: &Value) -> Option<String> {
+    Some(match value {
+        Value::Null | Value::Object(_) => return None,
+        Value::String(value) => text::escape(value.as_bytes()),
+        Value::Bool(true) => "yes".into(),
+        Value::Bool(false) => "no".into(),
+        Value::Number(bytes) if key.ends_with("_bytes") => text::size(bytes.as_u64().unwrap_or_default()),
+        other => other.to_string(),
+    })
 }

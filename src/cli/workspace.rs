@@ -1,19 +1,13 @@
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 
-use everfs::daemon::{Inherited, Mode};
-use everfs::fuse::MountOptions;
-use everfs::git::Repository;
-use everfs::workspace::{Home, Start, Workspace};
-use everfs::{Error, Result, text};
-
-use super::launch;
-use super::recorded::Recorded;
-use super::target::{Mount, Place};
+use super::flags::{LaunchFlags, confirmation};
+use crate::Result;
+use crate::operations::Invocation;
+use crate::operations::workspace::{self, OpenRequest, WorkspaceSource};
 
 /// Mount a writable copy of a commit or of a past moment, or resume one
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// An empty or new directory. Named alone, its workspace is resumed
     mountpoint: PathBuf,
     /// Copy a commit of this Git repository
@@ -35,58 +29,17 @@ pub struct Args {
     #[arg(long, requires = "delete")]
     yes: bool,
     #[command(flatten)]
-    flags: launch::Flags,
+    flags: LaunchFlags,
 }
 
-fn start(place: &Place, args: &Args, mountpoint: &Path) -> Result<Option<Start>> {
-    if let (Some(from), Some(at)) = (&args.from, &args.at) {
-        let recorded = Recorded::find(&place.resolve(from)?)?;
-        return Ok(Some(Start::Moment { seq: recorded.moment(at)?, store: recorded.store_dir().into() }));
-    }
-    let Some(path) = args.repo.as_ref().map(|repo| place.resolve(repo)).transpose()? else { return Ok(None) };
-    let (repository, revision) = (Repository::open(&path)?, args.rev.as_deref().unwrap_or("HEAD"));
-    repository.check_mountpoint(mountpoint)?;
-    let commit = repository.commit_named(revision)?.ok_or_else(|| {
-        Error::new(format!(
-            "unknown revision `{}`: it names no commit in {}",
-            text::escape(revision.as_bytes()),
-            text::path(&path)
-        ))
-        .hint("`git log --all --oneline` lists the commits")
-    })?;
-    Ok(Some(Start::Commit(repository, commit)))
-}
-
-pub fn run(place: &Place, args: Args) -> Result<()> {
-    if let Some(inherited) = Inherited::find(None, None)? {
-        return launch::resume(inherited, Mode::Workspace, |state| Ok(Arc::new(Workspace::restore(state)?)));
-    }
-    let mountpoint = place.resolve(&args.mountpoint)?;
-    let home = Home::of(&mountpoint)?;
-    let start = start(place, &args, &mountpoint)?;
-    if start.is_none() {
-        home.require()?;
-    }
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     if args.delete {
-        if !args.yes {
-            return Err(Error::new("deleting a workspace cannot be undone").hint("add --yes to go ahead"));
-        }
-        launch::clear(&mountpoint)?;
-        return home.delete();
+        return workspace::delete(invocation, &args.mountpoint, confirmation(args.yes));
     }
-    launch::prepare_empty(&mountpoint)?;
-    launch::launch(&args.flags, &mountpoint, MountOptions::default(), || {
-        Ok(Arc::new(start.map_or_else(|| home.resume(), |start| home.create(start))?))
-    })
-}
-
-/// The mounted workspace that holds the place, with its mappings flushed.
-pub fn find(place: &Place) -> Result<Mount> {
-    let mount = Mount::require(&place.or(None)?)?;
-    if mount.mode()? != Mode::Workspace {
-        return Err(Error::new(format!("{} is not a workspace", text::path(&mount.mountpoint)))
-            .hint("`everfs workspace` makes one"));
-    }
-    mount.flush_mappings();
-    Ok(mount)
+    let source = match (args.repo, args.from, args.at) {
+        (Some(repo), ..) => WorkspaceSource::Commit { repo, revision: args.rev.unwrap_or_else(|| "HEAD".into()) },
+        (None, Some(dir), Some(at)) => WorkspaceSource::Moment { dir, at },
+        _ => WorkspaceSource::Resume,
+    };
+    workspace::open(invocation, &OpenRequest { mountpoint: args.mountpoint, source, launch: args.flags.launch() })
 }

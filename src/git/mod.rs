@@ -14,7 +14,7 @@ mod watcher;
 pub use gix::ObjectId;
 pub use objects::{EntryKind, Objects};
 pub use repository::{Repository, output_of, succeeds};
-pub use service::{GitMount, Options};
+pub use service::{GitMount, GitOptions, GitStatus};
 pub use snapshots::{Settings, Snapshots, unservable};
 
 /// A full id in the format of `hash`.

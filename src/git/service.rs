@@ -9,7 +9,6 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
 
 use super::names::{Name, Names};
 use super::refs::{Listed, Refs};
@@ -17,15 +16,15 @@ use super::snapshots::Table;
 use super::upgrade_file::UpgradeFile;
 use super::watcher::Watcher;
 use super::{Repository, Settings, Snapshots};
-use crate::daemon::{Mode, Service, Upgrader};
+use crate::daemon::{Mode, Payload, Service, Upgrader};
 use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
-use crate::{Result, text};
+use crate::{Result, json, text};
 
 const TRIM_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Options {
+pub struct GitOptions {
     pub repository: Repository,
     pub settings: Settings,
     pub ref_ttl: Duration,
@@ -35,9 +34,19 @@ pub struct Options {
     pub state_file: PathBuf,
 }
 
+/// What a Git mount adds to `everfs status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct GitStatus {
+    #[serde(flatten, with = "json::repo")]
+    pub repo: PathBuf,
+    pub inodes: usize,
+    pub collisions: usize,
+    pub large_inflated: u64,
+}
+
 #[derive(Serialize, Deserialize)]
-struct Saved<'a> {
-    options: Options,
+struct SavedGitMount<'a> {
+    options: GitOptions,
     table: Cow<'a, Table>,
     names: HashMap<NodeId, Name>,
     listed: Listed,
@@ -46,7 +55,7 @@ struct Saved<'a> {
 }
 
 pub struct GitMount {
-    options: Options,
+    options: GitOptions,
     names: Arc<Names>,
     /// Handed on in an upgrade, because closing it takes the kernel longer than all the rest.
     inotify: Mutex<Option<OwnedFd>>,
@@ -55,7 +64,7 @@ pub struct GitMount {
 }
 
 impl GitMount {
-    pub fn open(options: Options) -> Result<Self> {
+    pub fn open(options: GitOptions) -> Result<Self> {
         let upgrade = options.upgrade_file.then(UpgradeFile::default);
         let mount = Self::new(options, Listed::default(), upgrade, None);
         mount.names.refs.reload()?;
@@ -63,7 +72,7 @@ impl GitMount {
     }
 
     pub fn restore(state: &[u8]) -> Result<Self> {
-        let saved: Saved = postcard::from_bytes(state)?;
+        let saved: SavedGitMount = postcard::from_bytes(state)?;
         let upgrade = saved.options.upgrade_file.then(|| UpgradeFile::restore(saved.incoming)).transpose()?;
         let mount = Self::new(saved.options, saved.listed, upgrade, saved.inotify.map(KeptFd::take).transpose()?);
         *mount.names.snapshots.table.lock() = saved.table.into_owned();
@@ -71,7 +80,13 @@ impl GitMount {
         Ok(mount)
     }
 
-    fn new(options: Options, listed: Listed, upgrade: Option<UpgradeFile>, inotify: Option<OwnedFd>) -> Self {
+    /// Parses `state` as [`Self::restore`] does, and touches no descriptor.
+    pub fn check_state(state: &[u8]) -> Result<()> {
+        postcard::from_bytes::<SavedGitMount<'_>>(state)?;
+        Ok(())
+    }
+
+    fn new(options: GitOptions, listed: Listed, upgrade: Option<UpgradeFile>, inotify: Option<OwnedFd>) -> Self {
         let snapshots = Snapshots::new(&options.repository, options.settings);
         let names = Names::new(snapshots, Refs::new(options.repository.clone(), listed), upgrade, options.ref_ttl);
         Self { options, names: Arc::new(names), inotify: Mutex::new(inotify), refreshing: Mutex::new(()) }
@@ -91,7 +106,8 @@ impl GitMount {
         let polled = self.options.ref_ttl.clamp(Duration::from_millis(100), TRIM_EVERY);
         let timeout = if self.options.repository.reftable { polled } else { TRIM_EVERY };
         watcher.arm();
-        let (mut changed, mut trimmed) = (true, Instant::now());
+        let mut changed = true;
+        let mut trimmed = Instant::now();
         loop {
             // A failure reaches the log with each request that it fails.
             let _ = self.refresh(changed);
@@ -126,14 +142,14 @@ impl Service for GitMount {
         crate::spawn("refs", move || self.watch_forever(watcher)).map(drop)
     }
 
-    fn status(&self) -> Result<Map<String, Value>> {
+    fn status(&self) -> Result<Payload> {
         let snapshots = &self.names.snapshots;
-        let mut status = Map::new();
-        text::put_path(&mut status, "repo", &self.options.repository.git_dir);
-        status.insert("inodes".into(), snapshots.known().into());
-        status.insert("collisions".into(), snapshots.collisions().len().into());
-        status.insert("large_inflated".into(), snapshots.blobs.large_inflated().into());
-        Ok(status)
+        Payload::of(GitStatus {
+            repo: self.options.repository.git_dir.clone(),
+            inodes: snapshots.known(),
+            collisions: snapshots.collisions().len(),
+            large_inflated: snapshots.blobs.large_inflated(),
+        })
     }
 
     /// Nothing is written, but a script can use this to wait until the refs are current.
@@ -150,7 +166,7 @@ impl Service for GitMount {
 
     fn save(&self, handover: &mut Handover) -> Result<Vec<u8>> {
         let names = &self.names;
-        Ok(postcard::to_stdvec(&Saved {
+        Ok(postcard::to_stdvec(&SavedGitMount {
             options: self.options.clone(),
             table: Cow::Borrowed(&names.snapshots.table.lock()),
             names: names.known.lock().clone(),

@@ -3,10 +3,13 @@
 mod align;
 mod background;
 mod callers;
+mod commands;
 mod open;
+mod protocol;
 mod recorder;
 mod service;
 mod shell;
+pub mod store_commands;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,8 +19,8 @@ use parking_lot::{Mutex, RwLock};
 use align::Pass;
 pub use callers::RUN_LEADER;
 pub use open::RecordingOptions;
+pub use protocol::{Location, RecordingRequest, RecordingStatus};
 use recorder::{Memory, Observer, Recorder};
-pub use service::{Location, Request, offline_status, serve_from_store};
 use shell::LiveAndPast;
 
 use crate::beneath::Root;
@@ -92,7 +95,7 @@ impl Recording {
     }
 
     /// As [`Self::catch_up`] for a command, after which the mount shows what the disk has.
-    fn checkpoint(&self, event: Event) -> Result<Seq> {
+    fn checkpoint_with(&self, event: Event) -> Result<Seq> {
         let seq = self.catch_up(Process::OUTSIDE, event, &|_| ())?;
         self.shell.live.revalidate();
         self.invalidations.wait();

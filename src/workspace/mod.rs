@@ -24,4 +24,4 @@ pub use base::Base;
 pub use capture::Capture;
 pub use home::{Home, Start};
 pub use origin::Origin;
-pub use service::{Description, Request, Workspace};
+pub use service::{Description, Workspace, WorkspaceRequest, WorkspaceStatus};

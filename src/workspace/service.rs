@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value, json};
 
 use super::Origin;
 use super::content::{Content, Owed};
@@ -20,16 +19,16 @@ use super::overlay::Overlay;
 use super::pending::{Known, Pending};
 use super::tidy::{Flush, QUIET};
 use super::tree::State;
-use crate::daemon::{Mode, Service, Upgrader, control};
+use crate::daemon::{Mode, Payload, Service, Upgrader};
 use crate::disk::Disk;
 use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
-use crate::{Context, Error, Result, text};
+use crate::{Context, Error, Result, json, text};
 
 const TRIM_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Serialize, Deserialize)]
-pub enum Request {
+pub enum WorkspaceRequest {
     /// Answered with a [`Description`], once Git can be run on the workspace.
     Describe,
     /// Answered with the paths that may differ from the base.
@@ -44,6 +43,29 @@ pub struct Description {
     pub origin: Origin,
     /// What `everfs commit` last made.
     pub commit: Option<String>,
+}
+
+/// What a workspace adds to `everfs status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WorkspaceStatus {
+    #[serde(flatten)]
+    pub source: BaseSource,
+    /// A commit's id, or a seq.
+    pub base: String,
+    /// What `everfs commit` last made.
+    pub commit: Option<String>,
+    /// How many paths may differ from the base, if that can be read.
+    pub changed: Option<usize>,
+    #[serde(flatten, with = "json::store")]
+    pub store: PathBuf,
+}
+
+/// Where the base is kept.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum BaseSource {
+    Repository(#[serde(with = "json::repo")] PathBuf),
+    Store(#[serde(with = "json::from_store")] PathBuf),
 }
 
 /// The large parts are borrowed, because copying them would lengthen the pause.
@@ -83,6 +105,12 @@ impl Workspace {
         let this = Self::new(&disk, dir, lock.take()?.into(), Pending { state, base, journal, content, known, hot });
         this.overlay.has_discarded.store(has_discarded, Ordering::Relaxed);
         Ok(this)
+    }
+
+    /// Parses `state` as [`Self::restore`] does, and touches no descriptor.
+    pub fn check_state(state: &[u8]) -> Result<()> {
+        postcard::from_bytes::<Saved<'_>>(state)?;
+        Ok(())
     }
 
     fn describe(&self) -> Description {
@@ -160,24 +188,17 @@ impl Service for Workspace {
         crate::spawn("tidy", move || self.tidy_forever()).map(drop)
     }
 
-    fn status(&self) -> Result<Map<String, Value>> {
-        let (Description { origin, commit }, mut status) = (self.describe(), Map::new());
-        match origin {
+    fn status(&self) -> Result<Payload> {
+        let Description { origin, commit } = self.describe();
+        let (source, base) = match origin {
             Origin::Commit(worktree) => {
-                text::put_path(&mut status, "repo", &worktree.repository.common_dir);
-                status.insert("base".into(), worktree.commit.to_string().into());
+                (BaseSource::Repository(worktree.repository.common_dir), worktree.commit.to_string())
             }
-            Origin::Moment { store, seq, .. } => {
-                text::put_path(&mut status, "from_store", &store);
-                status.insert("base".into(), seq.to_string().into());
-            }
-        }
-        status.insert("commit".into(), commit.into());
+            Origin::Moment { store, seq, .. } => (BaseSource::Store(store), seq.to_string()),
+        };
         // A base that cannot be read must not hide the rest, which says where the log is.
-        let changed = self.overlay.pending.lock().changed_paths();
-        status.insert("changed".into(), changed.ok().map(|paths| paths.len()).into());
-        text::put_path(&mut status, "store", &self.dir);
-        Ok(status)
+        let changed = self.overlay.pending.lock().changed_paths().ok().map(|paths| paths.len());
+        Payload::of(WorkspaceStatus { source, base, commit, changed, store: self.dir.clone() })
     }
 
     fn sync(&self) -> Result<()> {
@@ -190,16 +211,22 @@ impl Service for Workspace {
         self.overlay.flush_to_disk(Flush::Everything).cannot("sync", &self.dir)
     }
 
-    fn request(&self, request: Value) -> Result<Value> {
+    fn request(&self, request: Payload) -> Result<Payload> {
         let _busy = self.busy.lock();
-        match control::parse(request)? {
-            Request::Describe => self.ensure_index().map(|()| json!(self.describe())),
-            Request::Changes => Ok(json!(self.overlay.pending.lock().changed_paths()?)),
-            Request::Committed(commit) => {
-                self.overlay.with_room(|| self.overlay.checkpoint(&commit))?;
-                self.sync().map(|()| Value::Null)
+        match request.into_request()? {
+            WorkspaceRequest::Describe => {
+                self.ensure_index()?;
+                Payload::of(self.describe())
             }
-            Request::Discard => self.discard().map(|()| json!(self.describe())),
+            WorkspaceRequest::Changes => Payload::of(self.overlay.pending.lock().changed_paths()?),
+            WorkspaceRequest::Committed(commit) => {
+                self.overlay.with_room(|| self.overlay.checkpoint(&commit))?;
+                Payload::of(self.sync()?)
+            }
+            WorkspaceRequest::Discard => {
+                self.discard()?;
+                Payload::of(self.describe())
+            }
         }
     }
 

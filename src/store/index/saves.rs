@@ -65,6 +65,11 @@ const SAVE_COLUMNS: &str =
     "id, seq, time, kind, node, is_dir, parent, path, old_parent, old_path, pid, process, run, size, written, flags";
 
 impl Save {
+    /// Where a rename moved from.
+    pub fn old_path(&self) -> Option<&RelPath> {
+        self.from.as_ref().map(|(_, path)| path)
+    }
+
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         let path = |column| row.get::<_, Option<Vec<u8>>>(column).map(|bytes| bytes.and_then(RelPath::new));
         Ok(Self {

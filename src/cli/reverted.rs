@@ -1,0 +1,58 @@
+//! The flags and the report that `restore` and `undo` share.
+
+use serde_json::{Map, Value};
+
+use super::listing;
+use crate::operations::revert::{Effect, PathChange, Reverted};
+use crate::{Result, text};
+
+#[derive(clap::Args)]
+pub(super) struct RevertFlags {
+    /// Only list what would change
+    #[arg(long)]
+    dry_run: bool,
+    /// Print one JSON object for each change
+    #[arg(long)]
+    json: bool,
+}
+
+impl RevertFlags {
+    pub(super) fn effect(&self) -> Effect {
+        if self.dry_run { Effect::DryRun } else { Effect::Apply }
+    }
+
+    /// Lists the changes, and fails if a path was left out.
+    pub(super) fn report(&self, reverted: &Reverted) -> Result<()> {
+        if reverted.changes.is_empty() {
+            reverted.require_whole()?;
+            note!("nothing to change");
+            return Ok(());
+        }
+        if !self.dry_run {
+            note!("{}", summary(reverted));
+        }
+        if self.json {
+            for change in &reverted.changes {
+                out!("{}", to_json(change))?;
+            }
+        } else {
+            for line in listing::of_changes(&reverted.changes) {
+                out!("{line}")?;
+            }
+        }
+        reverted.require_whole()
+    }
+}
+
+pub(super) fn summary(reverted: &Reverted) -> String {
+    let count = text::count(reverted.changes.len(), "change");
+    format!("made {count}; `everfs restore --at {}` takes this back", reverted.before)
+}
+
+fn to_json(change: &PathChange) -> Value {
+    let mut object = Map::new();
+    object.insert("action".into(), change.action.name().into());
+    object.insert("is_dir".into(), change.is_dir.into());
+    text::put_bytes(&mut object, "path", change.path.as_bytes());
+    object.into()
+}

@@ -1,0 +1,74 @@
+//! The daemon's end of the control socket. Each command gets a thread.
+
+use std::io::BufReader;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::protocol::{self, DaemonRequest, DaemonStatus, Payload, reply};
+use super::running::{DaemonEvent, Running};
+use crate::Result;
+
+pub(super) fn accept_forever(daemon: &Arc<Running>) {
+    loop {
+        if let Err(error) = accept(daemon) {
+            tracing::error!("cannot accept a command: {error}");
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+}
+
+fn accept(daemon: &Arc<Running>) -> Result<()> {
+    let (stream, _) = daemon.listener.accept()?;
+    let daemon = daemon.clone();
+    crate::spawn("command", move || answer(&daemon, stream))?;
+    Ok(())
+}
+
+fn is_permitted(stream: &UnixStream) -> bool {
+    let peer = rustix::net::sockopt::socket_peercred(stream);
+    peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
+}
+
+fn answer(daemon: &Running, stream: UnixStream) {
+    if !is_permitted(&stream) {
+        return reply::<()>(&stream, &Err(protocol::another_users_mount()));
+    }
+    let request = match protocol::receive(&mut BufReader::new(&stream)) {
+        Ok(Some(request)) => request,
+        Ok(None) => return,
+        Err(_) => return reply::<()>(&stream, &Err(protocol::unknown_command())),
+    };
+    let _command = daemon.commands.read();
+    match request {
+        DaemonRequest::Mode => reply(&stream, &Ok(daemon.service.mode())),
+        DaemonRequest::Status => reply(&stream, &status(daemon)),
+        DaemonRequest::Sync => reply(&stream, &daemon.service.sync()),
+        DaemonRequest::Service(request) => reply(&stream, &daemon.service.request(request)),
+        DaemonRequest::Upgrade(binary) => {
+            let binary = Some(binary).filter(|binary| !binary.as_os_str().is_empty());
+            let _ = daemon.events.send(DaemonEvent::Upgrade { binary, client: Some(stream) });
+        }
+        DaemonRequest::AwaitExit => {
+            let stream = Arc::new(stream);
+            daemon.waiting.lock().push(stream.clone());
+            reply(&stream, &Ok(()));
+        }
+    }
+}
+
+fn status(daemon: &Running) -> Result<DaemonStatus<Payload>> {
+    let upgrade_error = daemon.upgrade_error.lock().clone();
+    Ok(DaemonStatus {
+        mode: daemon.service.mode(),
+        mounted: true,
+        mountpoint: daemon.mountpoint()?,
+        pid: std::process::id(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        upgrades: daemon.identity.upgrades,
+        upgrade_error,
+        log: daemon.identity.socket.with_extension("log"),
+        details: daemon.service.status()?,
+        requests: daemon.session.requests().into_iter().map(|(name, count)| (name.into(), count)).collect(),
+    })
+}

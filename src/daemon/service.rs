@@ -1,0 +1,62 @@
+//! What a kind of mount offers to its daemon.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::protocol::{Mode, Payload};
+use crate::os::handover::Handover;
+use crate::shell::{Invalidations, Shell};
+use crate::{Error, ErrorKind, Result};
+
+/// One kind of mount, as the daemon sees it.
+pub trait Service: Send + Sync {
+    fn mode(&self) -> Mode;
+
+    fn shell(&self) -> Arc<dyn Shell>;
+
+    /// The queue in which the shell reports what the kernel should stop caching.
+    fn invalidations(&self) -> Invalidations;
+
+    /// Starts background work. The mount is already being served.
+    fn start(self: Arc<Self>, upgrader: Upgrader) -> Result<()>;
+
+    /// The fields that this kind of mount adds to `everfs status`.
+    fn status(&self) -> Result<Payload>;
+
+    /// Returns once everything so far is durable.
+    fn sync(&self) -> Result<()>;
+
+    /// Serves a request that only this kind of mount knows.
+    fn request(&self, _request: Payload) -> Result<Payload> {
+        Err(Error::of(ErrorKind::Invalid, "this kind of mount does not offer that command"))
+    }
+
+    /// Runs `upgrade` while background work rests, so that `exec` has nothing to wait for.
+    /// Requests are still being served when it is called.
+    fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+        upgrade()
+    }
+
+    /// The state from which the next binary carries on. No request is being served, and if the
+    /// upgrade fails this process goes on, so nothing may be given up.
+    fn save(&self, handover: &mut Handover) -> Result<Vec<u8>>;
+
+    /// Where upgrade state is written, if not in memory.
+    fn state_file(&self) -> Option<PathBuf> {
+        None
+    }
+
+    /// The mount is gone: finish what is pending.
+    fn stop(&self) -> Result<()>;
+}
+
+/// Lets a service ask for a hot upgrade of its own daemon.
+#[derive(Clone)]
+pub struct Upgrader(pub(super) Arc<dyn Fn(PathBuf) + Send + Sync>);
+
+impl Upgrader {
+    /// Returns at once; the outcome goes to the log and to `status`.
+    pub fn upgrade_to(&self, binary: PathBuf) {
+        (self.0)(binary);
+    }
+}

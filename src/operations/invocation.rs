@@ -1,0 +1,85 @@
+//! What every operation needs of its front end: where it stands, and how to tell it things.
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+use super::processes::Program;
+use crate::opcode::{RelPath, RunId};
+use crate::os::paths;
+use crate::{Error, Result};
+
+/// Something that happened on the way and that the user should hear of.
+#[derive(Debug)]
+pub enum Notice {
+    /// A killed daemon had left its mount here.
+    ClearedDeadMount(PathBuf),
+    /// The store's disk is too full to settle, so what is read is not up to date.
+    LatestChangesLeftOut(Error),
+    /// One of the warnings that `status` lists.
+    Warning(String),
+    /// These were in the directory before the mount, and work beneath it.
+    ProgramsBeneath(Vec<Program>),
+    /// The command of a run could not be started.
+    CommandNotStarted(Error),
+    RunEndNotRecorded(Error),
+    /// The run that is being undone may still be going on.
+    RunUnfinished(RunId),
+    /// An undo leaves this path, because history does not know where it came from.
+    MovedInStays(RelPath),
+    /// A repair has given up the raw journal from `damage` on.
+    Salvaged {
+        damage: Error,
+        copy: PathBuf,
+    },
+}
+
+/// Whether the user has agreed to something that cannot be undone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Confirmation {
+    Given,
+    Missing,
+}
+
+#[derive(Clone)]
+pub struct Invocation {
+    /// What relative paths start from.
+    directory: PathBuf,
+    listener: Rc<dyn Fn(Notice)>,
+}
+
+impl Invocation {
+    pub fn new(directory: PathBuf, listener: impl Fn(Notice) + 'static) -> Self {
+        Self { directory, listener: Rc::new(listener) }
+    }
+
+    pub(super) fn notify(&self, notice: Notice) {
+        (self.listener)(notice);
+    }
+
+    /// The directory that it stands in, made absolute.
+    pub(super) fn here(&self) -> Result<PathBuf> {
+        paths::resolve(&self.directory)
+    }
+
+    /// A path argument made absolute, following every symlink.
+    pub(super) fn resolve(&self, path: &Path) -> Result<PathBuf> {
+        paths::resolve(&self.directory.join(path))
+    }
+
+    /// As [`Self::resolve`], but a symlink at the end is the thing meant.
+    pub(super) fn resolve_parent(&self, path: &Path) -> Result<PathBuf> {
+        paths::resolve_parent(&self.here()?.join(path))
+    }
+
+    pub(super) fn resolve_optional(&self, path: Option<&Path>) -> Result<Option<PathBuf>> {
+        path.map(|path| self.resolve(path)).transpose()
+    }
+
+    /// An optional path argument made absolute, or else the directory that it stands in.
+    pub(super) fn resolve_or_here(&self, path: Option<&Path>) -> Result<PathBuf> {
+        match path {
+            Some(path) => self.resolve(path),
+            None => self.here(),
+        }
+    }
+}

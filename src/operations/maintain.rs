@@ -1,0 +1,87 @@
+//! Keeping a store durable, small and sound: sync, prune, forget and verify.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::invocation::{Confirmation, Invocation, Notice};
+use super::mounts::Mount;
+use super::recorded::{Recorded, StoreOwner};
+use crate::history::Moments;
+use crate::maintain::salvage_raw;
+pub use crate::maintain::{Forgotten, Pruned, Verdict};
+use crate::opcode::RelPath;
+use crate::record::{Recording, RecordingRequest, store_commands};
+use crate::store::raw::Raw;
+use crate::{Error, ErrorKind, Result};
+
+/// Returns once everything so far is durable, indexed and in Pijul. It takes any kind of mount.
+pub fn sync(invocation: &Invocation, path: Option<&Path>) -> Result<()> {
+    let path = invocation.resolve_or_here(path)?;
+    match Mount::live_holding(&path)? {
+        Some(mount) => mount.sync(),
+        None => Recorded::find(invocation, &path)?.sync(),
+    }
+}
+
+pub struct PruneRequest {
+    /// A REV. Without it, only the size limit decides what goes.
+    pub before: Option<String>,
+    /// A new size limit.
+    pub max_size: Option<u64>,
+}
+
+pub fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> {
+    let recorded = Recorded::here(invocation)?;
+    let before = match &request.before {
+        Some(rev) => Some(Moments::of(&recorded.history()?).bound(rev)?),
+        None => None,
+    };
+    let max_size = request.max_size;
+    recorded.ask_store(&RecordingRequest::Prune { before, max_size }, |pipeline| {
+        store_commands::prune(pipeline, before, max_size)
+    })
+}
+
+pub struct ForgetRequest {
+    pub path: PathBuf,
+    pub confirmation: Confirmation,
+}
+
+pub struct ForgetReply {
+    /// The path within the recorded directory.
+    pub path: RelPath,
+    pub forgotten: Forgotten,
+}
+
+pub fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result<ForgetReply> {
+    let (recorded, path) = Recorded::with_path(invocation, Some(&request.path))?;
+    if request.confirmation == Confirmation::Missing {
+        let message = format!("forgetting {path} erases all its versions, and cannot be undone");
+        return Err(Error::of(ErrorKind::Unconfirmed, message).hint("add --yes to go ahead"));
+    }
+    let forgotten =
+        recorded.ask_recording(&RecordingRequest::Forget(path.clone()), |recording| recording.forget(&path))?;
+    Ok(ForgetReply { path, forgotten })
+}
+
+/// Checks the journal, the content, the index and Pijul against each other.
+pub fn verify(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
+    let recorded = Recorded::find(invocation, &invocation.resolve_or_here(path)?)?;
+    recorded.ask_store(&RecordingRequest::Verify { repair: false }, store_commands::verify)
+}
+
+/// As [`verify`], but it rebuilds what is derived and wrong, and records damaged files anew.
+pub fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
+    let recorded = Recorded::find(invocation, &invocation.resolve_or_here(path)?)?;
+    // With a damaged raw journal the store does not open at all, so that comes first.
+    if let StoreOwner::ThisProcess(store) = recorded.owner()? {
+        let store = Arc::new(store);
+        if let Err(damage) = Raw::recover(&store)
+            && damage.kind == ErrorKind::Damaged
+        {
+            let copy = salvage_raw(&store)?;
+            invocation.notify(Notice::Salvaged { damage, copy });
+        }
+    }
+    recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair)
+}

@@ -1,0 +1,213 @@
+//! The recorded directory that an operation is about, and who does the work: its daemon, or this process.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use serde::de::DeserializeOwned;
+
+use super::invocation::{Invocation, Notice};
+use super::mounts::{self, Mount};
+use crate::daemon::{Mode, Service};
+use crate::history::{History, Moments};
+use crate::maintain::Pipeline;
+use crate::opcode::{RelPath, Seq};
+use crate::os::paths;
+use crate::record::{Recording, RecordingRequest};
+use crate::store::{Store, registry};
+use crate::{Error, ErrorKind, Result, text};
+
+/// How long to wait for another command to let go of the store.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Who has the right to write a store.
+pub(super) enum StoreOwner {
+    Daemon(Mount),
+    ThisProcess(Store),
+}
+
+pub(super) enum Mounting {
+    Live(Mount),
+    /// A killed daemon has left its mount on the directory.
+    Dead,
+    Unmounted,
+}
+
+pub(super) struct Recorded {
+    invocation: Invocation,
+    pub store: PathBuf,
+    /// The top directory, as the operation's path led to it.
+    pub top: PathBuf,
+    pub mounting: Mounting,
+}
+
+impl Recorded {
+    /// The one that the invocation stands in.
+    pub(super) fn here(invocation: &Invocation) -> Result<Self> {
+        Self::find(invocation, &invocation.here()?)
+    }
+
+    /// The one that holds the absolute `path`.
+    pub(super) fn find(invocation: &Invocation, path: &Path) -> Result<Self> {
+        Self::search(invocation, path)?.ok_or_else(|| {
+            Error::of(ErrorKind::NotFound, format!("{} is not in a recorded directory", text::path(path)))
+                .hint("`everfs mount DIR` starts recording one, `everfs list` shows them, and -C DIR selects one")
+        })
+    }
+
+    pub(super) fn search(invocation: &Invocation, path: &Path) -> Result<Option<Self>> {
+        if let Some(mount) = Mount::holding(path)? {
+            return Self::of_mount(invocation, mount).map(Some);
+        }
+        for top in path.ancestors() {
+            let Some(store) = registry::find(top)? else { continue };
+            // With `--mountpoint`, the directory is mounted somewhere else.
+            let mount = if Store::open(&store).is_err() { Mount::recording_into(&store)? } else { None };
+            let mounting = mount.map_or(Mounting::Unmounted, Mounting::Live);
+            return Ok(Some(Self { invocation: invocation.clone(), store, top: top.into(), mounting }));
+        }
+        Ok(None)
+    }
+
+    fn of_mount(invocation: &Invocation, mount: Mount) -> Result<Self> {
+        let invocation = invocation.clone();
+        let top = mount.mountpoint.clone();
+        if mount.is_dead() {
+            let Some(store) = registry::find(&top)? else {
+                return Err(Error::of(ErrorKind::Daemon, format!("the daemon of {} has died", text::path(&top)))
+                    .hint("mount it again, or run `everfs unmount`"));
+            };
+            return Ok(Self { invocation, store, top, mounting: Mounting::Dead });
+        }
+        if mount.client.mode()? != Mode::Record {
+            let message = format!("{} is a Git mount or a workspace, which has no recorded history", text::path(&top));
+            return Err(Error::of(ErrorKind::Invalid, message));
+        }
+        Ok(Self { invocation, store: mount.store()?, top, mounting: Mounting::Live(mount) })
+    }
+
+    /// The one that holds an optional path argument, and that path within it. No argument means
+    /// the whole directory, wherever in it the invocation stands.
+    pub(super) fn with_path(invocation: &Invocation, argument: Option<&Path>) -> Result<(Self, RelPath)> {
+        let Some(argument) = argument else { return Ok((Self::here(invocation)?, RelPath::ROOT)) };
+        // A recorded symlink is itself what is meant. One from outside is a way in.
+        let mut path = invocation.resolve_parent(argument)?;
+        let recorded = match Self::search(invocation, &path)? {
+            Some(recorded) => recorded,
+            None => {
+                path = paths::resolve(&path)?;
+                Self::find(invocation, &path)?
+            }
+        };
+        let inside = path.strip_prefix(&recorded.top).unwrap_or(&path);
+        let Some(inside) = RelPath::new(inside.as_os_str().as_bytes()) else {
+            return Err(Error::of(ErrorKind::Invalid, format!("{} is no usable path", text::path(argument))));
+        };
+        Ok((recorded, inside))
+    }
+
+    pub(super) fn mount(&self) -> Option<&Mount> {
+        match &self.mounting {
+            Mounting::Live(mount) => Some(mount),
+            Mounting::Dead | Mounting::Unmounted => None,
+        }
+    }
+
+    /// Waits for a command that has the store, or for a mount that is just starting.
+    pub(super) fn owner(&self) -> Result<StoreOwner> {
+        if let Some(mount) = self.mount() {
+            return Ok(StoreOwner::Daemon(mount.clone()));
+        }
+        let start = Instant::now();
+        loop {
+            match Store::open_patiently(&self.store, Duration::from_millis(50)) {
+                Err(error) if error.is(Errno::WOULDBLOCK) && start.elapsed() < PATIENCE => {
+                    if let Some(mount) = Mount::recording_into(&self.store)? {
+                        return Ok(StoreOwner::Daemon(mount));
+                    }
+                }
+                opened => return opened.map(StoreOwner::ThisProcess),
+            }
+        }
+    }
+
+    fn open_recording(&self, store: Store) -> Result<Recording> {
+        if matches!(self.mounting, Mounting::Dead) {
+            mounts::clear(&self.invocation, &self.top)?;
+        }
+        mounts::refuse_inner_mounts(&self.top)?;
+        Recording::offline(Pipeline::recover(store)?)
+    }
+
+    /// Sends `request` to the daemon or, without one, does the same with `locally`. The directory
+    /// need not exist.
+    pub(super) fn ask_store<T: DeserializeOwned>(
+        &self,
+        request: &RecordingRequest,
+        locally: impl FnOnce(&Pipeline) -> Result<T>,
+    ) -> Result<T> {
+        match self.owner()? {
+            StoreOwner::Daemon(mount) => mount.client.service(request),
+            StoreOwner::ThisProcess(store) => locally(&Pipeline::recover(store)?),
+        }
+    }
+
+    /// As [`Self::ask_store`], for work that also looks at the directory.
+    pub(super) fn ask_recording<T: DeserializeOwned>(
+        &self,
+        request: &RecordingRequest,
+        locally: impl FnOnce(&Recording) -> Result<T>,
+    ) -> Result<T> {
+        self.ask_owner(self.owner()?, request, locally)
+    }
+
+    fn ask_owner<T: DeserializeOwned>(
+        &self,
+        owner: StoreOwner,
+        request: &RecordingRequest,
+        locally: impl FnOnce(&Recording) -> Result<T>,
+    ) -> Result<T> {
+        match owner {
+            StoreOwner::Daemon(mount) => {
+                mount.flush_mappings();
+                mount.client.service(request)
+            }
+            StoreOwner::ThisProcess(store) => locally(&self.open_recording(store)?),
+        }
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        match self.owner()? {
+            StoreOwner::Daemon(mount) => mount.sync(),
+            StoreOwner::ThisProcess(store) => self.open_recording(store)?.sync(),
+        }
+    }
+
+    /// Makes history agree with the directory. Returns the path through which to change that.
+    pub(super) fn checkpoint(&self) -> Result<PathBuf> {
+        let owner = self.owner()?;
+        let dir = match &owner {
+            StoreOwner::Daemon(mount) => mount.mountpoint.clone(),
+            StoreOwner::ThisProcess(_) => self.top.clone(),
+        };
+        self.ask_owner(owner, &RecordingRequest::Checkpoint, Recording::checkpoint)?;
+        Ok(dir)
+    }
+
+    /// All that has been recorded so far.
+    pub(super) fn history(&self) -> Result<History> {
+        match self.ask_store(&RecordingRequest::Flush, Pipeline::flush) {
+            Ok(()) => History::open(&self.store),
+            Err(error) if error.is_disk_full() => {
+                self.invocation.notify(Notice::LatestChangesLeftOut(error));
+                History::open_as_indexed(&self.store)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn moment(&self, rev: &str) -> Result<Seq> {
+        Moments::of(&self.history()?).moment(rev)
+    }
+}

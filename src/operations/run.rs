@@ -1,0 +1,223 @@
+//! Runs a command so that what it changes can be told from everyone else's work.
+//!
+//! The calling process forks a *leader*, which starts the command. The leader adopts orphans and
+//! stays for as long as any is left, so all of a run descends from it.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{BufRead, BufReader, PipeReader, PipeWriter, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::unistd::Pid;
+use rustix::io::Errno;
+use rustix::process::{WaitOptions, wait};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::invocation::{Invocation, Notice};
+use super::recorded::Recorded;
+use super::revert::PathChange;
+use crate::history::Run;
+use crate::opcode::RunId;
+use crate::os::sys;
+use crate::record::{RUN_LEADER, RecordingRequest};
+use crate::revert::{Action, Planner};
+use crate::{Context, Error, Result};
+
+pub struct RunRequest {
+    pub program: OsString,
+    pub arguments: Vec<OsString>,
+}
+
+pub struct RunReply {
+    pub run: RunId,
+    /// As a shell would give it.
+    pub status: i32,
+    /// The run has taken place, even if these cannot be listed.
+    pub changes: Result<Vec<PathChange>>,
+}
+
+/// The leader's first report. Its second is the command's status.
+#[derive(Serialize, Deserialize)]
+struct Started {
+    run: RunId,
+    /// `None` if the command could not be started.
+    pid: Option<i32>,
+}
+
+/// Every run, oldest first.
+pub fn list(invocation: &Invocation) -> Result<Vec<Run>> {
+    Recorded::here(invocation)?.history()?.runs()
+}
+
+/// Mounts the directory if need be, and returns when the command has ended. No thread may exist
+/// before this call, and afterwards the signals that would end this process are blocked.
+pub fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunReply> {
+    let here = invocation.here()?;
+    let recorded = mounted(invocation, &here)?;
+    let mountpoint = recorded.mount().map_or(&recorded.top, |mount| &mount.mountpoint);
+    // By its path, because this process may have been inside the directory before the mount.
+    let workdir: PathBuf = mountpoint.join(here.strip_prefix(&recorded.top).unwrap_or(&here)).components().collect();
+    std::env::set_current_dir("/")?;
+
+    let (reports, reporter) = std::io::pipe()?;
+    if sys::fork()?.is_none() {
+        let leader = Leader { invocation, recorded: &recorded, reporter };
+        std::process::exit(leader.lead(request, &workdir));
+    }
+    drop(reporter);
+    ending_signals().thread_block()?;
+    let mut reports = BufReader::new(reports);
+    let started: Started = next_report(&mut reports)?;
+    crate::spawn("signals", move || pass_signals_on(started.pid))?;
+    let status = next_report(&mut reports)?;
+    Ok(RunReply { run: started.run, status, changes: changes(&recorded, started.run) })
+}
+
+fn mounted(invocation: &Invocation, here: &Path) -> Result<Recorded> {
+    let top = match Recorded::search(invocation, here)? {
+        Some(recorded) if recorded.mount().is_some() => return Ok(recorded),
+        Some(recorded) => recorded.top,
+        None => here.into(),
+    };
+    // A daemon repeats its command line when it is upgraded, so that has to be a `mount`.
+    let mut mount = Command::new(std::env::current_exe()?);
+    // The command's own output stays apart from this.
+    mount.arg("mount").arg(&top).stdin(Stdio::null()).stdout(std::io::stderr());
+    if !mount.status()?.success() {
+        return Err(Error::new("the command was not run, because its directory could not be mounted"));
+    }
+    Recorded::find(invocation, here)
+}
+
+fn ending_signals() -> SigSet {
+    SigSet::from_iter([Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM, Signal::SIGHUP])
+}
+
+/// The terminal's own signals reach the command directly.
+fn pass_signals_on(command: Option<i32>) {
+    while let Ok(signal) = ending_signals().wait() {
+        if let Some(pid) = command
+            && matches!(signal, Signal::SIGTERM | Signal::SIGHUP)
+        {
+            let _ = kill(Pid::from_raw(pid), signal);
+        }
+    }
+}
+
+fn next_report<T: DeserializeOwned>(reports: &mut BufReader<PipeReader>) -> Result<T> {
+    let mut line = String::new();
+    if reports.read_line(&mut line)? == 0 {
+        return Err(Error::new("the process that watched over the command was killed"));
+    }
+    serde_json::from_str::<Result<T>>(&line)?
+}
+
+struct Leader<'a> {
+    invocation: &'a Invocation,
+    recorded: &'a Recorded,
+    reporter: PipeWriter,
+}
+
+impl Leader<'_> {
+    /// Returns the leader's own exit status.
+    fn lead(mut self, request: &RunRequest, workdir: &Path) -> i32 {
+        let outcome = self.supervise(request, workdir);
+        self.report(&outcome);
+        if outcome.is_err() {
+            return 1;
+        }
+        // What orphans change later still belongs to the run.
+        while wait(WaitOptions::empty()).is_ok() {}
+        if let Some(mount) = self.recorded.mount() {
+            let _: Result<Option<RunId>> =
+                mount.client.service(&RecordingRequest::RunGone { leader: std::process::id() });
+        }
+        0
+    }
+
+    fn report<T: Serialize>(&mut self, report: &Result<T>) {
+        if let Ok(mut line) = serde_json::to_vec(report) {
+            line.push(b'\n');
+            let _ = self.reporter.write_all(&line);
+        }
+    }
+
+    /// Returns the command's status.
+    fn supervise(&mut self, request: &RunRequest, workdir: &Path) -> Result<i32> {
+        let run = self.announce(request)?;
+        let mut command = Command::new(&request.program);
+        command.args(&request.arguments).current_dir(workdir).env("PWD", workdir);
+        let spawned = command.spawn().map(|child| child.id() as i32).cannot("run", request.program.as_ref());
+        // Only now, because a child inherits what is blocked.
+        ending_signals().thread_block()?;
+        self.report(&Ok(Started { run, pid: spawned.as_ref().ok().copied() }));
+
+        let status = match spawned {
+            Ok(pid) => wait_for(pid)?,
+            Err(error) => {
+                let status = if error.is(Errno::NOENT) { 127 } else { 126 };
+                self.invocation.notify(Notice::CommandNotStarted(error));
+                status
+            }
+        };
+        let end = RecordingRequest::RunEnd { run, status };
+        if let Err(error) = self.recorded.ask_recording(&end, |recording| recording.end_run(run, status)) {
+            self.invocation.notify(Notice::RunEndNotRecorded(error));
+        }
+        release_standard_streams()?;
+        Ok(status)
+    }
+
+    fn announce(&self, request: &RunRequest) -> Result<RunId> {
+        let leader = std::process::id();
+        std::fs::write("/proc/self/comm", RUN_LEADER)?;
+        rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+        let words = std::iter::once(&request.program).chain(&request.arguments);
+        let command: Vec<String> = words.map(|word| word.to_string_lossy().into_owned()).collect();
+        let start = RecordingRequest::RunStart { leader, command: command.clone() };
+        self.recorded.ask_recording(&start, |recording| recording.start_run(leader, command))
+    }
+}
+
+/// Reaps the orphans that end meanwhile.
+fn wait_for(command: i32) -> Result<i32> {
+    loop {
+        if let Some((pid, ended)) = wait(WaitOptions::empty())?
+            && pid.as_raw_pid() == command
+        {
+            return Ok(ended.exit_status().or(ended.terminating_signal().map(|signal| 128 + signal)).unwrap_or(1));
+        }
+    }
+}
+
+/// Whoever reads the command's output must not wait for the leader.
+fn release_standard_streams() -> Result<()> {
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    rustix::stdio::dup2_stdin(&null)?;
+    rustix::stdio::dup2_stdout(&null)?;
+    Ok(rustix::stdio::dup2_stderr(&null)?)
+}
+
+/// The paths that a run has left different from how it found them.
+fn changes(recorded: &Recorded, run: RunId) -> Result<Vec<PathChange>> {
+    let history = recorded.history()?;
+    let touched = Planner::new(&history).touched_by(&history.run(Some(run))?)?;
+    let mut changes = Vec::new();
+    for (path, stretches) in touched {
+        let before = stretches.first().and_then(|first| first.before.as_ref());
+        let after = stretches.last().and_then(|last| last.after.as_ref());
+        if history.alike(before, after)? {
+            continue;
+        }
+        let action = match (before, after) {
+            (None, _) => Action::Create,
+            (_, None) => Action::Delete,
+            _ => Action::Modify,
+        };
+        changes.push(PathChange { action, path, is_dir: after.or(before).is_some_and(|node| node.is_dir()) });
+    }
+    Ok(changes)
+}

@@ -1,0 +1,105 @@
+//! The commands that need the directory as well as its store. A daemon serves them, or else the
+//! command's own process does.
+
+use super::{Recording, store_commands};
+use crate::history::check_mark_name;
+use crate::maintain::{Forgotten, Pruned, Verdict, VerifyMode};
+use crate::opcode::{Event, Process, RelPath, RunId, Seq};
+use crate::store::ledger::Ledger;
+use crate::{Error, ErrorKind, Result, text};
+
+impl Recording {
+    /// Records what bypassed the mount, ends every save, and settles. Returns the seq.
+    pub fn checkpoint(&self) -> Result<Seq> {
+        self.checkpoint_with(Event::Boundary)
+    }
+
+    pub fn mark(&self, name: &str) -> Result<Seq> {
+        let _editing = self.editing.lock();
+        check_mark_name(name)?;
+        self.pipeline.flush()?;
+        if let Some(mark) = self.pipeline.history()?.mark(name)? {
+            let message = format!("the mark {} already exists, at {}", text::escape(name.as_bytes()), mark.seq);
+            return Err(Error::of(ErrorKind::Conflict, message)
+                .hint("choose another name, or remove it with `everfs mark --delete`"));
+        }
+        self.checkpoint_with(Event::Mark(name.into()))
+    }
+
+    /// `leader` is the process that will start the command.
+    pub fn start_run(&self, leader: u32, command: Vec<String>) -> Result<RunId> {
+        let _editing = self.editing.lock();
+        // What bypassed the mount before now is not the run's doing.
+        self.checkpoint()?;
+        let run = RunId(self.pipeline.store.config().runs.0 + 1);
+        self.pipeline.store.configure(|config| config.runs = run)?;
+        self.between_changes(|recorder| {
+            let outer = recorder.callers.identify_anew(leader);
+            recorder.note(&outer, Event::RunStart { run, command })?;
+            recorder.callers.runs.insert(leader, run);
+            Ok(run)
+        })
+    }
+
+    pub fn end_run(&self, run: RunId, status: i32) -> Result<Seq> {
+        self.between_changes(|recorder| {
+            recorder.note(&Process::default(), Event::RunEnd { run, status })?;
+            recorder.note(&Process::default(), Event::Boundary)
+        })
+    }
+
+    /// Returns the run that `leader` led.
+    pub(super) fn run_gone(&self, leader: u32) -> Option<RunId> {
+        self.observer.recorder.lock().callers.runs.remove(&leader)
+    }
+
+    /// While the directory is mounted, what is cached of the past has to go too.
+    pub fn prune(&self, before: Option<Seq>, max_size: Option<u64>) -> Result<Pruned> {
+        self.rewriting(|| store_commands::prune(&self.pipeline, before, max_size))
+    }
+
+    pub fn forget(&self, path: &RelPath) -> Result<Forgotten> {
+        self.rewriting(|| {
+            let seq = self.checkpoint()?;
+            let forgotten = self.pipeline.forget(path)?;
+            self.pipeline.sync(seq)?;
+            Ok(forgotten)
+        })
+    }
+
+    pub fn repair(&self) -> Result<Verdict> {
+        self.rewriting(|| {
+            let seq = self.between_changes(|recorder| recorder.note(&Process::default(), Event::Boundary))?;
+            let first = self.pipeline.verify(seq, VerifyMode::Repair)?;
+            if !first.content_lost {
+                return Ok(first);
+            }
+            // Files whose recorded content no longer reads are recorded anew, which stores the same
+            // chunks again and so mends every version that shares them.
+            self.doubt_every_file()?;
+            let second = self.pipeline.verify(self.checkpoint()?, VerifyMode::Repair)?;
+            let mut repairs = first.repairs;
+            repairs.push("recorded the damaged files anew, where they still exist".into());
+            repairs.extend(second.repairs);
+            Ok(Verdict { repairs, ..second })
+        })
+    }
+
+    /// Has the next checkpoint compare every file with history, byte by byte.
+    fn doubt_every_file(&self) -> Result<()> {
+        self.between_changes(|recorder| {
+            self.pipeline.flush()?;
+            let history = self.pipeline.history()?;
+            recorder.ledger = Ledger::load(&history.index, history.seq, Seq::ZERO)?;
+            Ok(())
+        })
+    }
+
+    /// Runs `work`, which may rewrite history even if it fails.
+    fn rewriting<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _editing = self.editing.lock();
+        let outcome = work();
+        self.reset_past();
+        outcome
+    }
+}

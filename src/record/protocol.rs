@@ -1,0 +1,83 @@
+//! What commands ask a recording's daemon, and its answers. They are JSON on the control socket,
+//! where different versions meet, so a request or a field is only ever added.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::opcode::{RelPath, RunId, Seq};
+use crate::store::Config;
+use crate::{Result, disk, json, pijul, text};
+
+/// Each is answered with what the function of the same name returns, in `commands` or `store_commands`.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum RecordingRequest {
+    /// Answered with a [`Location`].
+    Locate,
+    /// Settle what has been recorded, so that it can be read.
+    Flush,
+    Checkpoint,
+    Mark(String),
+    Unmark(String),
+    RunStart {
+        leader: u32,
+        command: Vec<String>,
+    },
+    RunEnd {
+        run: RunId,
+        status: i32,
+    },
+    /// The last process of a run has gone.
+    RunGone {
+        leader: u32,
+    },
+    Prune {
+        before: Option<Seq>,
+        max_size: Option<u64>,
+    },
+    Forget(RelPath),
+    Verify {
+        repair: bool,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Location {
+    #[serde(with = "text::any_path")]
+    pub store: PathBuf,
+}
+
+/// What a recording adds to `everfs status`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RecordingStatus {
+    #[serde(flatten, with = "json::dir")]
+    pub dir: PathBuf,
+    pub seq: Seq,
+    pub pijul_seq: Seq,
+    #[serde(flatten, with = "json::store")]
+    pub store: PathBuf,
+    pub store_bytes: u64,
+    pub max_bytes: u64,
+    #[serde(flatten, with = "json::pijul")]
+    pub pijul: PathBuf,
+    pub channel: String,
+    pub warnings: Vec<String>,
+}
+
+impl RecordingStatus {
+    /// As much as the store alone can say.
+    pub fn of_store(store_dir: &Path, seq: Seq) -> Result<Self> {
+        let config = Config::load(store_dir)?;
+        Ok(Self {
+            dir: config.dir,
+            seq,
+            pijul_seq: pijul::position(store_dir),
+            store: store_dir.into(),
+            store_bytes: disk::usage(store_dir),
+            max_bytes: config.max_size,
+            pijul: pijul::dir(store_dir),
+            channel: config.channel,
+            warnings: Vec::new(),
+        })
+    }
+}
