@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use regex::Regex;
 
 /// Patterns and their replacements, applied in this order.
-const FILTERS: [(&str, &str); 7] = [
+const FILTERS: [(&str, &str); 10] = [
     (r"(?:/[\w.-]+)*/everfs-test-[[:alnum:]]{6}", "[SANDBOX]"),
     // A store, a workspace and a socket are named after a hash of their path.
     (r"(\[SANDBOX\]/\S*?[-/])[0-9a-f]{10,}\b", "${1}[HASH]"),
@@ -14,9 +14,15 @@ const FILTERS: [(&str, &str); 7] = [
     (r"(\w) \(\d{2,}\)", "$1 ([PID])"),
     (r"(\w)\[\d{2,}\]", "$1[PID]"),
     (r"\b(?:[0-9a-f]{64}|[0-9a-f]{40})\b", "[ID]"),
+    // Records hold process numbers, so their lengths vary.
+    (r"\bbyte \d+", "byte [OFFSET]"),
+    // Writes are merged unless a pause comes between them.
+    (r"\b\d+ opcodes\b", "[N] opcodes"),
+    // Editors would strip these from a snapshot.
+    (r"(?m) +$", ""),
 ];
 
-/// Replaces sandbox paths, times, process numbers and Git's object ids with names in brackets.
+/// Replaces sandbox paths, times, process numbers and whatever else varies with names in brackets.
 pub fn mask(output: &str) -> String {
     static PATTERNS: LazyLock<[Regex; FILTERS.len()]> =
         LazyLock::new(|| FILTERS.map(|(pattern, _)| Regex::new(pattern).expect("the pattern is valid")));
@@ -50,6 +56,7 @@ mod tests {
     )]
     #[case::time("at 2026-01-02 03:04:05, or 2026-01-02T03:04:05.678Z", "at [TIME], or [TIME]")]
     #[case::process("in use by bash (4711), pid 12", "in use by bash ([PID]), pid [PID]")]
+    #[case::store_layout("12 opcodes: \n  at byte 65", "[N] opcodes:\n  at byte [OFFSET]")]
     #[case::other_numbers("2 deletions(-) at 17 (os error 28)", "2 deletions(-) at 17 (os error 28)")]
     fn only_what_varies_is_masked(#[case] output: &str, #[case] masked: &str) {
         assert_eq!(super::mask(output), masked);

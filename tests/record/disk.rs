@@ -1,7 +1,8 @@
 //! The mount behaves like a disk, and records it all.
 
-use crate::mounted;
-use crate::support::Sandbox;
+use everfs_testkit::fixtures::{recorded, sandbox};
+use everfs_testkit::{Outcome, Sandbox, assert_output, eventually};
+use rstest::rstest;
 
 fn python(script: &str) -> String {
     format!("python3 - <<'PYTHON'\nimport ctypes, fcntl, mmap, os, subprocess\n{script}\nPYTHON\n")
@@ -9,7 +10,7 @@ fn python(script: &str) -> String {
 
 #[test]
 fn special_files_odd_names_and_deep_paths_work() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     sandbox.in_dir(
         r#"mkfifo fifo; (echo through > fifo &); test "$(cat fifo)" = through; rm fifo
            for name in $'\xff\xfe' $'new\nline' $'\e[2J' -- .pijul %FF "$(printf 'x%.0s' {1..255})" "$(printf '\xff%.0s' {1..255})"; do echo "$name" > "./$name"; done
@@ -30,7 +31,7 @@ fn special_files_odd_names_and_deep_paths_work() {
 
 #[test]
 fn an_unnamed_file_is_recorded_when_it_is_linked_and_an_unlinked_one_no_longer() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     sandbox.in_dir(&python(
         "fd = os.open('.', os.O_TMPFILE | os.O_RDWR, 0o640)
 os.write(fd, b'x' * 3000000)
@@ -41,7 +42,7 @@ os.write(gone, b'still here'); os.fchmod(gone, 0o600); os.fsync(gone)
 os.posix_fadvise(gone, 0, 0, os.POSIX_FADV_DONTNEED)
 assert os.pread(gone, 99, 0) == b'still here' and os.fstat(gone).st_nlink == 0",
     ));
-    let ops = sandbox.json("everfs -C d ops --json --since 1");
+    let ops = sandbox.everfs("-C d ops --json --since 1").json();
     assert_eq!(
         ops.iter().map(|op| op["op"].as_str().unwrap()).collect::<Vec<_>>(),
         ["FileCreate", "FileCreate", "FileDelete"]
@@ -52,7 +53,7 @@ assert os.pread(gone, 99, 0) == b'still here' and os.fstat(gone).st_nlink == 0",
 
 #[test]
 fn stores_to_a_mapping_count_from_a_mark_and_locks_hold() {
-    let sandbox = mounted("head -c 8192 /dev/zero > f");
+    let sandbox = recorded("head -c 8192 /dev/zero > f");
     sandbox.in_dir(&python(
         "f = open('f', 'r+b')
 fcntl.flock(f, fcntl.LOCK_EX)
@@ -68,34 +69,34 @@ m[5000:5006] = b'later!'",
 
 #[test]
 fn owners_times_and_acls_are_replayed() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     let describe = "stat -c '%n %u:%g %a %y' f dir/inherits; getfacl -n f dir dir/inherits; getfattr -d f";
     let before = sandbox.in_dir(&format!(
-        "echo x > f; chown 12:34 f; setfacl -m u:56:rw f; chmod 4740 f; setfattr -n user.k -v v f; touch -d '1960-01-02 03:04:05.6' f
+        "echo x > f; chown 12:34 f; setfacl -m u:56:rw f; chmod 4740 f; setfattr -n user.k -v v f
+         touch -d '1960-01-02 03:04:05.6' f
          mkdir dir; setfacl -d -m u:78:rwx dir; echo y > dir/inherits; {describe}"
     ));
     assert_eq!(sandbox.sh(&format!("everfs -C d replay ../r; cd r; {describe}")), before);
 }
 
-#[test]
-fn other_users_need_allow_other_and_never_reach_the_history() {
-    let sandbox = Sandbox::new();
+#[rstest]
+fn other_users_need_allow_other_and_never_reach_the_history(sandbox: Sandbox) {
     let nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups";
-    sandbox.sh(&format!(
-        "chmod 755 .; mkdir -m 777 d; echo secret > d/private; chmod 600 d/private; cp {} .; everfs mount d",
-        crate::support::EVERFS
-    ));
-    sandbox.fails(&format!("{nobody} touch d/theirs"), "Permission denied");
+    sandbox.sh(
+        "chmod 755 .; mkdir -m 777 d; echo secret > d/private; chmod 600 d/private; cp bin/everfs .; everfs mount d",
+    );
+    sandbox.try_sh(&format!("{nobody} touch d/theirs")).fails_with("Permission denied");
     sandbox.sh(&format!("everfs unmount d; everfs mount d --allow-other; {nobody} touch d/theirs"));
     assert_eq!(sandbox.sh("stat -c %u:%g d/theirs"), "65534:65534\n");
-    sandbox.fails(&format!("{nobody} cat d/private"), "Permission denied");
-    sandbox.fails(&format!("{nobody} cat d/.everfs/at/now/theirs"), "Permission denied");
-    sandbox.fails(&format!("{nobody} ./everfs -C d log"), "another user");
+    sandbox.try_sh(&format!("{nobody} cat d/private")).fails_with("Permission denied");
+    sandbox.try_sh(&format!("{nobody} cat d/.everfs/at/now/theirs")).fails_with("Permission denied");
+    assert_output!(sandbox.try_sh(&format!("{nobody} ./everfs -C d log")).fails(), @"
+    error: this mount belongs to another user
+    ");
 }
 
-#[test]
-fn a_directory_swapped_for_a_symlink_does_not_lead_outside() {
-    let sandbox = Sandbox::new();
+#[rstest]
+fn a_directory_swapped_for_a_symlink_does_not_lead_outside(sandbox: Sandbox) {
     sandbox.sh(
         "mkdir -p d/sub; echo old > d/sub/f; everfs mount d --mountpoint m; cd m/sub; echo more >> f
          mv ../../d/sub ../../outside; ln -s ../outside ../../d/sub
@@ -106,11 +107,13 @@ fn a_directory_swapped_for_a_symlink_does_not_lead_outside() {
 
 #[test]
 fn ignored_paths_stay_out_and_moves_across_the_edge_are_creates_and_deletes() {
-    let sandbox = mounted(
-        "printf '*.log\\r\\n' > .everfsignore; mkdir node_modules; echo 1 > node_modules/a; echo 2 > .env; echo 3 > .gitignore",
+    let sandbox = recorded(
+        "printf '*.log\\r\\n' > .everfsignore; mkdir node_modules; echo 1 > node_modules/a; echo 2 > .env
+         echo 3 > .gitignore",
     );
     sandbox.in_dir(
-        "echo x > a.log; mkdir target; touch target/CACHEDIR.TAG; echo big > target/out; ln target/out linked; echo ger >> target/out
+        "echo x > a.log; mkdir target; touch target/CACHEDIR.TAG; echo big > target/out; ln target/out linked
+         echo ger >> target/out
          mv a.log kept; mv .env node_modules/; rm target/CACHEDIR.TAG; rm -r target",
     );
     let paths: std::collections::BTreeSet<_> = sandbox.logged("", "path").into_iter().collect();
@@ -122,22 +125,29 @@ fn ignored_paths_stay_out_and_moves_across_the_edge_are_creates_and_deletes() {
     assert_eq!(sandbox.in_dir("everfs show kept; everfs show linked"), "x\nbig\nger\n");
 
     sandbox.in_dir("printf '!node_modules/\\nkept\\n' > .everfsignore; echo y >> kept; everfs sync");
-    assert_eq!(sandbox.in_dir("everfs show node_modules/a"), "1\n");
+    assert_eq!(sandbox.dir("d").everfs("show node_modules/a").succeeds(), "1\n");
     assert_eq!(sandbox.logged("kept", "process"), ["mv", "(ignored)"]);
 }
 
 #[test]
 fn an_idle_daemon_sleeps() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     sandbox.in_dir("echo x > f; everfs sync");
-    let switches = format!("cat /proc/{}/task/*/status | grep ctxt_switches", sandbox.status("d")["pid"]);
-    crate::support::eventually("no thread wakes for three seconds", || {
-        sandbox.try_sh(&switches).stdout == sandbox.try_sh(&format!("sleep 3; {switches}")).stdout
+    let switches = format!("cat /proc/{}/task/*/status | grep ctxt_switches", sandbox.pid("d"));
+    eventually("no thread wakes for three seconds", || {
+        // A thread may end while its file is being read.
+        let before = sandbox.try_sh(&switches);
+        let after = sandbox.try_sh(&format!("sleep 3; {switches}"));
+        before.get_output().stdout == after.get_output().stdout
     });
 }
 
-#[test]
-fn the_bytes_of_a_refused_write_are_never_read_back() {
+#[rstest]
+#[case::recording_mount("mkdir small/d; everfs mount small/d --mountpoint m")]
+#[case::workspace(
+    "git init -q r; git -C r commit -qm one --allow-empty; XDG_DATA_HOME=$PWD/small everfs workspace m --repo r"
+)]
+fn the_bytes_of_a_refused_write_are_never_read_back(sandbox: Sandbox, #[case] mount: &str) {
     let script = python(
         "fd = os.open('f', os.O_RDWR | os.O_CREAT)
 os.write(fd, b'a' * 4096); os.truncate(fd, 1 << 20)
@@ -152,12 +162,6 @@ for offset, size, cached in [(8192, 100, 1), (8192, 4096, 1), (9000, 70000, 1), 
     assert os.pread(fd, 1 << 20, 0) == wanted, (offset, size, taken)
 os.unlink(os.environ['FILLER'])",
     );
-    for mount in [
-        "mkdir small/d; everfs mount small/d --mountpoint m",
-        "git init -q r; git -C r commit -qm one --allow-empty; XDG_DATA_HOME=$PWD/small everfs workspace m --repo r",
-    ] {
-        Sandbox::new().sh(&format!(
-            "mkdir small m; mount -t tmpfs -o size=4m none small; {mount}; export FILLER=$PWD/small/filler; cd m\n{script}"
-        ));
-    }
+    sandbox.sh(&format!("mkdir small m; mount -t tmpfs -o size=4m none small; {mount}"));
+    sandbox.dir("m").sh(&format!("export FILLER=$SCRATCH/small/filler\n{script}"));
 }

@@ -1,6 +1,8 @@
 //! Stores that earlier versions wrote.
 
-use crate::support::Sandbox;
+use everfs_testkit::Sandbox;
+use everfs_testkit::fixtures::sandbox;
+use rstest::rstest;
 
 /// Everything that history can tell: its listings, and the tree at each mark and at the end.
 const SURVEY: &str = r#"everfs -C d ops --json; everfs -C d log --json; everfs -C d undo --list; everfs -C d mark --list
@@ -11,9 +13,9 @@ const SURVEY: &str = r#"everfs -C d ops --json; everfs -C d log --json; everfs -
 
 /// The fixture is never made again. It holds every opcode, marks, a run, a pruned stretch, a
 /// forgotten file, blobs, holes, a Pijul repository, and a raw tail that a kill left unsettled.
-#[test]
-fn a_store_of_format_1_opens_whole() {
-    let (sandbox, fixture) = (Sandbox::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-v1"));
+#[rstest]
+fn a_store_of_format_1_opens_whole(sandbox: Sandbox) {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-v1");
     // It was written in /srv, and remembers that.
     let script = format!(
         "mount -t tmpfs none /srv; cd /srv; tar -xf {fixture}.tar.gz; export XDG_DATA_HOME=/srv/data
@@ -23,7 +25,7 @@ fn a_store_of_format_1_opens_whole() {
         everfs -C d verify >&2; everfs unmount d
         pijul log --repository $store/pijul --hash-only | tail -n $(wc -l < changes) | cmp - changes"
     );
-    std::fs::write(sandbox.path("script"), script).unwrap();
+    sandbox.write("script", script);
     let seen = sandbox.sh("unshare --map-root-user --mount bash -euo pipefail script | tee seen");
     assert_eq!(seen, std::fs::read_to_string(format!("{fixture}.txt")).unwrap());
 }

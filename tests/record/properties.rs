@@ -1,40 +1,15 @@
-use everfs::opcode::{self, Content, Event, Operation, Process, Record, RelPath};
-use everfs::store::extents::{Edit, Extent, Extents, Source};
+//! Properties of records, paths, coalescing and extents, which need no mount.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path, PathBuf};
+
+use everfs::opcode::{self, Content, Event, Operation, Process, Record, RelPath, Seq};
+use everfs::store::extents::{Extent, ExtentEdit, Extents, Source};
 use everfs::store::frames::Pos;
 use everfs::time::Time;
 use proptest::prelude::*;
-
-use crate::model::{self, assert_same, snapshot};
-
-#[test]
-fn random_calls_behave_as_on_a_plain_directory_and_replay_at_every_mark() {
-    let cases = std::env::var("EVERFS_TEST_CASES").map_or(24, |cases| cases.parse().unwrap());
-    model::check(cases, |calls| {
-        let sandbox = crate::mounted("mkdir ../plain");
-        let mut marks = Vec::new();
-        model::run_alike(&calls, &sandbox.path("d"), &sandbox.path("plain"), |tree| {
-            sandbox.sh(&format!("everfs -C d mark m{}", marks.len()));
-            marks.push(tree);
-        });
-        // Checking Pijul is part of `verify`. Without moves it would pass too, so ask that as well.
-        assert!(!sandbox.sh("everfs -C d verify; cat run/everfs/*.log").contains("without moves"));
-        for (round, first) in ["", "everfs -C d prune --before now; everfs -C d verify"].iter().enumerate() {
-            sandbox.sh(first);
-            for (mark, tree) in marks.iter().enumerate() {
-                sandbox.sh(&format!("everfs -C d replay ../r{round}-{mark} --at m{mark}"));
-                assert_same(
-                    &snapshot(&sandbox.path(format!("r{round}-{mark}"))),
-                    tree,
-                    &format!("replay of m{mark} after {first:?}"),
-                );
-            }
-        }
-        let middle = marks.len() / 2;
-        sandbox.sh(&format!("everfs -C d restore --at m{middle}"));
-        assert_same(&snapshot(&sandbox.path("d")), &marks[middle], "the restored directory");
-        assert_eq!(sandbox.sh(&format!("everfs -C d restore --at m{middle} --dry-run")), "");
-    });
-}
+use rstest::rstest;
 
 fn path() -> impl Strategy<Value = RelPath> {
     prop::collection::vec(prop::sample::select(&b"ab/.\xff\n"[..]), 0..8)
@@ -49,7 +24,8 @@ fn operation() -> impl Strategy<Value = Operation> {
     ];
     let parts = (path(), path(), content, any::<(u64, u32, Option<u32>, Option<i64>, Vec<u8>)>(), 0..18usize);
     parts.prop_map(|(path, other, content, (number, mode, id, time, bytes), which)| {
-        let (p, time) = (|| path.clone(), time.map(Time::from_nanos));
+        let p = || path.clone();
+        let time = time.map(Time::from_nanos);
         let all = [
             FileCreate { path: p(), mode, content: content.clone() },
             FileWrite { path: p(), offset: number, data: content.clone() },
@@ -76,7 +52,7 @@ fn operation() -> impl Strategy<Value = Operation> {
 
 fn record(seq: u64, pid: u32, time: i64, op: Operation) -> Record {
     Record {
-        seq,
+        seq: Seq(seq),
         time,
         span: 0,
         process: Process { pid, name: "p".into(), run: None },
@@ -86,63 +62,121 @@ fn record(seq: u64, pid: u32, time: i64, op: Operation) -> Record {
 }
 
 /// A record whose content is staged, with those bytes.
-type Staged = (Record, Vec<u8>);
+#[derive(Clone)]
+struct StagedRecord {
+    record: Record,
+    bytes: Vec<u8>,
+}
 
-/// Applies operations to files that are a mode and bytes, in the plainest way.
-fn replay(records: &[Staged]) -> [(u32, Vec<u8>); 2] {
-    let mut files: [(u32, Vec<u8>); 2] = Default::default();
-    for (record, bytes) in records {
+#[derive(Debug, Default, PartialEq)]
+struct PlainFile {
+    mode: u32,
+    bytes: Vec<u8>,
+}
+
+/// Applies operations to the files `a` and `b`, in the plainest way.
+fn replay(records: &[StagedRecord]) -> [PlainFile; 2] {
+    let mut files: [PlainFile; 2] = Default::default();
+    for StagedRecord { record, bytes } in records {
         for step in record.op().unwrap().steps() {
             let file = &mut files[usize::from(step.path().as_bytes() == b"b")];
             assert!(step.content().is_none_or(|content| content.size() == bytes.len() as u64));
             match *step {
-                Operation::FileCreate { mode, .. } => *file = (mode, bytes.clone()),
+                Operation::FileCreate { mode, .. } => *file = PlainFile { mode, bytes: bytes.clone() },
                 Operation::FileWrite { offset, .. } => {
-                    file.1.resize(file.1.len().max(offset as usize + bytes.len()), 0);
-                    file.1[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+                    file.bytes.resize(file.bytes.len().max(offset as usize + bytes.len()), 0);
+                    file.bytes[offset as usize..][..bytes.len()].copy_from_slice(bytes);
                 }
-                Operation::FileTruncate { new_size, .. } => file.1.resize(new_size as usize, 0),
-                Operation::SetPermissions { mode, .. } => file.0 = mode,
-                _ => *file = Default::default(),
+                Operation::FileTruncate { new_size, .. } => file.bytes.resize(new_size as usize, 0),
+                Operation::SetPermissions { mode, .. } => file.mode = mode,
+                _ => *file = PlainFile::default(),
             }
         }
     }
     files
 }
 
-fn coalesce(raw: &[Staged]) -> Vec<Staged> {
-    let mut merged: Vec<Staged> = Vec::new();
-    for (record, bytes) in raw {
-        if merged.last_mut().is_some_and(|(pending, _)| opcode::absorb(pending, record, 100)) {
-            merged.last_mut().unwrap().1.extend(bytes);
+fn coalesce(raw: &[StagedRecord]) -> Vec<StagedRecord> {
+    let mut merged: Vec<StagedRecord> = Vec::new();
+    for next in raw {
+        if let Some(pending) = merged.last_mut()
+            && opcode::absorb(&mut pending.record, &next.record, 100)
+        {
+            pending.bytes.extend(&next.bytes);
         } else {
-            merged.push((record.clone(), bytes.clone()));
+            merged.push(next.clone());
         }
     }
     merged
 }
 
-fn staged(seq: u64, (kind, name, pid, number, gap): (u8, &str, u32, u64, i64), time: &mut i64) -> Staged {
-    let (path, bytes) = (RelPath::new(name).unwrap(), if kind < 5 { vec![seq as u8; 2] } else { Vec::new() });
-    let content = Content::Staged { size: bytes.len() as u64 };
-    let op = match kind {
-        0 => Operation::FileCreate { path, mode: 1, content },
-        1..5 => Operation::FileWrite { path, offset: number * 2, data: content },
-        5 => Operation::FileTruncate { path, new_size: number },
-        6 => Operation::SetPermissions { path, mode: number as u32 },
-        _ => Operation::FileDelete { path },
-    };
-    *time += gap;
-    (record(seq, pid, *time, op), bytes)
+#[derive(Clone, Copy, Debug)]
+enum Verb {
+    Create,
+    Write,
+    Truncate,
+    Chmod,
+    Delete,
 }
 
-#[test]
-fn coalescing_merges_a_create_with_its_writes_but_not_across_paths_processes_or_pauses() {
-    let length = |second| coalesce(&[staged(1, (0, "a", 1, 0, 0), &mut 0), staged(2, second, &mut 0)]).len();
-    assert_eq!(length((1, "a", 1, 1, 100)), 1);
-    for apart in [(1, "b", 1, 1, 0), (1, "a", 2, 1, 0), (1, "a", 1, 1, 101), (1, "a", 1, 2, 0)] {
-        assert_eq!(length(apart), 2, "{apart:?}");
+/// What a process does to a file. A create or a write has two bytes.
+#[derive(Clone, Copy, Debug)]
+struct Deed {
+    verb: Verb,
+    file: &'static str,
+    pid: u32,
+    /// The offset in pairs of bytes, the size or the mode.
+    number: u64,
+    /// The time since the deed before.
+    pause: i64,
+}
+
+fn deed() -> impl Strategy<Value = Deed> {
+    use Verb::*;
+    let verb = prop::sample::select(&[Create, Write, Write, Write, Write, Truncate, Chmod, Delete][..]);
+    let file = prop::sample::select(&["a", "a", "a", "b"][..]);
+    let pid = prop::sample::select(&[1, 1, 1, 2][..]);
+    (verb, file, pid, 0..3u64, 0..110i64).prop_map(|(verb, file, pid, number, pause)| Deed {
+        verb,
+        file,
+        pid,
+        number,
+        pause,
+    })
+}
+
+/// The records of these deeds, numbered from 1.
+fn stage(deeds: &[Deed]) -> Vec<StagedRecord> {
+    let mut staged = Vec::new();
+    let mut time = 0;
+    for (seq, deed) in (1..).zip(deeds) {
+        let path = RelPath::new(deed.file).unwrap();
+        let bytes = if matches!(deed.verb, Verb::Create | Verb::Write) { vec![seq as u8; 2] } else { Vec::new() };
+        let content = Content::Staged { size: bytes.len() as u64 };
+        let op = match deed.verb {
+            Verb::Create => Operation::FileCreate { path, mode: 1, content },
+            Verb::Write => Operation::FileWrite { path, offset: deed.number * 2, data: content },
+            Verb::Truncate => Operation::FileTruncate { path, new_size: deed.number },
+            Verb::Chmod => Operation::SetPermissions { path, mode: deed.number as u32 },
+            Verb::Delete => Operation::FileDelete { path },
+        };
+        time += deed.pause;
+        staged.push(StagedRecord { record: record(seq, deed.pid, time, op), bytes });
     }
+    staged
+}
+
+const CREATE: Deed = Deed { verb: Verb::Create, file: "a", pid: 1, number: 0, pause: 0 };
+const APPEND: Deed = Deed { verb: Verb::Write, number: 1, ..CREATE };
+
+#[rstest]
+#[case::at_the_end_of_the_window(Deed { pause: 100, ..APPEND }, 1)]
+#[case::not_across_paths(Deed { file: "b", ..APPEND }, 2)]
+#[case::not_across_processes(Deed { pid: 2, ..APPEND }, 2)]
+#[case::not_across_a_pause(Deed { pause: 101, ..APPEND }, 2)]
+#[case::not_across_a_hole(Deed { number: 2, ..APPEND }, 2)]
+fn coalescing_merges_a_create_with_its_write(#[case] write: Deed, #[case] records: usize) {
+    assert_eq!(coalesce(&stage(&[CREATE, write])).len(), records);
 }
 
 #[test]
@@ -152,8 +186,26 @@ fn a_deeply_nested_batch_is_refused_without_overflowing_the_stack() {
     assert!(postcard::from_bytes::<Operation>(&nested).is_err());
 }
 
+/// The path as the standard library reads it, unless it leaves the root.
+fn normalise(raw: &[u8]) -> Option<PathBuf> {
+    let mut path = PathBuf::new();
+    for component in Path::new(OsStr::from_bytes(raw)).components() {
+        match component {
+            Component::Normal(name) => path.push(name),
+            Component::ParentDir => path = path.parent()?.to_owned(),
+            _ => {}
+        }
+    }
+    Some(path)
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), cases: 1000, failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: prop::test_runner::RngSeed::Fixed(1),
+        cases: 1000,
+        failure_persistence: None,
+        ..Default::default()
+    })]
 
     #[test]
     fn records_survive_serialisation(op in operation(), seq: u64, time: i64) {
@@ -162,43 +214,50 @@ proptest! {
     }
 
     #[test]
-    fn paths_normalise_as_the_standard_library_reads_them(raw in prop::collection::vec(prop::sample::select(&b"a/.\xff"[..]), 0..12)) {
-        use std::os::unix::ffi::OsStrExt;
-        use std::path::{Component, Path, PathBuf};
-        let expected = Path::new(std::ffi::OsStr::from_bytes(&raw)).components().try_fold(PathBuf::new(), |path, component| match component {
-            Component::Normal(name) => Some(path.join(name)),
-            Component::ParentDir => path.parent().map(Into::into),
-            _ => Some(path),
-        });
+    fn paths_normalise_as_the_standard_library_reads_them(
+        raw in prop::collection::vec(prop::sample::select(&b"a/.\xff"[..]), 0..12),
+    ) {
+        let expected = normalise(&raw);
+        let expected = expected.as_ref().map(|path| path.as_os_str().as_bytes());
         let normal = RelPath::new(&raw);
-        prop_assert_eq!(normal.as_ref().map(RelPath::as_bytes), expected.as_ref().map(|path| path.as_os_str().as_bytes()));
+        prop_assert_eq!(normal.as_ref().map(RelPath::as_bytes), expected);
         let stored = postcard::from_bytes::<RelPath>(&postcard::to_stdvec(&raw).unwrap());
         prop_assert_eq!(stored.is_ok(), normal.is_some_and(|normal| normal.as_bytes() == raw));
     }
 
     #[test]
-    fn coalescing_never_changes_a_replay(
-        steps in prop::collection::vec((0..8u8, prop::sample::select(&["a", "a", "a", "b"][..]), prop::sample::select(&[1, 1, 1, 2][..]), 0..3u64, 0..110i64), 1..40),
-    ) {
-        let mut time = 0;
-        let raw: Vec<Staged> = steps.into_iter().zip(1..).map(|(step, seq)| staged(seq, step, &mut time)).collect();
+    fn coalescing_never_changes_a_replay(deeds in prop::collection::vec(deed(), 1..40)) {
+        let raw = stage(&deeds);
         let merged = coalesce(&raw);
         for end in 1..=merged.len() {
-            prop_assert_eq!(replay(&merged[..end]), replay(&raw[..merged[end - 1].0.seq as usize]));
+            let last_seq = merged[end - 1].record.seq;
+            prop_assert_eq!(replay(&merged[..end]), replay(&raw[..last_seq.0 as usize]));
         }
     }
 
     #[test]
-    fn extents_track_where_each_byte_came_from(edits in prop::collection::vec((any::<bool>(), 0..40u64, 0..20u64), 0..20), start in 0..60u64) {
-        let (mut extents, mut expected) = (Extents::default(), [None; 60]);
+    fn extents_track_where_each_byte_came_from(
+        edits in prop::collection::vec((any::<bool>(), 0..40u64, 0..20u64), 0..20),
+        start in 0..60u64,
+    ) {
+        let mut extents = Extents::default();
+        let mut expected = [None; 60];
         for ((put, offset, length), id) in edits.into_iter().zip(0..) {
             let source = Source::Record(Pos::start_of(id));
-            extents.apply(if put { Edit::Put { offset, extent: Extent { source, skip: 0, length } } } else { Edit::Clear { start: offset, end: offset + length } });
-            (0..length).for_each(|at| expected[(offset + at) as usize] = put.then_some((source, at)));
+            if put {
+                extents.apply(ExtentEdit::Put { offset, extent: Extent { source, skip: 0, length } });
+            } else {
+                extents.apply(ExtentEdit::Clear { start: offset, end: offset + length });
+            }
+            for at in 0..length {
+                expected[(offset + at) as usize] = put.then_some((source, at));
+            }
         }
         let mut actual = [None; 60];
         for (offset, extent) in extents.within(start, 60) {
-            (0..extent.length).for_each(|at| actual[(offset + at) as usize] = Some((extent.source, extent.skip + at)));
+            for at in 0..extent.length {
+                actual[(offset + at) as usize] = Some((extent.source, extent.skip + at));
+            }
         }
         expected[..start as usize].fill(None);
         prop_assert_eq!(actual, expected);

@@ -1,34 +1,41 @@
 //! Real trees and large sizes. `make test-large` runs the ignored ones.
 
-use crate::model::{assert_same, snapshot};
-use crate::mounted;
-use crate::support::Sandbox;
+use everfs_testkit::fixtures::{recorded, sandbox};
+use everfs_testkit::{Outcome, Sandbox, assert_same};
+use rstest::rstest;
 
 fn store_bytes(sandbox: &Sandbox) -> u64 {
-    sandbox.sh("everfs sync d");
+    sandbox.everfs("sync d").succeeds();
     sandbox.status("d")["store_bytes"].as_u64().unwrap()
 }
 
 /// Works in a copy of `files` of the dependencies' sources, deletes everything and brings it back.
-fn a_day_of_work(files: u32) {
-    let sandbox = Sandbox::new();
-    sandbox.sh(&format!("sandbox=$PWD; cd {}; packaging/real-tree.sh $sandbox/d {files}", env!("CARGO_MANIFEST_DIR")));
-    sandbox.sh("everfs mount d");
+#[rstest]
+#[case::small(300)]
+#[ignore = "takes minutes"]
+#[case::large(5200)]
+fn a_real_tree_is_worked_in_deleted_and_restored(sandbox: Sandbox, #[case] files: usize) {
+    sandbox.dir(env!("CARGO_MANIFEST_DIR")).sh(&format!("packaging/real-tree.sh $SCRATCH/d {files}"));
+    sandbox.everfs("mount d").succeeds();
     sandbox.in_dir(
-        r#"file=$(find . -name lib.rs -print -quit); vim -u NONE -es -c '1s/^/\/\/ vim /' -c wq $file; sed -i '2s/^/ /' $file
+        r#"file=$(find . -name lib.rs -print -quit); vim -u NONE -es -c '1s/^/\/\/ vim /' -c wq $file
+        sed -i '2s/^/ /' $file
            git init -q; git add -A; git -c gc.auto=0 commit -qm all
-           cargo new -q --vcs none app; (cd app; echo '[workspace]' >> Cargo.toml; env -u CARGO_TARGET_DIR cargo run -q --offline | grep Hello)
+           cargo new -q --vcs none app
+           (cd app; echo '[workspace]' >> Cargo.toml; env -u CARGO_TARGET_DIR cargo run -q --offline | grep Hello)
            sqlite3 db 'PRAGMA journal_mode=WAL; CREATE TABLE t(x); INSERT INTO t SELECT randomblob(500) FROM generate_series(1, 2000); DELETE FROM t WHERE rowid % 3 = 0'
-           mkdir -p empty/er; ln -s db link; ln db hard; chmod 750 empty; rm -r app/target; everfs mark good; everfs sync"#,
+           mkdir -p empty/er; ln -s db link; ln db hard; chmod 750 empty; rm -r app/target; everfs mark good
+           everfs sync"#,
     );
-    let good = snapshot(&sandbox.path("d"));
-    assert!(good.len() > files as usize);
+    let good = sandbox.tree("d");
+    assert!(good.path_count() > files);
     let differences = sandbox
         .sh(&format!("pijul clone {}/pijul clone >&2; diff -rq --no-dereference d clone || true", sandbox.store()));
-    let mapped = "Only in d: .git\nOnly in clone: .ignore\nOnly in clone: .pijul\nFile d/link is a symbolic link while file clone/link is a regular file\n";
+    let mapped = "Only in d: .git\nOnly in clone: .ignore\nOnly in clone: .pijul\n\
+        File d/link is a symbolic link while file clone/link is a regular file\n";
     assert_eq!(differences, mapped);
     assert_eq!(sandbox.in_dir("shopt -s dotglob; rm -rf *; ls -A; everfs restore --at good > /dev/null"), "");
-    assert_same(&snapshot(&sandbox.path("d")), &good, "the restored tree");
+    assert_same(&sandbox.tree("d"), &good, "the restored tree");
     assert_eq!(
         sandbox.in_dir("git fsck --strict >&2; sqlite3 db 'PRAGMA integrity_check; SELECT count(*) FROM t'"),
         "ok\n1334\n"
@@ -37,19 +44,8 @@ fn a_day_of_work(files: u32) {
 }
 
 #[test]
-fn a_small_real_tree_is_worked_in_deleted_and_restored() {
-    a_day_of_work(300);
-}
-
-#[test]
-#[ignore = "takes minutes"]
-fn a_large_real_tree_is_worked_in_deleted_and_restored() {
-    a_day_of_work(5200);
-}
-
-#[test]
 fn a_sparse_file_costs_only_its_data_and_a_copy_next_to_nothing() {
-    let sandbox = mounted("truncate -s 100G imported; echo middle | dd of=imported bs=1G seek=50 conv=notrunc");
+    let sandbox = recorded("truncate -s 100G imported; echo middle | dd of=imported bs=1G seek=50 conv=notrunc");
     sandbox.in_dir("truncate -s 100G written; echo end >> written; everfs mark sparse");
     assert!(store_bytes(&sandbox) < 10 << 20);
     sandbox.in_dir("rm imported written; everfs restore --at sparse");
@@ -63,13 +59,14 @@ fn a_sparse_file_costs_only_its_data_and_a_copy_next_to_nothing() {
     sandbox.in_dir("cp one two");
     let added = store_bytes(&sandbox).saturating_sub(before);
     println!("the copy added {added} bytes");
-    assert!(added < 1_000_000 && sandbox.peak_memory("d") < 256_000_000);
+    assert!(added < 1_000_000);
+    assert!(sandbox.peak_memory("d") < 256_000_000);
 }
 
 #[test]
 #[ignore = "takes minutes"]
 fn a_thousand_saves_of_a_megabyte_take_under_25_megabytes() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     sandbox.in_dir(
         r#"python3 -c "
 import random
@@ -91,20 +88,20 @@ for _ in range(1000):
 #[test]
 #[ignore = "writes 12 GB"]
 fn four_gigabytes_keep_the_daemon_under_256_megabytes() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     sandbox.in_dir("dd if=/dev/urandom of=f bs=1M count=4096; everfs sync; everfs show f | cmp - f");
     println!("peak memory: {} bytes", sandbox.peak_memory("d"));
     assert!(sandbox.peak_memory("d") < 256_000_000);
 }
 
-#[test]
+#[rstest]
 #[ignore = "takes minutes"]
-fn two_hundred_thousand_files_need_no_more_than_1024_descriptors() {
-    let sandbox = Sandbox::new();
-    sandbox.sh("mkdir d; for d in $(seq 400); do mkdir d/$d; for f in $(seq 500); do echo $f > d/$d/$f; done; done; ulimit -n 1024; everfs mount d");
+fn two_hundred_thousand_files_need_no_more_than_1024_descriptors(sandbox: Sandbox) {
+    sandbox.sh("mkdir d; for d in $(seq 400); do mkdir d/$d; for f in $(seq 500); do echo $f > d/$d/$f; done; done
+        ulimit -n 1024; everfs mount d");
     let counts = sandbox.in_dir(
         "grep -r . | wc -l; everfs mark all >&2; rm -r *; everfs restore --at all > /dev/null; find . -type f | wc -l",
     );
     assert_eq!(counts, "200000\n200000\n");
-    sandbox.in_dir("everfs verify");
+    sandbox.dir("d").everfs("verify").succeeds();
 }

@@ -1,11 +1,11 @@
 //! Hot upgrade of the recording mount.
 
-use std::io::{BufRead, BufReader};
-use std::process::Stdio;
+use std::time::Duration;
 
-use crate::crash::under_load;
-use crate::mounted;
-use crate::support::eventually;
+use everfs_testkit::fixtures::recorded;
+use everfs_testkit::{Background, Outcome, assert_output, eventually};
+
+use crate::load::under_load;
 
 /// Holds a mapping, a lock, a half-read directory, an unlinked file and the past, and uses them
 /// until its input ends.
@@ -30,18 +30,21 @@ assert subprocess.run(['flock', '-n', 'mapped', 'true']).returncode == 1
 
 #[test]
 fn two_hundred_upgrades_under_load_go_unnoticed() {
-    let sandbox = mounted("truncate -s 8192 mapped; mkdir many; for i in $(seq 2000); do echo $i > many/$i; done");
-    let pid = sandbox.status("d")["pid"].clone();
-    let mut holder =
-        sandbox.command("python3").args(["-c", HOLDER]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    assert_eq!(BufReader::new(holder.stdout.take().unwrap()).lines().next().unwrap().unwrap(), "ready");
+    let sandbox = recorded("truncate -s 8192 mapped; mkdir many; for i in $(seq 2000); do echo $i > many/$i; done");
+    let pid = sandbox.pid("d");
+    let holder = Background::start(&sandbox, sandbox.command("python3").args(["-c", HOLDER]));
+    holder.await_line("ready");
     let descriptors = format!("ls -l /proc/{pid}/fd | grep -c -e fuse -e memfd -e socket");
-    let (_, failed) = under_load(&sandbox, 0, std::time::Duration::from_millis(200), || {
-        drop(sandbox.sh("for i in $(seq 200); do everfs -C d upgrade; done"))
+    let load = under_load(&sandbox, 0, Duration::from_millis(200), || {
+        for _ in 0..200 {
+            sandbox.everfs("-C d upgrade").succeeds();
+        }
     });
-    assert!(holder.wait().unwrap().success() && !failed);
+    holder.finish().succeeds();
+    assert!(!load.any_call_failed);
     let status = sandbox.status("d");
-    assert_eq!((&status["pid"], &status["upgrades"]), (&pid, &200.into()));
+    assert_eq!(status["pid"], pid);
+    assert_eq!(status["upgrades"], 200);
     assert!(sandbox.sh(&descriptors).trim().parse::<u32>().unwrap() < 8, "descriptors leak");
     assert!(!sandbox.logged("", "process").contains(&"(outside)".into()), "an opcode was lost");
     sandbox.assert_exact();
@@ -49,11 +52,14 @@ fn two_hundred_upgrades_under_load_go_unnoticed() {
 
 #[test]
 fn a_run_and_a_signal_upgrade_get_along() {
-    let sandbox = mounted("true");
+    let sandbox = recorded("");
     sandbox.in_dir("everfs run -- sh -c 'touch before; everfs upgrade; touch after'");
-    sandbox.sh(&format!("kill -USR2 {}", sandbox.status("d")["pid"]));
+    sandbox.sh(&format!("kill -USR2 {}", sandbox.pid("d")));
     eventually("the signal has upgraded it", || sandbox.status("d")["upgrades"] == 2);
     assert_eq!(sandbox.in_dir("everfs undo >&2; ls"), "");
-    sandbox
-        .fails(&format!("cp {} d/; everfs -C d upgrade --binary everfs", crate::support::EVERFS), "lives on the mount");
+    sandbox.sh("cp bin/everfs d/");
+    assert_output!(sandbox.everfs("-C d upgrade --binary everfs").fails(), @"
+    error: cannot upgrade to [SANDBOX]/d/everfs: it lives on the mount that it would serve; copy it elsewhere
+    hint: the old binary is still serving
+    ");
 }

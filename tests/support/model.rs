@@ -1,13 +1,12 @@
 //! Random system calls, made on a mount and on a plain directory, which must behave alike.
 //! Names come from a tiny alphabet, so that operations collide.
-#![allow(dead_code, reason = "each test binary uses a part of this")]
 
-use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use everfs_testkit::{Tree, assert_same};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
@@ -38,19 +37,22 @@ pub enum Call {
     Mark,
 }
 
-/// A seed and a length.
+/// Lines of letters.
 #[derive(Clone, Copy, Debug)]
-pub struct Data(u8, usize);
+pub struct Data {
+    seed: u8,
+    length: usize,
+}
 
 impl Data {
     fn bytes(self) -> Vec<u8> {
-        (0..self.1)
-            .map(|at| if at % 9 == 8 { b'\n' } else { b'a' + ((at / 7 + usize::from(self.0)) % 26) as u8 })
+        (0..self.length)
+            .map(|at| if at % 9 == 8 { b'\n' } else { b'a' + ((at / 7 + usize::from(self.seed)) % 26) as u8 })
             .collect()
     }
 }
 
-pub fn calls() -> impl Strategy<Value = Vec<Call>> {
+fn calls() -> impl Strategy<Value = Vec<Call>> {
     let name = || prop::sample::select(&["a", "b", "c"][..]);
     let path = move || {
         prop_oneof![5 => Just(1), 4 => Just(2), 1 => Just(3)]
@@ -59,7 +61,7 @@ pub fn calls() -> impl Strategy<Value = Vec<Call>> {
     };
     let data = || {
         (any::<u8>(), prop_oneof![8 => 1..40usize, 2 => 4000..4200usize, 1 => 60_000..200_000usize])
-            .prop_map(|(seed, length)| Data(seed, length))
+            .prop_map(|(seed, length)| Data { seed, length })
     };
     let offset = || prop_oneof![Just(0), 0..50u64, 0..10_000u64];
     let call = prop_oneof![
@@ -105,21 +107,22 @@ pub fn check(cases: u32, test: impl Fn(Vec<Call>)) {
 }
 
 /// Makes calls in one directory.
-pub struct Actor {
+struct Actor {
     root: PathBuf,
     held: Option<File>,
 }
 
 impl Actor {
-    pub fn new(root: impl Into<PathBuf>) -> Self {
+    fn new(root: impl Into<PathBuf>) -> Self {
         Self { root: root.into(), held: None }
     }
 
     /// What the held file holds afterwards, or the error number.
-    pub fn perform(&mut self, call: &Call) -> Result<Vec<u8>, Option<i32>> {
+    fn perform(&mut self, call: &Call) -> Result<Vec<u8>, Option<i32>> {
         self.try_perform(call).map_err(|error| error.raw_os_error())?;
-        let mut content = vec![0; self.held.as_ref().map_or(0, |file| file.metadata().unwrap().len() as usize)];
-        self.held.iter().for_each(|file| file.read_exact_at(&mut content, 0).unwrap());
+        let Some(file) = &self.held else { return Ok(Vec::new()) };
+        let mut content = vec![0; file.metadata().unwrap().len() as usize];
+        file.read_exact_at(&mut content, 0).unwrap();
         Ok(content)
     }
 
@@ -128,10 +131,16 @@ impl Actor {
         let open = |path| File::options().read(true).write(true).open(at(path));
         let rename = |from, to, flags| Ok(rustix::fs::renameat_with(CWD, at(from), CWD, at(to), flags)?);
         match call {
-            Call::Create(path) => File::create_new(at(path)).map(drop),
+            Call::Create(path) => {
+                File::create_new(at(path))?;
+                Ok(())
+            }
             Call::Rewrite(path, data) => {
                 let mut file = File::create(at(path))?;
-                data.bytes().chunks(data.1 / 3 + 1).try_for_each(|part| file.write_all(part))
+                for part in data.bytes().chunks(data.length / 3 + 1) {
+                    file.write_all(part)?;
+                }
+                Ok(())
             }
             Call::Write(path, offset, data) => open(path)?.write_all_at(&data.bytes(), *offset),
             Call::Append(path, data) => File::options().append(true).open(at(path))?.write_all(&data.bytes()),
@@ -155,61 +164,29 @@ impl Actor {
                 Ok(rustix::fs::setxattr(at(path), "user.x", &[*value], XattrFlags::empty())?)
             }
             Call::RemoveXattr(path) => Ok(rustix::fs::removexattr(at(path), "user.x")?),
-            Call::Hold(path) => open(path).map(|file| self.held = Some(file)),
+            Call::Hold(path) => {
+                self.held = Some(open(path)?);
+                Ok(())
+            }
             Call::WriteHeld(offset, data) => {
-                self.held.iter().try_for_each(|file| file.write_all_at(&data.bytes(), *offset))
+                if let Some(file) = &self.held {
+                    file.write_all_at(&data.bytes(), *offset)?;
+                }
+                Ok(())
             }
             Call::Mark => Ok(()),
         }
     }
 }
 
-/// For each path: its type and mode, content, extended attribute, and the first of its hard links.
-pub type Snapshot = BTreeMap<PathBuf, String>;
-
-pub fn snapshot(root: &Path) -> Snapshot {
-    let (mut found, mut first_names) = (Snapshot::new(), HashMap::new());
-    let mut stack = vec![PathBuf::new()];
-    while let Some(dir) = stack.pop() {
-        let mut names: Vec<_> =
-            fs::read_dir(root.join(&dir)).unwrap().map(|entry| entry.unwrap().file_name()).collect();
-        names.sort();
-        for path in names.into_iter().map(|name| dir.join(name)) {
-            let full = root.join(&path);
-            let meta = full.symlink_metadata().unwrap();
-            let content = match meta.file_type() {
-                kind if kind.is_symlink() => format!("{:?}", full.read_link().unwrap()),
-                kind if kind.is_file() => {
-                    format!("{} {}", meta.len(), &blake3::hash(&fs::read(&full).unwrap()).to_hex()[..12])
-                }
-                _ => String::new(),
-            };
-            let mut value = [0; 8];
-            let xattr = rustix::fs::lgetxattr(&full, "user.x", &mut value).ok().map(|_| value[0]);
-            let first = first_names.entry(meta.ino()).or_insert(path.clone());
-            found.insert(path.clone(), format!("{:o} {content} {xattr:?} {first:?}", meta.mode()));
-            stack.extend(meta.is_dir().then_some(path));
-        }
-    }
-    found
-}
-
-/// Panics with only the paths that differ.
-#[track_caller]
-pub fn assert_same(actual: &Snapshot, expected: &Snapshot, what: &str) {
-    let differs = |path: &&PathBuf| actual.get(*path) != expected.get(*path);
-    let paths = actual.keys().chain(expected.keys()).filter(differs).take(10);
-    let differences: Vec<_> =
-        paths.map(|path| format!("{path:?}: {:?}, expected {:?}", actual.get(path), expected.get(path))).collect();
-    assert!(differences.is_empty(), "{what}:\n{}", differences.join("\n"));
-}
-
 /// Makes every call in both directories. At each mark and at the end, the trees must be equal,
 /// and `on_mark` is given what they hold.
-pub fn run_alike(calls: &[Call], mount: &Path, plain: &Path, mut on_mark: impl FnMut(Snapshot)) {
-    let (mut tested, mut model) = (Actor::new(mount), Actor::new(plain));
+pub fn run_alike(calls: &[Call], mount: &Path, plain: &Path, mut on_mark: impl FnMut(Tree)) {
+    let mut tested = Actor::new(mount);
+    let mut model = Actor::new(plain);
     for (index, call) in calls.iter().chain([&Call::Mark]).enumerate() {
-        let (actual, expected) = (tested.perform(call), model.perform(call));
+        let actual = tested.perform(call);
+        let expected = model.perform(call);
         assert!(
             actual == expected,
             "call {index}, {call:?}: {:?}, expected {:?}",
@@ -217,8 +194,8 @@ pub fn run_alike(calls: &[Call], mount: &Path, plain: &Path, mut on_mark: impl F
             expected.map(|held| held.len())
         );
         if matches!(call, Call::Mark) {
-            let expected = snapshot(plain);
-            assert_same(&snapshot(mount), &expected, &format!("the mount after call {index}"));
+            let expected = Tree::read(plain).unwrap();
+            assert_same(&Tree::read(mount).unwrap(), &expected, &format!("the mount after call {index}"));
             on_mark(expected);
         }
     }
