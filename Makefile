@@ -79,12 +79,13 @@ fuzz: ## Fuzz the four parsers (ARGS: seconds, by default 600)
 	@$(SETUP) build
 	tests/fuzz/run.sh $(ARGS)
 
-bench: tools release $(IMAGES)/tree ## Measure against the speed targets (ARGS: rows, --rounds N, --quick)
+bench: tools release $(IMAGES)/tree ## Measure against the speed targets (ARGS: benchmarks, --rounds N, --quick)
 	@$(SETUP) bench
 	$(HARNESS) bench --tree $(IMAGES)/tree --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
 
-bench-git: release ## Measure start-up, upgrades, large blobs and workspaces (ARGS: sections)
-	benches/git.sh $(TARGET)/release/everfs $(ARGS)
+bench-git: tools release ## Measure start-up, upgrades, large blobs and workspaces (ARGS: as for bench)
+	$(HARNESS) bench --suite git --check --rounds $(or $(ROUNDS),11) --results target/bench-git \
+	    --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
 
 bench-parts: ## Measure the journal, coalescing, the index and the Pijul worker with criterion
 	@$(SETUP) build

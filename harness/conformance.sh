@@ -2,7 +2,10 @@
 # Runs pjdfstest and fsx, or the one named, on a recording mount. Needs root.
 set -euo pipefail
 [[ -x ${1:-} && ${2:-fsx} =~ ^(pjdfstest|fsx)$ ]] || { echo "usage: $0 EVERFS [pjdfstest|fsx]" >&2; exit 2; }
-binary=$(realpath "$1") here=$(dirname "$(realpath "$0")")
+binary=$(realpath "$1")
+here=$(dirname "$(realpath "$0")")
+# shellcheck source=harness/src/scenario/prelude.sh
+source "$here/src/scenario/prelude.sh"
 scratch=$(mktemp -d -t everfs-conformance-XXXXXX)
 # Another filesystem, for links and renames across devices.
 elsewhere=$(mktemp -d -p /dev/shm)
@@ -16,7 +19,7 @@ everfs() { timeout -k 5 900 "$binary" "$@"; }
 daemon=
 clean_up() {
     local status=$?
-    if [[ $daemon ]]; then kill -9 "$daemon" || true; umount -l "$mounted"; fi
+    if [[ $daemon ]]; then kill_mount_processes "$daemon" || true; umount -l "$mounted"; fi
     rm -rf "$elsewhere"
     if ((status)); then echo "failed; the logs and stores are in $scratch" >&2; else rm -rf "$scratch"; fi
 }

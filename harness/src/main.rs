@@ -2,10 +2,10 @@
 
 mod bench;
 mod pijul;
-mod sandbox;
+mod recorded_dir;
 mod scenario;
-mod tree;
 mod vm;
+mod xml;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -31,29 +31,32 @@ struct Cli {
     #[arg(long, global = true, value_name = "PATH")]
     everfs: Option<PathBuf>,
     #[command(subcommand)]
-    command: Command,
+    task: Task,
 }
 
 #[derive(Subcommand)]
-enum Command {
-    Run(scenario::Args),
-    Vm(vm::Args),
-    PowerCut(vm::power_cut::Args),
-    Bench(bench::Args),
+enum Task {
+    Run(scenario::RunArgs),
+    Vm(vm::VmArgs),
+    PowerCut(vm::power_cut::PowerCutArgs),
+    Bench(bench::BenchArgs),
     #[command(hide = true)]
-    PowerCutGuest(vm::survivor::Args),
+    PowerCutGuest(vm::survivor::SurvivorArgs),
 }
 
 fn run(cli: Cli) -> Result<()> {
-    let everfs = cli.everfs.unwrap_or(std::env::current_exe()?.with_file_name("everfs"));
+    let everfs = match cli.everfs {
+        Some(path) => path,
+        None => std::env::current_exe()?.with_file_name("everfs"),
+    };
     ensure!(everfs.is_file(), "there is no everfs at {}; run `make build` or pass --everfs", everfs.display());
     let everfs = &everfs.canonicalize()?;
-    match cli.command {
-        Command::Run(args) => scenario::run(everfs, args),
-        Command::Vm(args) => vm::run(everfs, args),
-        Command::PowerCut(args) => vm::power_cut::run(everfs, args),
-        Command::Bench(args) => bench::run(everfs, args),
-        Command::PowerCutGuest(args) => vm::survivor::run(everfs, args),
+    match cli.task {
+        Task::Run(args) => scenario::run(everfs, args),
+        Task::Vm(args) => vm::run(everfs, args),
+        Task::PowerCut(args) => vm::power_cut::run(everfs, args),
+        Task::Bench(args) => bench::run(everfs, args),
+        Task::PowerCutGuest(args) => vm::survivor::run(everfs, args),
     }
 }
 

@@ -1,14 +1,16 @@
 //! What a Pijul repository holds, read by the stock program and library and not by everfs.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use everfs_testkit::tree::{self, Found};
+use everfs_testkit::{Sandbox, text};
 use libpijul::change::{BaseHunk, Change};
 
-use crate::sandbox::Sandbox;
-use crate::{Result, tree};
+use crate::Result;
 
 /// Returns the clone's path.
 pub fn clone(sandbox: &Sandbox, repository: &Path) -> Result<PathBuf> {
@@ -21,46 +23,57 @@ pub fn clone(sandbox: &Sandbox, repository: &Path) -> Result<PathBuf> {
 pub fn files(clone: &Path, left_out: &[String]) -> Result<String> {
     // `pijul clone` itself writes these two.
     let left_out = [left_out, &[".pijul".into(), ".ignore".into()]].concat();
-    let mut text = String::new();
-    for (path, metadata) in tree::walk(clone, &left_out)? {
-        text += &tree::name(path.as_os_str().as_bytes());
-        text += &match metadata.is_dir() {
-            true => "/\n".into(),
-            false => {
-                let executable = if metadata.mode() & 0o100 == 0 { "" } else { " executable" };
-                format!("{executable} {}\n", tree::content(&std::fs::read(clone.join(path))?))
-            }
-        };
+    let mut listing = String::new();
+    for Found { path, metadata } in tree::walk(clone, &left_out)? {
+        let name = text::name(path.as_os_str().as_bytes());
+        if metadata.is_dir() {
+            listing += &format!("{name}/\n");
+        } else {
+            let executable = if metadata.mode() & 0o100 == 0 { "" } else { " executable" };
+            let content = text::content(&fs::read(clone.join(path))?);
+            listing += &format!("{name}{executable} {content}\n");
+        }
     }
-    Ok(text)
+    Ok(listing)
 }
 
 /// What each change of a clone does, oldest first, one change a line.
 pub fn changes(sandbox: &Sandbox, clone: &Path) -> Result<String> {
-    let log =
-        sandbox.output("`pijul log`", sandbox.command("pijul").current_dir(clone).args(["log", "--hash-only"]))?;
-    let mut text = String::new();
-    for hash in String::from_utf8(log)?.lines().rev() {
-        let (directory, file) = hash.split_at_checked(2).ok_or("`pijul log` printed no hash")?;
-        let file = format!("{}/.pijul/changes/{directory}/{file}.change", clone.display());
-        let change = Change::deserialize(&file, None)?;
-        let hunks = change.changes.iter().filter_map(|hunk| {
-            let verb = match hunk {
-                BaseHunk::AddRoot { .. } => return None,
-                BaseHunk::FileAdd { .. } => "add",
-                BaseHunk::FileDel { .. } => "delete",
-                BaseHunk::FileMove { .. } => "move",
-                BaseHunk::Edit { local, .. } | BaseHunk::Replacement { local, .. } => {
-                    return Some(format!("edit {}:{}", tree::name(local.path.as_bytes()), local.line));
-                }
-                _ => "resolve",
-            };
-            Some(format!("{verb} {}", tree::name(hunk.path().as_bytes())))
-        });
-        let hunks = Vec::from_iter(hunks.collect::<BTreeSet<_>>());
+    let mut log = sandbox.command("pijul");
+    log.current_dir(clone).args(["log", "--hash-only"]);
+    let hashes = String::from_utf8(sandbox.output("`pijul log`", &mut log)?)?;
+    let mut listing = String::new();
+    for hash in hashes.lines().rev() {
+        let hunks = describe_hunks(&read_change(clone, hash)?);
         if !hunks.is_empty() {
-            text += &(hunks.join(", ") + "\n");
+            listing += &format!("{}\n", hunks.join(", "));
         }
     }
-    Ok(text)
+    Ok(listing)
+}
+
+fn read_change(clone: &Path, hash: &str) -> Result<Change> {
+    let (directory, name) = hash.split_at_checked(2).ok_or("`pijul log` printed no hash")?;
+    let path = format!("{}/.pijul/changes/{directory}/{name}.change", clone.display());
+    Ok(Change::deserialize(&path, None)?)
+}
+
+/// Sorted, and each only once.
+fn describe_hunks(change: &Change) -> Vec<String> {
+    let mut described = BTreeSet::new();
+    for hunk in &change.changes {
+        let path = || text::name(hunk.path().as_bytes());
+        let description = match hunk {
+            BaseHunk::AddRoot { .. } => continue,
+            BaseHunk::FileAdd { .. } => format!("add {}", path()),
+            BaseHunk::FileDel { .. } => format!("delete {}", path()),
+            BaseHunk::FileMove { .. } => format!("move {}", path()),
+            BaseHunk::Edit { local, .. } | BaseHunk::Replacement { local, .. } => {
+                format!("edit {}:{}", text::name(local.path.as_bytes()), local.line)
+            }
+            _ => format!("resolve {}", path()),
+        };
+        described.insert(description);
+    }
+    described.into_iter().collect()
 }

@@ -1,9 +1,11 @@
 //! The harness must notice when everfs is wrong. Each test runs it on a real everfs behind a wrapper that lies.
 
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-use std::process::Command;
+use std::time::Duration;
+
+use assert_cmd::Command;
+use everfs_testkit::{Outcome, Sandbox};
+use rstest::rstest;
 
 const HARNESS: &str = env!("CARGO_BIN_EXE_everfs-harness");
 
@@ -23,80 +25,84 @@ b/
 file "right\n"
 "#;
 
-struct Run {
-    root: tempfile::TempDir,
-    passed: bool,
-    said: String,
+/// A branch of a shell `case` on the everfs command. `real` is the honest program.
+struct Lie(&'static str);
+
+const NO_LIE: Lie = Lie("");
+const DROP_AN_OPCODE: Lie = Lie(r#"ops) real "$@" | grep -v '"path":"b"' ;;"#);
+const SWAP_TWO_LINES: Lie = Lie(r#"ops) real "$@" | sed '/"path":"a"/ { h; d }; /"path":"b"/ G' ;;"#);
+const SWAP_THEIR_NUMBERS_TOO: Lie =
+    Lie(r#"ops) real "$@" | sed 's/"path":"a"/"path":"b"/; t; s/"path":"b"/"path":"a"/' ;;"#);
+const NAME_ANOTHER_REPOSITORY: Lie = Lie(r#"status)
+    [[ -e other ]] || { mkdir -p other/{a,b}; echo wrong >other/file; real mount other; real -C other sync; } >&2
+    real "$@" | sed "s|\"pijul\":\"[^\"]*\"|$(real -C other status --json | grep -o '"pijul":"[^"]*"')|" ;;"#);
+const DAMAGE_THE_REPLAY: Lie = Lie(r#"replay) real "$@"; rmdir "$4/b" ;;"#);
+
+const TIMEOUT: Duration = Duration::from_secs(900);
+
+/// A sandbox with `case.scenario`, and the program `liar`.
+fn sandbox_with(scenario: &str, Lie(lie): Lie) -> Sandbox {
+    let everfs = Path::new(HARNESS).with_file_name("everfs");
+    assert!(everfs.exists(), "everfs is not built; run `cargo test --workspace`");
+    let sandbox = Sandbox::new(&everfs, TIMEOUT).unwrap();
+    sandbox.write("case.scenario", scenario);
+
+    let real = format!(r#"real() {{ '{}' "$@"; }}"#, everfs.display());
+    let dispatch = format!(r#"case ${{3:-}} in {lie} *) real "$@" ;; esac"#);
+    sandbox.write("liar.txt", format!("#!/bin/bash\n{real}\n{dispatch}\n"));
+    // Written by a child: a descriptor that another test's fork inherits would make the file busy.
+    sandbox.sh("install -m 755 liar.txt liar");
+    sandbox
 }
 
-/// `lie` is a branch of a shell `case` on the everfs command.
-fn run(scenario: &str, lie: &str, flags: &[&str]) -> Run {
-    let (root, everfs) = (tempfile::tempdir().unwrap(), Path::new(HARNESS).with_file_name("everfs"));
-    assert!(everfs.exists(), "everfs is not built; run `cargo test --workspace`");
-    let wrapper = format!("real() {{ '{}' \"$@\"; }}\ncase ${{3:-}} in {lie} *) real \"$@\" ;; esac", everfs.display());
-    // Written by a child: a descriptor that another test's fork inherits would make the file busy.
-    let mut write = Command::new("sh");
-    write.current_dir(&root).args(["-c", r#"printf '#!/bin/bash\n%s\n' "$0" >everfs"#, &wrapper]).status().unwrap();
-    fs::set_permissions(root.path().join("everfs"), fs::Permissions::from_mode(0o755)).unwrap();
-    fs::write(root.path().join("case.scenario"), scenario).unwrap();
-    let arguments = ["run", "--everfs", "everfs", "--scenarios", ".", "--results", "results"];
-    let output = Command::new(HARNESS).current_dir(&root).args(arguments).args(flags).output().unwrap();
-    let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-    Run { root, passed: output.status.success(), said }
+fn harness(sandbox: &Sandbox) -> Command {
+    let mut command = Command::from_std(sandbox.command(HARNESS));
+    command.args(["run", "--everfs", "liar", "--scenarios", ".", "--results", "results"]).timeout(TIMEOUT);
+    command
 }
 
 #[track_caller]
-fn caught(scenario: &str, lie: &str, report: &[&str]) -> Run {
-    let run = run(scenario, lie, &[]);
-    assert!(!run.passed && report.iter().all(|part| run.said.contains(part)), "wanted {report:?} in:\n{}", run.said);
-    run
+fn assert_caught(sandbox: &Sandbox, wanted: &[&str]) {
+    let failure = harness(sandbox).assert().code(1);
+    let report = String::from_utf8_lossy(&failure.get_output().stdout);
+    for part in wanted {
+        assert!(report.contains(part), "wanted {part:?} in:\n{report}");
+    }
 }
 
 #[test]
 fn an_honest_everfs_passes() {
-    let run = run(SCENARIO, "", &[]);
-    assert!(run.passed, "{}", run.said);
+    let sandbox = sandbox_with(SCENARIO, NO_LIE);
+    harness(&sandbox).succeeds();
 }
 
 #[test]
 fn a_dropped_opcode_is_caught_and_the_evidence_kept() {
-    let run = caught(SCENARIO, r#"ops) real "$@" | grep -v '"path":"b"' ;;"#, &["-DirCreate b mode=0755"]);
-    let results = run.root.path().join("results");
-    assert!(fs::read_to_string(results.join("junit.xml")).unwrap().contains(r#"failures="1""#));
-    let names = |directory| fs::read_dir(results.join(directory)).unwrap().map(|entry| entry.unwrap().path());
-    assert!(names("case/run/everfs").any(|path| path.extension().is_some_and(|kind| kind == "log")));
-    assert_ne!(names("case/data/everfs").count(), 0);
+    let sandbox = sandbox_with(SCENARIO, DROP_AN_OPCODE);
+    assert_caught(&sandbox, &["-DirCreate b mode=0755"]);
+    assert!(sandbox.read("results/junit.xml").contains(r#"failures="1""#));
+    assert_ne!(sandbox.sh("ls results/case/run/everfs/*.log"), "", "the daemon's log is kept");
+    assert_ne!(sandbox.sh("ls -A results/case/data/everfs"), "", "the store is kept");
 }
 
-#[test]
-fn a_reordered_pair_is_caught() {
-    let swap_lines = r#"ops) real "$@" | sed '/"path":"a"/ { h; d }; /"path":"b"/ G' ;;"#;
-    caught(SCENARIO, swap_lines, &["sequence numbers do not increase"]);
-    let swap_numbers_too = r#"ops) real "$@" | sed 's/"path":"a"/"path":"b"/; t; s/"path":"b"/"path":"a"/' ;;"#;
-    caught(SCENARIO, swap_numbers_too, &["--- expected opcodes", "+DirCreate"]);
-}
-
-#[test]
-fn wrong_pijul_content_is_caught() {
-    let other_repository = r#"status)
-        [[ -e other ]] || { mkdir -p other/{a,b}; echo wrong >other/file; real mount other; real -C other sync; } >&2
-        real "$@" | sed "s|\"pijul\":\"[^\"]*\"|$(real -C other status --json | grep -o '"pijul":"[^"]*"')|" ;;"#;
-    caught(SCENARIO, other_repository, &[r#"-file "right\n""#, r#"+file "wrong\n""#]);
-}
-
-#[test]
-fn a_wrong_replay_is_caught() {
-    caught(SCENARIO, r#"replay) real "$@"; rmdir "$4/b" ;;"#, &["--- expected replay", "-b 0755"]);
+#[rstest]
+#[case::reordered_lines(SWAP_TWO_LINES, &["sequence numbers do not increase"])]
+#[case::reordered_pair(SWAP_THEIR_NUMBERS_TOO, &["--- expected opcodes", "+DirCreate"])]
+#[case::wrong_pijul_content(NAME_ANOTHER_REPOSITORY, &[r#"-file "right\n""#, r#"+file "wrong\n""#])]
+#[case::wrong_replay(DAMAGE_THE_REPLAY, &["--- expected replay", "-b 0755"])]
+fn a_lie_is_caught(#[case] lie: Lie, #[case] report: &[&str]) {
+    assert_caught(&sandbox_with(SCENARIO, lie), report);
 }
 
 #[test]
 fn a_hung_daemon_times_out() {
     let scenario = "timeout: 10\n=== workload\nkill -STOP $(status pid)\ntouch file\n";
-    caught(scenario, "", &["timed out"]);
+    assert_caught(&sandbox_with(scenario, NO_LIE), &["timed out"]);
 }
 
 #[test]
 fn blessing_writes_what_was_observed() {
-    let run = run(&SCENARIO.replace("DirCreate b mode=0755\n", ""), "", &["--bless"]);
-    assert_eq!(fs::read_to_string(run.root.path().join("case.scenario")).unwrap(), SCENARIO, "{}", run.said);
+    let sandbox = sandbox_with(&SCENARIO.replace("DirCreate b mode=0755\n", ""), NO_LIE);
+    harness(&sandbox).arg("--bless").succeeds();
+    assert_eq!(sandbox.read("case.scenario"), SCENARIO);
 }

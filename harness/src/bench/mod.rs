@@ -1,101 +1,125 @@
-//! Measures real mounts beside the plain disk, other FUSE filesystems and git.
+//! The benchmark driver: runs the chosen benchmarks round by round, and writes the report.
 
+mod benchmark;
+mod chart;
+mod daemon;
+mod filesystem;
+mod fixtures;
 mod report;
-mod rows;
+mod samples;
+mod suites;
+mod trial;
+mod workdir;
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use benchmark::{Benchmark, Contender, Repeat};
 use clap::builder::PossibleValuesParser;
+use everfs_testkit::Sandbox;
 use report::Measured;
-use rows::ROWS;
+use samples::Samples;
+use suites::Suite;
+use trial::{Settings, SourceTree, Trial};
 
-use crate::sandbox::Sandbox;
-use crate::{Result, ensure, tree};
+use crate::{Result, ensure};
 
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(1800);
 
 /// Measure everfs against its speed targets
 #[derive(clap::Args)]
-pub struct Args {
-    /// The rows to measure [default: all]
-    #[arg(value_parser = PossibleValuesParser::new(ROWS.iter().map(|row| row.name)))]
-    rows: Vec<String>,
+pub struct BenchArgs {
+    /// The benchmarks to run [default: all of the suite]
+    #[arg(value_parser = PossibleValuesParser::new(suites::all().iter().map(|benchmark| benchmark.name)))]
+    benchmarks: Vec<String>,
+    /// What to run when no benchmark is named
+    #[arg(long, value_enum, default_value_t = Suite::Tree)]
+    suite: Suite,
     /// How often each contender runs; the median counts
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 5, overrides_with = "rounds", value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// Leave out the contenders that a row's target does not refer to
+    /// Leave out the contenders that no target refers to
     #[arg(long)]
     quick: bool,
-    /// The source tree to work on, as made by packaging/real-tree.sh
+    /// Divide the long histories, large repositories and the large blob by this, to try a benchmark out
+    #[arg(long, default_value_t = 1, value_name = "FACTOR", value_parser = clap::value_parser!(u64).range(1..=100))]
+    shrink: u64,
+    /// Fail if a target is missed
+    #[arg(long)]
+    check: bool,
+    /// The source tree that the `tree` suite works on, as made by packaging/real-tree.sh
     #[arg(long, value_name = "DIR")]
-    tree: PathBuf,
+    tree: Option<PathBuf>,
     /// Where bench.md and bench.svg go
     #[arg(long, default_value = "target/bench", value_name = "DIR")]
     results: PathBuf,
 }
 
-pub fn run(everfs: &Path, args: Args) -> Result<()> {
-    let source = args.tree.canonicalize().map_err(|error| format!("cannot use {}: {error}", args.tree.display()))?;
-    let entries = tree::walk(&source, &[])?;
-    let sizes: Vec<_> = entries.iter().filter(|(_, entry)| entry.is_file()).map(|(_, file)| file.len()).collect();
-    ensure!(!sizes.is_empty(), "{} holds no files", source.display());
-    let mut table = format!(
-        "{} files, {} MB; medians of {} interleaved rounds; Linux {}, {} cores, load average {} at the start.\n\n{}",
-        sizes.len(),
-        sizes.iter().sum::<u64>() / 1_000_000,
-        args.rounds,
-        fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
-        std::thread::available_parallelism()?,
-        fs::read_to_string("/proc/loadavg")?.split(' ').next().unwrap_or_default(),
-        report::TABLE_HEAD,
-    );
+pub fn run(everfs: &Path, args: BenchArgs) -> Result<()> {
+    let tree = match &args.tree {
+        Some(path) => Some(SourceTree::survey(path)?),
+        None => None,
+    };
+    let settings = Settings { tree, rounds: args.rounds, shrink: args.shrink };
+    let mut table = report::heading(&settings)?;
     print!("{table}");
     fs::create_dir_all(&args.results)?;
+
     let mut sandbox = Sandbox::new(everfs, TRIAL_TIMEOUT)?;
-    let mut done = Vec::new();
-    for row in ROWS.iter().filter(|row| args.rows.is_empty() || args.rows.iter().any(|name| name == row.name)) {
-        let mut measured = Measured { row, values: BTreeMap::new(), requests: Vec::new() };
-        let mut trials = row.trials.to_vec();
-        trials.retain(|&who| !args.quick || row.trials.len() == 1 || who == row.subject || Some(who) == row.baseline);
-        for _ in 0..args.rounds {
-            for who in &trials {
-                sandbox.set_timeout(TRIAL_TIMEOUT);
-                trial(&sandbox, &source, who, &mut measured)?;
-            }
-            // Nobody always runs in the wake of the same contender's clean-up.
-            trials.rotate_left(1);
+    let mut measured = Vec::new();
+    for benchmark in chosen(&args) {
+        let samples = measure(&mut sandbox, &settings, &benchmark)?;
+        for row in &benchmark.rows {
+            let result = Measured::new(&benchmark, row, &samples)?;
+            let line = result.line();
+            print!("{line}");
+            table += &line;
+            measured.push(result);
         }
-        let line = measured.line(sizes.len());
-        print!("{line}");
-        table += &line;
-        done.push(measured);
+        // After each benchmark, so that a run that is cut short leaves what it has.
         fs::write(args.results.join("bench.md"), &table)?;
-        fs::write(args.results.join("bench.svg"), report::chart(&done))?;
+        fs::write(args.results.join("bench.svg"), chart::draw(&measured))?;
+    }
+
+    if args.check {
+        let missed: Vec<_> =
+            measured.iter().filter(|result| result.is_missed()).map(|result| result.row.title).collect();
+        ensure!(missed.is_empty(), "these targets were missed: {}", missed.join("; "));
     }
     Ok(())
 }
 
-fn trial(sandbox: &Sandbox, source: &Path, who: &str, measured: &mut Measured) -> Result<()> {
-    let (name, trials) = (measured.row.name, include_str!("trials.sh"));
-    let function = name.replace('-', "_");
-    let script =
-        format!("{trials}\nmkdir trial; cd trial; trial_{function}; finish; cd \"$SCRATCH\"; rm -rf trial data/*");
-    let mut command = sandbox.script(&script);
-    let output = sandbox.output(&format!("{name} on {who}"), command.env("TREE", source).env("WHO", who))?;
-    for line in String::from_utf8(output)?.lines() {
-        match line.split(' ').collect::<Vec<_>>()[..] {
-            ["value", contender, value] => measured.values.entry(contender.into()).or_default().push(value.parse()?),
-            ["requests", before, after] => {
-                let before: BTreeMap<String, u64> = serde_json::from_str(before)?;
-                let mut after: BTreeMap<String, u64> = serde_json::from_str(after)?;
-                after.iter_mut().for_each(|(kind, count)| *count -= before.get(kind).unwrap_or(&0));
-                measured.requests.push(after);
-            }
-            _ => return Err(format!("{name} on {who} printed {line:?}").into()),
+fn chosen(args: &BenchArgs) -> Vec<Benchmark> {
+    let mut benchmarks = if args.benchmarks.is_empty() {
+        args.suite.benchmarks()
+    } else {
+        let is_named = |benchmark: &Benchmark| args.benchmarks.iter().any(|name| name == benchmark.name);
+        suites::all().into_iter().filter(is_named).collect()
+    };
+    if args.quick {
+        for benchmark in &mut benchmarks {
+            benchmark.drop_bystanders();
         }
     }
-    Ok(())
+    benchmarks
+}
+
+fn measure(sandbox: &mut Sandbox, settings: &Settings, benchmark: &Benchmark) -> Result<Samples> {
+    let rounds = match benchmark.repeat {
+        Repeat::EachRound => settings.rounds,
+        Repeat::Once => 1,
+    };
+    let mut samples = Samples::default();
+    let mut order: Vec<&Contender> = benchmark.contenders.iter().collect();
+    for _ in 0..rounds {
+        for contender in &order {
+            sandbox.set_timeout(TRIAL_TIMEOUT);
+            Trial::conduct(sandbox, settings, contender.name, &mut samples, &contender.work)
+                .map_err(|error| format!("{} on {}: {error}", benchmark.name, contender.name))?;
+        }
+        // Nobody always runs in the wake of the same contender's clean-up.
+        order.rotate_left(1);
+    }
+    Ok(samples)
 }

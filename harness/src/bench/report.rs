@@ -1,120 +1,173 @@
-//! Medians and ratios, as a Markdown table and an SVG chart.
+//! Medians and ratios against their targets, as a Markdown table.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::fs;
 
-use super::rows::{Row, Unit};
-use crate::scenario::escape;
+use super::benchmark::{Benchmark, Row, Unit};
+use super::samples::{Samples, Series, Traffic};
+use super::trial::Settings;
+use crate::Result;
 
-pub struct Measured {
-    pub row: &'static Row,
-    /// One value a round, by contender.
-    pub values: BTreeMap<String, Vec<f64>>,
-    /// One count a round, by kind of FUSE request.
-    pub requests: Vec<BTreeMap<String, u64>>,
-}
+/// Kinds of request that are rarer than this, per file or write, are not listed.
+const RAREST_LISTED: f64 = 0.05;
 
-fn median(values: &[f64]) -> f64 {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    (sorted[(sorted.len() - 1) / 2] + sorted[sorted.len() / 2]) / 2.0
-}
+/// What was measured where, and the head of the table.
+pub fn heading(settings: &Settings) -> Result<String> {
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let cores = std::thread::available_parallelism()?;
+    let load_averages = fs::read_to_string("/proc/loadavg")?;
+    let load = load_averages.split(' ').next().unwrap_or_default();
 
-fn amount(value: f64, unit: Unit) -> String {
-    match unit {
-        Unit::Microseconds if value < 1e4 => format!("{:.2} ms", value / 1e3),
-        Unit::Microseconds => format!("{:.0} ms", value / 1e3),
-        Unit::Bytes if value < 1e6 => format!("{value:.0} B"),
-        Unit::Bytes => format!("{:.0} MB", value / 1e6),
+    let mut text = String::new();
+    if settings.shrink > 1 {
+        text += &format!("**Large sizes are divided by {}, so this is no measurement.**\n\n", settings.shrink);
     }
+    if let Some(tree) = &settings.tree {
+        text += &format!("{} files, {} MB. ", tree.files.len(), tree.bytes / 1_000_000);
+    }
+    text += &format!("Medians of {} rounds; ", settings.rounds);
+    text += &format!("Linux {}, {cores} cores, load average {load} at the start.\n\n", kernel.trim());
+    text += "| Work | Median (range) | Against | Result | Target | | Others | FUSE requests |\n";
+    text += "|---|---|---|---|---|---|---|---|\n";
+    Ok(text)
+}
+
+/// A row with the series that it shows.
+pub struct Measured {
+    pub row: Row,
+    subject: Series,
+    baseline: Option<Median>,
+    /// The series that no row of the benchmark refers to.
+    others: Vec<Median>,
+}
+
+struct Median {
+    series: &'static str,
+    value: f64,
 }
 
 impl Measured {
+    pub fn new(benchmark: &Benchmark, row: &Row, samples: &Samples) -> Result<Self> {
+        let recorded = |name: &str| {
+            samples.series.get(name).ok_or_else(|| format!("{} recorded nothing as {name:?}", benchmark.name))
+        };
+        let baseline = match row.baseline() {
+            Some(series) => Some(Median { series, value: recorded(series)?.median() }),
+            None => None,
+        };
+        let mut others = Vec::new();
+        for (&name, series) in &samples.series {
+            if !benchmark.rows.iter().any(|row| row.refers_to(name)) {
+                others.push(Median { series: name, value: series.median() });
+            }
+        }
+        Ok(Self { row: *row, subject: recorded(row.subject)?.clone(), baseline, others })
+    }
+
     /// The figure that the target is for.
-    fn result(&self) -> f64 {
-        median(&self.values[self.row.subject]) / self.row.baseline.map_or(1.0, |name| median(&self.values[name]))
+    pub fn result(&self) -> f64 {
+        match &self.baseline {
+            Some(baseline) => self.subject.median() / baseline.value,
+            None => self.subject.median(),
+        }
     }
 
-    fn figure(&self, value: f64) -> String {
-        self.row.baseline.map_or_else(|| amount(value, self.row.unit), |_| format!("{value:.2} ×"))
+    pub fn is_missed(&self) -> bool {
+        // Nothing divided by nothing is not a number, and meets no target.
+        self.row.target.is_some_and(|target| self.result().is_nan() || self.result() > target.limit())
     }
 
-    fn contender(&self, name: &str) -> String {
-        format!("{name} {}", amount(median(&self.values[name]), self.row.unit))
+    /// A result or a target, as a ratio or in the row's unit.
+    pub fn figure(&self, value: f64) -> String {
+        if self.baseline.is_some() { format!("{value:.2} ×") } else { amount(value, self.row.unit) }
     }
 
-    fn requests(&self, files: usize) -> String {
-        let mut rounds: Vec<_> = self.requests.iter().map(|round| (round.values().sum::<u64>(), round)).collect();
-        rounds.sort();
-        let Some((total, kinds)) = rounds.get(rounds.len() / 2) else { return String::new() };
-        let (count, what) = self.row.per.unwrap_or((files, "file"));
-        let per = |requests: u64| requests as f64 / count as f64;
-        let mut kinds: Vec<_> = kinds.iter().filter(|(_, requests)| per(**requests) >= 0.05).collect();
-        kinds.sort_by_key(|(_, requests)| std::cmp::Reverse(**requests));
-        let kinds: String = kinds.iter().map(|(kind, requests)| format!(", {kind} {:.1}", per(**requests))).collect();
-        format!("{:.2} per {what}{kinds}", per(*total))
-    }
-
-    pub fn line(&self, files: usize) -> String {
-        let Row { title, subject, baseline, target, unit, .. } = *self.row;
-        let range =
-            |pick: fn(f64, f64) -> f64| amount(self.values[subject].iter().copied().reduce(pick).unwrap_or(0.0), unit);
-        let others = self.values.keys().filter(|name| *name != subject && Some(name.as_str()) != baseline);
+    pub fn line(&self) -> String {
+        let unit = self.row.unit;
+        let named = |median: &Median| format!("{} {}", median.series, amount(median.value, unit));
+        let subject = named(&Median { series: self.row.subject, value: self.subject.median() });
+        let lowest = amount(self.subject.lowest(), unit);
+        let highest = amount(self.subject.highest(), unit);
+        let verdict = match self.row.target {
+            None => "",
+            Some(_) if self.is_missed() => "**missed**",
+            Some(_) => "met",
+        };
         let cells = [
-            title.into(),
-            format!("{} ({} to {})", self.contender(subject), range(f64::min), range(f64::max)),
-            baseline.map(|name| self.contender(name)).unwrap_or_default(),
+            self.row.title.to_string(),
+            format!("{subject} ({lowest} to {highest})"),
+            self.baseline.as_ref().map(named).unwrap_or_default(),
             self.figure(self.result()),
-            self.figure(target),
-            if self.result() <= target { "met" } else { "**missed**" }.into(),
-            others.map(|name| self.contender(name)).collect::<Vec<_>>().join(", "),
-            self.requests(files),
+            self.row.target.map(|target| self.figure(target.limit())).unwrap_or_default(),
+            verdict.to_string(),
+            self.others.iter().map(named).collect::<Vec<_>>().join(", "),
+            self.subject.median_traffic().map(describe_traffic).unwrap_or_default(),
         ];
         format!("| {} |\n", cells.join(" | "))
     }
 }
 
-pub const TABLE_HEAD: &str = "| Work | Median (range) | Against | Result | Target | | Others | FUSE requests |\n\
-                              |---|---|---|---|---|---|---|---|\n";
-
-/// A bar for each row, scaled so that every target lies on one line.
-pub fn chart(rows: &[Measured]) -> String {
-    const LEFT: f64 = 230.0;
-    const TARGET: f64 = 180.0;
-    let (height, line) = (50 + 24 * rows.len(), LEFT + TARGET);
-    let mut svg = format!(
-        "<svg xmlns='http://www.w3.org/2000/svg' width='880' height='{height}' font-family='sans-serif' font-size='13'>\n\
-         <rect width='100%' height='100%' fill='white'/>\n\
-         <text x='{line}' y='20' text-anchor='middle'>target (shorter is better)</text>\n"
-    );
-    for (measured, y) in rows.iter().zip((36..).step_by(24)) {
-        let (row, result, text_y) = (measured.row, measured.result(), y + 13);
-        let width = (result / row.target).clamp(0.0, 2.0) * TARGET;
-        let colour = if result <= row.target { "#2b7a78" } else { "#c8553d" };
-        let (title, baseline) = (escape(row.title), row.baseline.unwrap_or_default());
-        let label = format!("{} {baseline} (target {})", measured.figure(result), measured.figure(row.target));
-        svg += &format!(
-            "<text x='{}' y='{text_y}' text-anchor='end'>{title}</text>\
-             <rect x='{LEFT}' y='{y}' width='{width:.1}' height='17' fill='{colour}'/>\
-             <text x='{:.1}' y='{text_y}'>{label}</text>\n",
-            LEFT - 8.0,
-            LEFT + width.max(TARGET) + 8.0,
-        );
+fn amount(value: f64, unit: Unit) -> String {
+    match unit {
+        Unit::Microseconds if value < 1e4 => format!("{:.2} ms", value / 1e3),
+        Unit::Microseconds if value < 1e5 => format!("{:.1} ms", value / 1e3),
+        Unit::Microseconds => format!("{:.0} ms", value / 1e3),
+        Unit::Bytes if value < 1e6 => format!("{value:.0} B"),
+        Unit::Bytes => format!("{:.0} MB", value / 1e6),
+        Unit::Mebibytes => format!("{value:.0} MiB"),
+        Unit::Count => format!("{value:.0}"),
     }
-    svg + &format!("<path d='M{line} 28V{}' stroke='black' stroke-dasharray='4 3'/>\n</svg>\n", height - 10)
+}
+
+fn describe_traffic(traffic: &Traffic) -> String {
+    let share = |requests: u64| requests as f64 / traffic.per.count as f64;
+    let mut kinds: Vec<_> = traffic.requests.iter().collect();
+    kinds.sort_by_key(|(_, requests)| Reverse(**requests));
+
+    let mut text = format!("{:.2} per {}", share(traffic.total()), traffic.per.what);
+    for (kind, &requests) in kinds {
+        if share(requests) >= RAREST_LISTED {
+            text += &format!(", {kind} {:.1}", share(requests));
+        }
+    }
+    text
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::bench::samples::Per;
+
+    /// Against a baseline whose median is 100 ms, with 20 requests for 10 files.
+    fn measure(row: Row, everfs: [f64; 3]) -> Result<Measured> {
+        let mut samples = Samples::default();
+        samples.series_mut("disk").values = vec![1e5, 9e5, 1e5];
+        samples.series_mut("everfs").values = everfs.into();
+        let traffic = Traffic { requests: [("create".into(), 20)].into(), per: Per { count: 10, what: "file" } };
+        samples.series_mut("everfs").traffic.push(traffic);
+        Measured::new(&Benchmark::new("test").row(row), &row, &samples)
+    }
 
     #[test]
     fn a_row_compares_medians_with_its_target() {
-        let line = |everfs: [f64; 3]| {
-            let values = [("everfs".into(), everfs.into()), ("fuse-overlayfs".into(), vec![1e5, 9e5, 1e5])].into();
-            let requests = vec![[("create".into(), 20)].into()];
-            Measured { row: &crate::bench::rows::ROWS[0], values, requests }.line(10)
-        };
-        assert!(line([5e4, 9e5, 4e4]).contains("| 0.50 × | 0.60 × | met |  | 2.00 per file, create 2.0 |"));
-        assert!(line([7e4, 1e4, 8e4]).contains("| 0.70 × | 0.60 × | **missed** |"));
+        let row = Row::time("untar", "everfs").at_most_times(0.6, "disk");
+        let met = measure(row, [5e4, 9e5, 4e4]).unwrap();
+        assert!(met.line().contains("| 0.50 × | 0.60 × | met |  | 2.00 per file, create 2.0 |"));
+        let missed = measure(row, [7e4, 1e4, 8e4]).unwrap();
+        assert!(missed.line().contains("| 0.70 × | 0.60 × | **missed** |"));
+    }
+
+    #[test]
+    fn a_target_may_be_absolute_or_absent() {
+        let row = Row::time("start", "everfs");
+        assert!(!measure(row.at_most(15e3), [15e3; 3]).unwrap().is_missed());
+        assert!(measure(row.at_most(15e3), [16e3; 3]).unwrap().is_missed());
+        assert!(measure(row, [16e3; 3]).unwrap().line().contains("|  | 16.0 ms |  |  | disk 100 ms |"));
+    }
+
+    #[test]
+    fn a_row_about_a_series_that_nobody_recorded_is_an_error() {
+        let error = measure(Row::time("start", "misspelt"), [1.0; 3]).err().unwrap();
+        assert_eq!(error.to_string(), "test recorded nothing as \"misspelt\"");
     }
 }

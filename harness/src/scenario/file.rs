@@ -1,13 +1,66 @@
 //! The scenario file format; docs/testing.md describes it.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::{Result, ensure};
 
-pub const EXPECTATIONS: [&str; 4] = ["output", "opcodes", "pijul changes", "pijul tree"];
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
+/// Stands for the random end of a temporary name.
+const MASK: &str = "XXXXXX";
 
-/// Expected or observed text, by section.
-pub type Sections = BTreeMap<String, String>;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Section {
+    Before,
+    Workload,
+    Output,
+    Opcodes,
+    PijulChanges,
+    PijulTree,
+}
+
+impl Section {
+    const SCRIPTS: [Self; 2] = [Self::Before, Self::Workload];
+    pub const EXPECTATIONS: [Self; 4] = [Self::Output, Self::Opcodes, Self::PijulChanges, Self::PijulTree];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Before => "before",
+            Self::Workload => "workload",
+            Self::Output => "output",
+            Self::Opcodes => "opcodes",
+            Self::PijulChanges => "pijul changes",
+            Self::PijulTree => "pijul tree",
+        }
+    }
+
+    fn named(name: &str) -> Option<Self> {
+        Self::SCRIPTS.into_iter().chain(Self::EXPECTATIONS).find(|section| section.name() == name)
+    }
+}
+
+/// Text by section, as a file has it or as it was observed.
+#[derive(Debug, Default)]
+pub struct Sections(BTreeMap<Section, String>);
+
+impl Sections {
+    /// A section that is absent is empty, so leaving one out excuses nothing.
+    pub fn text(&self, section: Section) -> &str {
+        self.0.get(&section).map_or("", String::as_str)
+    }
+
+    pub fn append(&mut self, section: Section, text: &str) {
+        self.0.entry(section).or_default().push_str(text);
+    }
+
+    /// Adds the empty section that a heading names.
+    fn begin(&mut self, name: &str) -> Result<Section> {
+        let section = Section::named(name).ok_or_else(|| format!("unknown section {name:?}"))?;
+        ensure!(!self.0.contains_key(&section), "a second section {name:?}");
+        self.0.insert(section, String::new());
+        Ok(section)
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Compare {
@@ -21,7 +74,7 @@ pub enum Compare {
 #[derive(Debug, Default)]
 pub struct Scenario {
     pub compare: Compare,
-    pub timeout: u64,
+    pub timeout: Duration,
     pub needs_root: bool,
     /// Paths whose opcodes and Pijul files vary from run to run. The replay still has to match.
     pub unlisted: Vec<String>,
@@ -36,34 +89,30 @@ pub struct Scenario {
 
 impl Scenario {
     pub fn parse(text: &str) -> Result<Self> {
-        let mut scenario = Self { timeout: 120, ..Self::default() };
-        let mut section = None;
+        let mut scenario = Self { timeout: DEFAULT_TIMEOUT, ..Self::default() };
+        let mut current = None;
         for (index, line) in text.lines().enumerate() {
-            let read = match (line.strip_prefix("=== "), section) {
-                (Some(name), _) => {
-                    section = Some(name);
-                    scenario.begin(name)
-                }
-                (None, Some(name)) => {
-                    *scenario.sections.entry(name.into()).or_default() += &format!("{line}\n");
-                    Ok(())
-                }
-                (None, None) if line.is_empty() || line.starts_with('#') => Ok(()),
-                (None, None) => scenario.set(line),
-            };
-            read.map_err(|error| format!("line {}: {error}", index + 1))?;
-            if !section.is_some_and(|name| EXPECTATIONS.contains(&name)) {
+            current = scenario.read_line(line, current).map_err(|error| format!("line {}: {error}", index + 1))?;
+            let is_expectation = current.is_some_and(|section| Section::EXPECTATIONS.contains(&section));
+            if !is_expectation {
                 scenario.source += &format!("{line}\n");
             }
         }
-        ensure!(!scenario.section("workload").trim().is_empty(), "there is no `=== workload` section");
+        ensure!(!scenario.sections.text(Section::Workload).trim().is_empty(), "there is no `=== workload` section");
         Ok(scenario)
     }
 
-    fn begin(&mut self, name: &str) -> Result<()> {
-        ensure!(["before", "workload"].contains(&name) || EXPECTATIONS.contains(&name), "unknown section {name:?}");
-        ensure!(self.sections.insert(name.into(), String::new()).is_none(), "a second section {name:?}");
-        Ok(())
+    /// Returns the section that the line belongs to. Settings come before the first.
+    fn read_line(&mut self, line: &str, current: Option<Section>) -> Result<Option<Section>> {
+        if let Some(name) = line.strip_prefix("=== ") {
+            return Ok(Some(self.sections.begin(name)?));
+        }
+        if let Some(section) = current {
+            self.sections.append(section, &format!("{line}\n"));
+        } else if !line.is_empty() && !line.starts_with('#') {
+            self.set(line)?;
+        }
+        Ok(current)
     }
 
     fn set(&mut self, line: &str) -> Result<()> {
@@ -73,7 +122,7 @@ impl Scenario {
             Some(("compare", "per-path")) => self.compare = Compare::PerPath,
             Some(("compare", "output")) => self.compare = Compare::Output,
             Some(("needs", "root")) => self.needs_root = true,
-            Some(("timeout", seconds)) => self.timeout = seconds.parse::<u32>()?.into(),
+            Some(("timeout", seconds)) => self.timeout = Duration::from_secs(seconds.parse::<u32>()?.into()),
             Some(("unlisted", paths)) => self.unlisted = words(paths),
             Some(("unrecorded", paths)) => self.unrecorded = words(paths),
             Some(("random", starts)) => self.random = words(starts),
@@ -82,25 +131,27 @@ impl Scenario {
         Ok(())
     }
 
-    /// A section that is absent is empty, so leaving one out excuses nothing.
-    pub fn section(&self, name: &str) -> &str {
-        self.sections.get(name).map_or("", String::as_str)
-    }
-
     /// The file's text with `observed` as its expectations.
     pub fn blessed(&self, observed: &Sections) -> String {
-        let sections = EXPECTATIONS.iter().filter_map(|&name| {
-            observed.get(name).filter(|text| !text.is_empty()).map(|text| format!("=== {name}\n{text}"))
-        });
-        self.source.clone() + &sections.collect::<String>()
+        let mut file = self.source.clone();
+        for section in Section::EXPECTATIONS {
+            let text = observed.text(section);
+            if !text.is_empty() {
+                file += &format!("=== {}\n{text}", section.name());
+            }
+        }
+        file
     }
 
     /// Puts X in place of the random characters of temporary names.
     pub fn mask(&self, mut text: String) -> String {
+        let is_random = |tail: &str| tail.bytes().all(|byte| byte.is_ascii_alphanumeric());
         for start in &self.random {
-            for at in text.match_indices(start).map(|(at, _)| at + start.len()).collect::<Vec<_>>() {
-                if text.get(at..at + 6).is_some_and(|end| end.bytes().all(|byte| byte.is_ascii_alphanumeric())) {
-                    text.replace_range(at..at + 6, "XXXXXX");
+            let tail_offsets: Vec<_> = text.match_indices(start).map(|(offset, _)| offset + start.len()).collect();
+            for offset in tail_offsets {
+                let tail = offset..offset + MASK.len();
+                if text.get(tail.clone()).is_some_and(is_random) {
+                    text.replace_range(tail, MASK);
                 }
             }
         }
@@ -110,24 +161,25 @@ impl Scenario {
 
 #[cfg(test)]
 mod tests {
+    use rstest::rstest;
+
     use super::*;
 
     #[test]
     fn blessing_replaces_only_the_expectations() {
         let scenario = Scenario::parse("# why\ntimeout: 5\n=== workload\ntrue\n=== opcodes\nold\n").unwrap();
-        let observed = Sections::from([("output".into(), "new\n".into())]);
+        let mut observed = Sections::default();
+        observed.append(Section::Output, "new\n");
         assert_eq!(scenario.blessed(&observed), "# why\ntimeout: 5\n=== workload\ntrue\n=== output\nnew\n");
     }
 
-    #[test]
-    fn mistakes_are_refused_with_their_line() {
-        for (text, cause) in [
-            ("compare: roughly\n", "line 1: unknown setting"),
-            ("=== workload\ntrue\n=== opcode\n", "line 3: unknown section"),
-            ("=== workload\ntrue\n=== workload\n", "line 3: a second section"),
-            ("# nothing\n", "no `=== workload`"),
-        ] {
-            assert!(Scenario::parse(text).unwrap_err().to_string().contains(cause), "{text}");
-        }
+    #[rstest]
+    #[case::setting("compare: roughly\n", "line 1: unknown setting")]
+    #[case::section("=== workload\ntrue\n=== opcode\n", "line 3: unknown section")]
+    #[case::repetition("=== workload\ntrue\n=== workload\n", "line 3: a second section")]
+    #[case::no_workload("# nothing\n", "no `=== workload`")]
+    fn mistakes_are_refused_with_their_line(#[case] text: &str, #[case] cause: &str) {
+        let error = Scenario::parse(text).unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
     }
 }

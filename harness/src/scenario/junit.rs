@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-pub enum Outcome {
+use crate::xml::escape;
+
+pub enum Verdict {
     Passed,
     Skipped(&'static str),
     Failed(String),
@@ -11,32 +13,44 @@ pub enum Outcome {
 pub struct Case {
     pub name: String,
     pub time: Duration,
-    pub outcome: Outcome,
+    pub verdict: Verdict,
 }
 
-/// Makes text safe in XML, which also forbids most control characters.
-pub fn escape(text: &str) -> String {
-    let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;");
-    text.replace(|c: char| c.is_control() && !matches!(c, '\n' | '\t'), "\u{fffd}")
+#[derive(Default)]
+pub struct Tally {
+    pub passed: usize,
+    pub failed: usize,
+    pub skipped: usize,
 }
 
-/// How many cases failed, and how many were skipped.
-pub fn tally(cases: &[Case]) -> (usize, usize) {
-    let failed = cases.iter().filter(|case| matches!(case.outcome, Outcome::Failed(_))).count();
-    (failed, cases.iter().filter(|case| matches!(case.outcome, Outcome::Skipped(_))).count())
+impl Tally {
+    pub fn of(cases: &[Case]) -> Self {
+        let mut tally = Self::default();
+        for case in cases {
+            match case.verdict {
+                Verdict::Passed => tally.passed += 1,
+                Verdict::Failed(_) => tally.failed += 1,
+                Verdict::Skipped(_) => tally.skipped += 1,
+            }
+        }
+        tally
+    }
 }
 
 pub fn report(suite: &str, cases: &[Case]) -> String {
-    let (suite, tests, (failures, skipped)) = (escape(suite), cases.len(), tally(cases));
+    let suite = escape(suite);
+    let tests = cases.len();
+    let Tally { failed, skipped, .. } = Tally::of(cases);
     let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
-    xml += &format!("<testsuite name=\"{suite}\" tests=\"{tests}\" failures=\"{failures}\" skipped=\"{skipped}\">\n");
-    for Case { name, time, outcome } in cases {
-        let body = match outcome {
-            Outcome::Passed => String::new(),
-            Outcome::Skipped(reason) => format!("<skipped message=\"{}\"/>", escape(reason)),
-            Outcome::Failed(details) => format!("<failure>{}</failure>", escape(details)),
+    xml += &format!("<testsuite name=\"{suite}\" tests=\"{tests}\" failures=\"{failed}\" skipped=\"{skipped}\">\n");
+    for case in cases {
+        let name = escape(&case.name);
+        let time = case.time.as_secs_f64();
+        let body = match &case.verdict {
+            Verdict::Passed => String::new(),
+            Verdict::Skipped(reason) => format!("<skipped message=\"{}\"/>", escape(reason)),
+            Verdict::Failed(details) => format!("<failure>{}</failure>", escape(details)),
         };
-        let (name, time) = (escape(name), time.as_secs_f64());
         xml += &format!("  <testcase classname=\"{suite}\" name=\"{name}\" time=\"{time:.3}\">{body}</testcase>\n");
     }
     xml + "</testsuite>\n"

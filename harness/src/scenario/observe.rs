@@ -1,57 +1,84 @@
 //! Runs one scenario and collects what came of it.
 
-use super::file::{Compare, Scenario, Sections};
+use std::fs;
+
+use everfs_testkit::Sandbox;
+
+use super::file::{Compare, Scenario, Section, Sections};
 use super::opcodes;
-use crate::sandbox::Sandbox;
-use crate::{Result, ensure, pijul, tree};
+use crate::recorded_dir::RecordedDir;
+use crate::{Result, ensure, pijul};
 
 const PRELUDE: &str = include_str!("prelude.sh");
 
-fn script(sandbox: &Sandbox, what: &str, script: &str) -> Result<String> {
+pub fn observe(dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
+    run_script(&dir.sandbox, "the `before` section", scenario.sections.text(Section::Before))?;
+    let observed = match scenario.compare {
+        Compare::Output => observe_output(&dir.sandbox, scenario)?,
+        Compare::Exact | Compare::PerPath => observe_recording(dir, scenario)?,
+    };
+    check_no_panic(&dir.sandbox)?;
+
+    let mut masked = Sections::default();
+    for section in Section::EXPECTATIONS {
+        masked.append(section, &scenario.mask(observed.text(section).into()));
+    }
+    Ok(masked)
+}
+
+fn observe_output(sandbox: &Sandbox, scenario: &Scenario) -> Result<Sections> {
+    let observed = run_workload(sandbox, scenario)?;
+    ensure!(!observed.text(Section::Output).is_empty(), "the workload printed nothing, so there is nothing to compare");
+    Ok(observed)
+}
+
+fn observe_recording(dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
+    let sandbox = &dir.sandbox;
+    run_script(sandbox, "`everfs mount`", "remount")?;
+    let last_imported = dir.last_seq()?;
+    let mut observed = run_workload(sandbox, scenario)?;
+    dir.everfs(&["sync"])?;
+
+    let mut recorded = dir.opcodes()?;
+    // The first import follows the order of the directory on disk.
+    recorded.retain(|opcode| opcode["seq"].as_u64().is_none_or(|seq| seq > last_imported));
+    observed.append(Section::Opcodes, &opcodes::render(&recorded, scenario.compare, &scenario.unlisted)?);
+
+    let clone = pijul::clone(sandbox, &dir.pijul_repository()?)?;
+    observed.append(Section::PijulTree, &pijul::files(&clone, &scenario.unlisted)?);
+    if scenario.compare == Compare::Exact {
+        observed.append(Section::PijulChanges, &pijul::changes(sandbox, &clone)?);
+    }
+    dir.check_history(&scenario.unrecorded)?;
+    Ok(observed)
+}
+
+/// Gives the `output` section.
+fn run_workload(sandbox: &Sandbox, scenario: &Scenario) -> Result<Sections> {
+    let output = run_script(sandbox, "the workload", scenario.sections.text(Section::Workload))?;
+    let mut observed = Sections::default();
+    observed.append(Section::Output, &output);
+    Ok(observed)
+}
+
+/// Returns what the script printed, in whole lines and without the sandbox's random name.
+fn run_script(sandbox: &Sandbox, what: &str, script: &str) -> Result<String> {
     let mut command = sandbox.script(&format!("{PRELUDE}\ncd \"$DIR\"\n{script}"));
     // However slow the machine, no save may end because of the clock.
-    let output = sandbox.output(what, command.env("EVERFS_QUIET_MS", "3600000"))?;
-    let root = sandbox.path("");
-    let output = String::from_utf8_lossy(&output).replace(&*root.to_string_lossy(), "$SCRATCH/");
+    command.env("EVERFS_QUIET_MS", "3600000");
+    let output = sandbox.output(what, &mut command)?;
+    let root = format!("{}/", sandbox.root().display());
+    let output = String::from_utf8_lossy(&output).replace(&root, "$SCRATCH/");
     Ok(output.lines().map(|line| format!("{line}\n")).collect())
 }
 
-pub fn observe(sandbox: &Sandbox, scenario: &Scenario) -> Result<Sections> {
-    let recording = scenario.compare != Compare::Output;
-    script(sandbox, "the `before` section", scenario.section("before"))?;
-    let mut imported = None;
-    if recording {
-        script(sandbox, "`everfs mount`", "remount")?;
-        imported = sandbox.status("seq")?.as_u64();
+fn check_no_panic(sandbox: &Sandbox) -> Result<()> {
+    // A workload need not have started a daemon.
+    let Ok(entries) = fs::read_dir(sandbox.path("run/everfs")) else { return Ok(()) };
+    for entry in entries.flatten() {
+        // Sockets lie among the logs, and cannot be read.
+        let Ok(log) = fs::read_to_string(entry.path()) else { continue };
+        ensure!(!log.contains("panicked"), "a daemon panicked; see its log in run/everfs");
     }
-    let output = script(sandbox, "the workload", scenario.section("workload"))?;
-    ensure!(recording || !output.is_empty(), "the workload printed nothing, so there is nothing to compare");
-    let mut observed = vec![("output", output)];
-    if recording {
-        sandbox.everfs(&["sync"])?;
-        let mut ops = sandbox.json(&["ops"])?;
-        // The first import follows the order of the directory on disk.
-        ops.retain(|opcode| opcode["seq"].as_u64().is_none_or(|seq| Some(seq) > imported));
-        observed.push(("opcodes", opcodes::render(&ops, scenario.compare, &scenario.unlisted)?));
-        let clone = pijul::clone(sandbox, &sandbox.status_path("pijul")?)?;
-        observed.push(("pijul tree", pijul::files(&clone, &scenario.unlisted)?));
-        if scenario.compare == Compare::Exact {
-            observed.push(("pijul changes", pijul::changes(sandbox, &clone)?));
-        }
-        check_history(sandbox, &scenario.unrecorded)?;
-    }
-    let mut entries = std::fs::read_dir(sandbox.path("run/everfs")).into_iter().flatten().flatten();
-    let panicked = entries.find(|log| std::fs::read_to_string(log.path()).is_ok_and(|text| text.contains("panicked")));
-    ensure!(panicked.is_none(), "a daemon panicked; see its log in run/everfs");
-    Ok(observed.into_iter().map(|(name, text)| (name.into(), scenario.mask(text))).collect())
-}
-
-/// What must hold after any workload: `verify` is clean, and history ends in the files on the disk.
-/// Leaves the directory unmounted.
-pub fn check_history(sandbox: &Sandbox, unrecorded: &[String]) -> Result<()> {
-    let (directory, replay) = (sandbox.path("dir"), sandbox.path("replay"));
-    sandbox.everfs(&["verify"])?;
-    sandbox.everfs(&["replay", &replay.to_string_lossy(), "--at", &sandbox.status("seq")?.to_string()])?;
-    sandbox.everfs(&["unmount"])?;
-    tree::check_replay(&directory, unrecorded, &replay)
+    Ok(())
 }

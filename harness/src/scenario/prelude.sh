@@ -19,13 +19,19 @@ eventually() { until "$@"; do sleep 0.02; done; }
 
 gone() { ! grep -qsE '^State:\s+[^Z]' /proc/"$1"/task/*/status; }
 
-# kill_daemon [PATH]: sends SIGKILL and waits until the daemon is gone.
+# kill_mount_processes PID: sends SIGKILL to every process that serves this daemon's mount, and waits until they are
+# gone. Its twin for Rust is in testkit/src/cleanup.rs; nothing else kills a mount.
+kill_mount_processes() {
+    kill -9 "$1" || return
+    eventually gone "$1"
+}
+
+# kill_daemon [PATH]: leaves the mount dead, as a crash would.
 kill_daemon() {
     local pid
     pid=$(status pid "$@")
     cd "$SCRATCH" || return
-    kill -9 "$pid"
-    eventually gone "$pid"
+    kill_mount_processes "$pid"
 }
 
 # fails CAUSE COMMAND...: the command must fail and say CAUSE.

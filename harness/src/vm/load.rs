@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{self, Write};
 use std::path::Path;
+
+use everfs_testkit::tree;
 
 use crate::Result;
 
@@ -29,26 +31,49 @@ pub struct Step {
 /// File contents by name.
 pub type Files = BTreeMap<String, Vec<u8>>;
 
-/// Each step's data is unique, so finding it in history proves that this very step is there.
-pub fn steps(seed: u64) -> impl Iterator<Item = Step> {
-    let mut random = fastrand::Rng::with_seed(seed);
-    let mut created = Vec::new();
-    (0..).map(move |index| {
-        let mut data = format!("step {index} of load {seed}\n").into_bytes();
-        let (action, name) = match random.u8(..10) {
-            0..3 => (Action::Append, format!("log-{}", random.u8(..3))),
-            3..5 => (Action::Rewrite, format!("note-{}", random.u8(..3))),
-            5..8 => (Action::Replace, format!("config-{}", random.u8(..3))),
-            8 if !created.is_empty() => (Action::Delete, created.swap_remove(random.usize(..created.len()))),
-            _ => {
-                let size = random.usize(4096..200_000);
-                data.extend(std::iter::repeat_with(|| random.u8(..)).take(size));
-                created.push(format!("blob-{index}"));
-                (Action::Create, format!("blob-{index}"))
+/// The file that a replacement is written to first.
+pub const TEMPORARY: &str = "temporary";
+
+/// The endless steps that follow from a seed.
+pub struct Load {
+    seed: u64,
+    random: fastrand::Rng,
+    steps_made: usize,
+    /// The files from `Create` that are still there.
+    blobs: Vec<String>,
+}
+
+impl Load {
+    pub fn new(seed: u64) -> Self {
+        Self { seed, random: fastrand::Rng::with_seed(seed), steps_made: 0, blobs: Vec::new() }
+    }
+
+    /// Each step's data is unique, so finding it in history proves that this very step is there.
+    pub fn next_step(&mut self) -> Step {
+        let index = self.steps_made;
+        self.steps_made += 1;
+        let mut data = format!("step {index} of load {}\n", self.seed).into_bytes();
+        match self.random.u8(..10) {
+            0..3 => Step { action: Action::Append, name: self.one_of_three("log"), data },
+            3..5 => Step { action: Action::Rewrite, name: self.one_of_three("note"), data },
+            5..8 => Step { action: Action::Replace, name: self.one_of_three("config"), data },
+            8 if !self.blobs.is_empty() => {
+                let victim = self.random.usize(..self.blobs.len());
+                Step { action: Action::Delete, name: self.blobs.swap_remove(victim), data }
             }
-        };
-        Step { action, name, data }
-    })
+            _ => {
+                let size = self.random.usize(4096..200_000);
+                data.extend(std::iter::repeat_with(|| self.random.u8(..)).take(size));
+                let name = format!("blob-{index}");
+                self.blobs.push(name.clone());
+                Step { action: Action::Create, name, data }
+            }
+        }
+    }
+
+    fn one_of_three(&mut self, stem: &str) -> String {
+        format!("{stem}-{}", self.random.u8(..3))
+    }
 }
 
 impl Step {
@@ -56,13 +81,13 @@ impl Step {
     pub fn perform(&self, directory: &Path) -> Result<()> {
         let path = directory.join(&self.name);
         let is_new = !path.exists();
-        let write = |mut file: File| file.write_all(&self.data).and_then(|()| file.sync_all());
         match self.action {
-            Action::Append => write(File::options().create(true).append(true).open(&path)?)?,
-            Action::Rewrite | Action::Create => write(File::create(&path)?)?,
+            Action::Append => self.write_durably(File::options().create(true).append(true).open(&path)?)?,
+            Action::Rewrite | Action::Create => self.write_durably(File::create(&path)?)?,
             Action::Replace => {
-                write(File::create(directory.join("temporary"))?)?;
-                fs::rename(directory.join("temporary"), &path)?;
+                let temporary = directory.join(TEMPORARY);
+                self.write_durably(File::create(&temporary)?)?;
+                fs::rename(temporary, &path)?;
             }
             Action::Delete => fs::remove_file(&path)?,
         }
@@ -72,24 +97,45 @@ impl Step {
         Ok(())
     }
 
+    fn write_durably(&self, mut file: File) -> io::Result<()> {
+        file.write_all(&self.data)?;
+        file.sync_all()
+    }
+
+    /// Does to a model what `perform` does to a directory.
     pub fn apply(&self, files: &mut Files) {
         match self.action {
             Action::Append => files.entry(self.name.clone()).or_default().extend(&self.data),
-            Action::Delete => drop(files.remove(&self.name)),
-            _ => drop(files.insert(self.name.clone(), self.data.clone())),
+            Action::Rewrite | Action::Replace | Action::Create => {
+                files.insert(self.name.clone(), self.data.clone());
+            }
+            Action::Delete => {
+                files.remove(&self.name);
+            }
         }
     }
 
     /// Whether a cut during this step may leave its file as `found`, when it was `before`.
-    pub fn may_leave(&self, before: Option<&Vec<u8>>, found: Option<&Vec<u8>>) -> bool {
-        found == before
-            || match self.action {
-                Action::Append => found.is_some_and(|found| before.is_none_or(|before| found.starts_with(before))),
-                Action::Rewrite | Action::Create => found.is_some(),
-                Action::Replace => found == Some(&self.data),
-                Action::Delete => found.is_none(),
-            }
+    pub fn may_leave(&self, before: Option<&[u8]>, found: Option<&[u8]>) -> bool {
+        if found == before {
+            return true;
+        }
+        match self.action {
+            Action::Append => found.is_some_and(|found| found.starts_with(before.unwrap_or_default())),
+            Action::Rewrite | Action::Create => found.is_some(),
+            Action::Replace => found == Some(&self.data),
+            Action::Delete => found.is_none(),
+        }
     }
+}
+
+/// What a directory really holds.
+pub fn read_files(directory: &Path) -> Result<Files> {
+    let mut files = Files::new();
+    for found in tree::walk(directory, &[])? {
+        files.insert(found.path.to_string_lossy().into(), fs::read(directory.join(&found.path))?);
+    }
+    Ok(files)
 }
 
 #[cfg(test)]
@@ -98,13 +144,14 @@ mod tests {
 
     #[test]
     fn the_model_agrees_with_a_plain_directory() {
-        let (directory, mut model) = (tempfile::tempdir().unwrap(), Files::new());
-        for step in steps(1).take(60) {
+        let directory = tempfile::tempdir().unwrap();
+        let mut model = Files::new();
+        let mut load = Load::new(1);
+        for _ in 0..60 {
+            let step = load.next_step();
             step.perform(directory.path()).unwrap();
             step.apply(&mut model);
         }
-        let entries = fs::read_dir(&directory).unwrap().map(|entry| entry.unwrap());
-        let real = entries.map(|entry| (entry.file_name().into_string().unwrap(), fs::read(entry.path()).unwrap()));
-        assert!(real.collect::<Files>() == model);
+        assert!(read_files(directory.path()).unwrap() == model);
     }
 }

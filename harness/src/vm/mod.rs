@@ -1,6 +1,7 @@
 //! Scenarios and power cuts in QEMU.
 
 mod load;
+mod phase;
 pub mod power_cut;
 mod qemu;
 pub mod survivor;
@@ -13,11 +14,11 @@ use crate::scenario::Selection;
 
 /// Run scenarios in a virtual machine
 #[derive(clap::Args)]
-pub struct Args {
+pub struct VmArgs {
     #[command(flatten)]
     selection: Selection,
     #[command(flatten)]
-    machine: qemu::Options,
+    machine: qemu::MachineArgs,
     /// Run as an ordinary user, who mounts through fusermount3
     #[arg(long)]
     user: bool,
@@ -26,14 +27,15 @@ pub struct Args {
     results: PathBuf,
 }
 
-pub fn run(everfs: &Path, args: Args) -> Result<()> {
-    let scenarios: Vec<_> = args.selection.files()?.into_iter().map(|(_, path)| path).collect();
+pub fn run(everfs: &Path, args: VmArgs) -> Result<()> {
+    let scenarios: Vec<_> = args.selection.files()?.into_iter().map(|file| file.path).collect();
     let who = if args.user { "user" } else { "root" };
     let results = args.results.join(format!("vm-{}-{who}", args.machine.kernel));
     let machine = qemu::Machine::new(args.machine, everfs, &scenarios, results)?;
     let timeout = Duration::from_secs(600 + 120 * scenarios.len() as u64);
     let guest = machine.boot(&format!("{who} run --scenarios scenarios --results results --patience 5"), timeout)?;
     let outcome = guest.finish(|line| println!("{line}"));
+    // Also after a failure, whose evidence is among them.
     let fetched = machine.fetch_results(&machine.results);
     outcome.and(fetched).map_err(|error| format!("{error}; see {}", machine.results.display()).into())
 }

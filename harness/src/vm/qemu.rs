@@ -3,11 +3,12 @@
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
-use crate::sandbox::{check, search_path};
+use everfs_testkit::{check, search_path};
+
 use crate::{Result, ensure};
 
 /// With `norandmaps` a program lies at the same address each time, so TCG need not translate it again.
@@ -15,7 +16,7 @@ const KERNEL_OPTIONS: &str =
     "console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests";
 
 #[derive(clap::Args)]
-pub struct Options {
+pub struct MachineArgs {
     /// The directory with rootfs.img and a directory for each kernel; `make vm-images` fills it
     #[arg(long, value_name = "DIR")]
     images: PathBuf,
@@ -25,11 +26,34 @@ pub struct Options {
 }
 
 pub struct Machine {
-    options: Options,
+    args: MachineArgs,
     /// Holds the job disk, and under `files` what a fresh one starts with.
     work: tempfile::TempDir,
     pub results: PathBuf,
-    kvm: bool,
+    accelerator: Accelerator,
+}
+
+#[derive(Clone, Copy)]
+enum Accelerator {
+    Kvm,
+    Tcg,
+}
+
+impl Accelerator {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Kvm => "KVM",
+            Self::Tcg => "TCG",
+        }
+    }
+
+    fn qemu_flags(self) -> [&'static str; 6] {
+        match self {
+            Self::Kvm => ["-accel", "kvm", "-cpu", "host", "-smp", "2"],
+            // Emulated processors spin while they wait for each other, which on a busy host costs more than it gains.
+            Self::Tcg => ["-accel", "tcg", "-cpu", "Westmere", "-smp", "1"],
+        }
+    }
 }
 
 /// A running guest. Dropping it cuts the power.
@@ -41,35 +65,31 @@ pub struct Guest {
 
 impl Machine {
     /// `results` gets the console log, and the guest's own results on request.
-    pub fn new(options: Options, everfs: &Path, scenarios: &[PathBuf], results: PathBuf) -> Result<Self> {
-        for file in [options.images.join("rootfs.img"), options.images.join(&options.kernel).join("initramfs")] {
+    pub fn new(args: MachineArgs, everfs: &Path, scenarios: &[PathBuf], results: PathBuf) -> Result<Self> {
+        for file in [args.images.join("rootfs.img"), args.images.join(&args.kernel).join("initramfs")] {
             ensure!(file.exists(), "{} is missing; run `make vm-images`", file.display());
         }
+        fs::create_dir_all(&results)?;
         let work = tempfile::Builder::new().prefix("everfs-vm-").tempdir()?;
-        let files = work.path().join("files");
-        for directory in [&files.join("bin"), &files.join("scenarios"), &results] {
-            fs::create_dir_all(directory)?;
-        }
-        let pijul = std::env::split_paths(&search_path()).map(|bin| bin.join("pijul")).find(|path| path.is_file());
-        let pijul = pijul.ok_or("there is no pijul program; run `packaging/setup.sh pijul`")?;
-        for (name, program) in [("everfs", everfs), ("everfs-harness", &std::env::current_exe()?), ("pijul", &pijul)] {
-            check(Command::new("strip").arg("-o").arg(files.join("bin").join(name)).arg(program))?;
-        }
-        for scenario in scenarios {
-            fs::copy(scenario, files.join("scenarios").join(scenario.file_name().unwrap_or_default()))?;
-        }
-        fs::write(files.join("guest.sh"), include_str!("../../../vm/guest.sh"))?;
-        let kvm = fs::File::options().read(true).write(true).open("/dev/kvm").is_ok();
-        let mut machine = Self { options, work, results, kvm };
-        machine.format()?;
-        // Under some hypervisors /dev/kvm opens and the guest then hangs, so only a boot tells.
-        let probe = || machine.boot("root --help", Duration::from_secs(20))?.finish(|_| {});
-        if kvm && probe().is_err() {
-            machine.kvm = false;
+        gather_job_files(&work.path().join("files"), everfs, scenarios)?;
+
+        let mut machine = Self { args, work, results, accelerator: Accelerator::Kvm };
+        if !machine.kvm_works()? {
+            machine.accelerator = Accelerator::Tcg;
             machine.format()?;
         }
-        println!("kernel {} under {}", machine.options.kernel, if machine.kvm { "KVM" } else { "TCG" });
+        println!("kernel {} under {}", machine.args.kernel, machine.accelerator.name());
         Ok(machine)
+    }
+
+    /// Under some hypervisors /dev/kvm opens and the guest then hangs, so only a boot tells.
+    fn kvm_works(&self) -> Result<bool> {
+        if fs::File::options().read(true).write(true).open("/dev/kvm").is_err() {
+            return Ok(false);
+        }
+        self.format()?;
+        let Ok(guest) = self.boot("root --help", Duration::from_secs(20)) else { return Ok(false) };
+        Ok(guest.finish(|_| {}).is_ok())
     }
 
     fn disk(&self) -> PathBuf {
@@ -79,44 +99,38 @@ impl Machine {
     /// Makes a fresh job disk. It lasts from boot to boot.
     pub fn format(&self) -> Result<()> {
         fs::File::create(self.disk())?.set_len(4 << 30)?;
-        let files = self.work.path().join("files");
-        check(
-            Command::new("mke2fs").args(["-qFt", "ext4", "-E", "lazy_itable_init=0", "-d"]).arg(files).arg(self.disk()),
-        )
+        let mut mke2fs = Command::new("mke2fs");
+        mke2fs.args(["-qFt", "ext4", "-E", "lazy_itable_init=0"]);
+        mke2fs.arg("-d").arg(self.work.path().join("files")).arg(self.disk());
+        Ok(check(&mut mke2fs)?)
     }
 
     /// `arguments` go to vm/guest.sh.
     pub fn boot(&self, arguments: &str, timeout: Duration) -> Result<Guest> {
-        let kernel = self.options.images.join(&self.options.kernel);
+        let mut command = self.qemu_command(arguments);
+        command.stdin(Stdio::null()).stdout(Stdio::piped());
+        let mut qemu = command.spawn().map_err(|error| format!("cannot run qemu-system-x86_64: {error}"))?;
+        let port = qemu.stdout.take().ok_or("QEMU has no output")?;
+        Ok(Guest { qemu, lines: forward_lines(port), deadline: Instant::now() + timeout })
+    }
+
+    fn qemu_command(&self, arguments: &str) -> Command {
+        let kernel = self.args.images.join(&self.args.kernel);
         let quoted = |path: PathBuf| path.display().to_string().replace(',', ",,");
-        let root = format!("file={},if=virtio,format=raw,snapshot=on", quoted(self.options.images.join("rootfs.img")));
+        let root = format!("file={},if=virtio,format=raw,snapshot=on", quoted(self.args.images.join("rootfs.img")));
         // What the guest has handed to its disk outlives QEMU in the host's cache, so flushes would only cost time.
         let job = format!("file={},if=virtio,format=raw,cache=unsafe", quoted(self.disk()));
+        let console = format!("file:{}", self.results.join("console.log").display());
+
         let mut qemu = Command::new("qemu-system-x86_64");
-        // Emulated processors spin while they wait for each other, which on a busy host costs more than it gains.
-        let (accelerator, model, processors) = if self.kvm { ("kvm", "host", "2") } else { ("tcg", "Westmere", "1") };
-        qemu.args(["-accel", accelerator, "-cpu", model, "-smp", processors])
-            .args(["-m", "1G", "-nodefaults", "-display", "none", "-nic", "none", "-no-reboot"])
-            .args(["-drive", &root, "-drive", &job])
-            .args(["-serial", &format!("file:{}", self.results.join("console.log").display()), "-serial", "stdio"])
-            .arg("-kernel")
-            .arg(kernel.join("vmlinuz"))
-            .arg("-initrd")
-            .arg(kernel.join("initramfs"))
-            .arg("-append")
-            .arg(format!("{KERNEL_OPTIONS} -- {arguments}"));
-        let qemu = qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
-        let mut qemu = qemu.map_err(|error| format!("cannot run qemu-system-x86_64: {error}"))?;
-        let mut port = BufReader::new(qemu.stdout.take().ok_or("QEMU has no output")?);
-        let (sender, lines) = channel();
-        std::thread::spawn(move || {
-            let mut line = Vec::new();
-            // A line that a power cut left unfinished was never said.
-            while port.read_until(b'\n', &mut line).is_ok() && line.pop() == Some(b'\n') {
-                let _ = sender.send(String::from_utf8_lossy(&std::mem::take(&mut line)).into_owned());
-            }
-        });
-        Ok(Guest { qemu, lines, deadline: Instant::now() + timeout })
+        qemu.args(self.accelerator.qemu_flags());
+        qemu.args(["-m", "1G", "-nodefaults", "-display", "none", "-nic", "none", "-no-reboot"]);
+        qemu.args(["-drive", &root, "-drive", &job]);
+        qemu.args(["-serial", &console, "-serial", "stdio"]);
+        qemu.arg("-kernel").arg(kernel.join("vmlinuz"));
+        qemu.arg("-initrd").arg(kernel.join("initramfs"));
+        qemu.arg("-append").arg(format!("{KERNEL_OPTIONS} -- {arguments}"));
+        qemu
     }
 
     /// Copies the guest's /mnt/results out of the job disk.
@@ -125,8 +139,49 @@ impl Machine {
         let _ = check(Command::new("e2fsck").args(["-p", "-E", "journal_only"]).arg(self.disk()));
         let fetched = tempfile::tempdir()?;
         check(Command::new("debugfs").current_dir(&fetched).args(["-R", "rdump /results ."]).arg(self.disk()))?;
-        check(Command::new("cp").args(["-rfT", "--"]).arg(fetched.path().join("results")).arg(destination))
+        check(Command::new("cp").args(["-rfT", "--"]).arg(fetched.path().join("results")).arg(destination))?;
+        Ok(())
     }
+}
+
+/// Puts the programs, the scenarios and the guest's first process in `files`.
+fn gather_job_files(files: &Path, everfs: &Path, scenarios: &[PathBuf]) -> Result<()> {
+    let bin = files.join("bin");
+    fs::create_dir_all(&bin)?;
+    copy_stripped(everfs, &bin.join("everfs"))?;
+    copy_stripped(&std::env::current_exe()?, &bin.join("everfs-harness"))?;
+    copy_stripped(&find_pijul()?, &bin.join("pijul"))?;
+
+    fs::create_dir(files.join("scenarios"))?;
+    for scenario in scenarios {
+        fs::copy(scenario, files.join("scenarios").join(scenario.file_name().unwrap_or_default()))?;
+    }
+    Ok(fs::write(files.join("guest.sh"), include_str!("../../../vm/guest.sh"))?)
+}
+
+fn copy_stripped(program: &Path, copy: &Path) -> Result<()> {
+    Ok(check(Command::new("strip").arg("-o").arg(copy).arg(program))?)
+}
+
+fn find_pijul() -> Result<PathBuf> {
+    let found = std::env::split_paths(&search_path()).map(|bin| bin.join("pijul")).find(|path| path.is_file());
+    found.ok_or_else(|| "there is no pijul program; run `packaging/setup.sh pijul`".into())
+}
+
+/// Reads on a thread, so that the wait for a line can have a deadline.
+fn forward_lines(port: ChildStdout) -> Receiver<String> {
+    let (sender, lines) = channel();
+    std::thread::spawn(move || {
+        let mut port = BufReader::new(port);
+        let mut buffer = Vec::new();
+        while port.read_until(b'\n', &mut buffer).is_ok() {
+            // A line that a power cut left unfinished was never said.
+            let Some(line) = buffer.strip_suffix(b"\n") else { break };
+            let _ = sender.send(String::from_utf8_lossy(line).into_owned());
+            buffer.clear();
+        }
+    });
+    lines
 }
 
 impl Guest {

@@ -3,18 +3,24 @@
 use std::collections::HashSet;
 use std::fs;
 use std::io::Write;
-use std::mem::MaybeUninit;
+use std::mem::{ManuallyDrop, MaybeUninit};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use everfs_testkit::{Sandbox, text};
 use rustix::fs::inotify;
+use serde_json::Value;
 
-use super::load::{self, Action, Files};
-use crate::sandbox::Sandbox;
-use crate::{Result, ensure, scenario, tree};
+use super::load::{self, Action, Files, Load, Step};
+use super::phase::Phase;
+use crate::recorded_dir::{RecordedDir, inline_bytes};
+use crate::{Result, ensure};
+
+/// The file that is written without a sync.
+const UNSYNCED: &str = "unsynced";
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct SurvivorArgs {
     /// The seed of the first load on this disk; each later one adds 1
     #[arg(long)]
     seed: u64,
@@ -26,21 +32,35 @@ pub struct Args {
     last: bool,
 }
 
-pub fn run(everfs: &Path, args: Args) -> Result<()> {
+/// A load that a cut ended. Its files are in a directory that is named after its seed.
+#[derive(Clone, Copy)]
+struct CutLoad {
+    seed: u64,
+    acknowledged: usize,
+}
+
+pub fn run(everfs: &Path, args: SurvivorArgs) -> Result<()> {
     // The sandbox lies among the results and is never dropped, so that a failure keeps the store.
-    let root = std::path::absolute("results/sandbox")?;
-    let sandbox = &*Box::leak(Box::new(Sandbox::at(root, everfs, Duration::from_secs(1200))?));
+    let sandbox = Sandbox::at(std::path::absolute("results/sandbox")?, everfs, Duration::from_secs(1200))?;
+    let dir = ManuallyDrop::new(RecordedDir::within(sandbox)?);
+    let earlier: Vec<_> =
+        (args.seed..).zip(args.acknowledged).map(|(seed, acknowledged)| CutLoad { seed, acknowledged }).collect();
+
     let start = Instant::now();
-    sandbox.everfs(&["mount", "."])?;
-    if !args.acknowledged.is_empty() {
-        check(sandbox, &args)?;
+    dir.everfs(&["mount", "."])?;
+    if !earlier.is_empty() {
+        dir.everfs(&["sync"])?;
+        if args.last {
+            leave_repository_path(&dir)?;
+        }
+        check_promises(&dir, &earlier)?;
         say(&format!("checked in {} s", start.elapsed().as_secs()))?;
         if args.last {
             return Ok(());
         }
-        sandbox.everfs(&["mount", "."])?;
+        dir.everfs(&["mount", "."])?;
     }
-    write_until_cut(sandbox, args.seed + args.acknowledged.len() as u64)
+    write_until_cut(&dir, args.seed + earlier.len() as u64)
 }
 
 /// Returns once the host has the line.
@@ -50,97 +70,157 @@ fn say(line: &str) -> Result<()> {
     Ok(rustix::termios::tcdrain(&port)?)
 }
 
-fn write_until_cut(sandbox: &'static Sandbox, seed: u64) -> Result<()> {
-    let directory = sandbox.path(format!("dir/{seed}"));
+fn write_until_cut(dir: &RecordedDir, seed: u64) -> Result<()> {
+    let directory = dir.path().join(seed.to_string());
     fs::create_dir(&directory)?;
     // This also brings the directories that are watched below into being.
-    sandbox.everfs(&["sync"])?;
-    let store = sandbox.status_path("store")?;
-    let entries = fs::read_dir(&store)?.flatten();
-    let settled = entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("journal-"));
-    announce_writes(settled.map(|entry| entry.path()).chain([store.join("packs")]).collect(), "compaction")?;
-    announce_writes(vec![sandbox.status_path("pijul")?.join(".pijul/changes")], "pijul")?;
-    for (index, step) in load::steps(seed).enumerate() {
+    dir.everfs(&["sync"])?;
+    announce_writes(&compacted_directories(&dir.store()?)?, Phase::Compaction)?;
+    announce_writes(&[dir.pijul_repository()?.join(".pijul/changes")], Phase::Pijul)?;
+
+    let mut load = Load::new(seed);
+    for index in 0_u64.. {
+        let step = load.next_step();
         step.perform(&directory)?;
-        say("writes")?;
+        say(Phase::Writes.line())?;
         // Changes that nobody syncs may be lost, but must not damage anything.
-        if index % 4 == 0 {
-            fs::write(directory.join("unsynced"), step.data)?;
+        if index.is_multiple_of(4) {
+            fs::write(directory.join(UNSYNCED), step.data)?;
         }
     }
     Ok(())
 }
 
+/// Where a store keeps its packs and its settled journal.
+fn compacted_directories(store: &Path) -> Result<Vec<PathBuf>> {
+    let mut directories = vec![store.join("packs")];
+    for entry in fs::read_dir(store)? {
+        let entry = entry?;
+        if entry.file_name().to_string_lossy().starts_with("journal-") {
+            directories.push(entry.path());
+        }
+    }
+    Ok(directories)
+}
+
 /// Tells the host whenever the daemon writes in one of these directories, so that it can aim a cut.
-fn announce_writes(directories: Vec<PathBuf>, phase: &'static str) -> Result<()> {
+fn announce_writes(directories: &[PathBuf], phase: Phase) -> Result<()> {
     let watcher = inotify::init(inotify::CreateFlags::CLOEXEC)?;
     for directory in directories {
-        inotify::add_watch(&watcher, &directory, inotify::WatchFlags::MODIFY | inotify::WatchFlags::CREATE)
+        inotify::add_watch(&watcher, directory, inotify::WatchFlags::MODIFY | inotify::WatchFlags::CREATE)
             .map_err(|error| format!("cannot watch {}: {error}", directory.display()))?;
     }
     std::thread::spawn(move || {
-        let mut buffer = [MaybeUninit::uninit(); 4096];
-        while rustix::io::read(&watcher, &mut buffer).is_ok() && say(phase).is_ok() {}
+        let mut events = [MaybeUninit::uninit(); 4096];
+        while rustix::io::read(&watcher, &mut events).is_ok() {
+            if say(phase.line()).is_err() {
+                break;
+            }
+        }
     });
     Ok(())
 }
 
-fn check(sandbox: &Sandbox, args: &Args) -> Result<()> {
-    sandbox.everfs(&["sync"])?;
-    let mut opcodes = sandbox.json(&["ops"])?;
-    opcodes.extend(opcodes.clone().iter().filter_map(|batch| batch["operations"].as_array()).flatten().cloned());
-    let mut lines = HashSet::new();
-    for opcode in &opcodes {
-        for content in [&opcode["content"], &opcode["data"]] {
-            lines.extend(scenario::inline(content)?.split_inclusive(|&byte| byte == b'\n').map(Vec::from));
-        }
+/// The host makes the clone, which would take minutes under emulation.
+fn leave_repository_path(dir: &RecordedDir) -> Result<()> {
+    let repository = dir.pijul_repository()?;
+    let relative = repository.strip_prefix(dir.sandbox.root())?;
+    Ok(fs::write("results/repository", relative.as_os_str().as_encoded_bytes())?)
+}
+
+/// Leaves the directory unmounted.
+fn check_promises(dir: &RecordedDir, loads: &[CutLoad]) -> Result<()> {
+    let history = SurvivingHistory::read(dir)?;
+    let sandbox = &dir.sandbox;
+    sandbox.output("`pijul log`", sandbox.command("pijul").current_dir(dir.pijul_repository()?).arg("log"))?;
+    for &load in loads {
+        history.check_steps(load)?;
     }
-    let repository = sandbox.status_path("pijul")?;
-    sandbox.output("`pijul log`", sandbox.command("pijul").current_dir(&repository).arg("log"))?;
-    if args.last {
-        // The host makes the clone, which would take minutes under emulation.
-        fs::write("results/repository", repository.strip_prefix(sandbox.path(""))?.as_os_str().as_encoded_bytes())?;
-    }
-    for (seed, &count) in (args.seed..).zip(&args.acknowledged) {
-        for (index, step) in load::steps(seed).take(count).enumerate() {
-            let path = format!("{seed}/{}", step.name);
-            let deletion = opcodes.iter().find(|opcode| opcode["op"] == "FileDelete" && opcode["path"] == *path);
-            let kept = match (step.action, deletion.and_then(|opcode| opcode["seq"].as_u64())) {
-                (Action::Delete, deleted_at) => deleted_at.is_some(),
-                (Action::Create, Some(seq)) => {
-                    sandbox.everfs(&["show", &path, "--at", &(seq - 1).to_string()])? == step.data
-                }
-                // The file is still there, and so is compared with the replay below.
-                (Action::Create, None) => true,
-                _ => lines.contains(&step.data),
-            };
-            ensure!(kept, "history lost step {index} of {count} acknowledged: {:?} {path}", step.action);
-        }
-    }
-    scenario::check_history(sandbox, &[])?;
-    for (seed, &count) in (args.seed..).zip(&args.acknowledged) {
-        check_files(seed, count, read(&sandbox.path(format!("dir/{seed}")))?)?;
+    dir.check_history(&[])?;
+    for &load in loads {
+        check_files(load, load::read_files(&dir.path().join(load.seed.to_string()))?)?;
     }
     Ok(fs::remove_dir_all(sandbox.path("replay"))?)
 }
 
-fn read(directory: &Path) -> Result<Files> {
-    let paths = tree::walk(directory, &[])?.into_iter();
-    paths.map(|(name, _)| Ok((name.to_string_lossy().into(), fs::read(directory.join(&name))?))).collect()
+struct SurvivingHistory<'a> {
+    dir: &'a RecordedDir,
+    /// With the members of batches.
+    opcodes: Vec<Value>,
+    /// Every line of the data that the opcodes spell out.
+    lines: HashSet<Vec<u8>>,
+}
+
+impl<'a> SurvivingHistory<'a> {
+    fn read(dir: &'a RecordedDir) -> Result<Self> {
+        let mut opcodes = dir.opcodes()?;
+        let batches = opcodes.iter().filter_map(|opcode| opcode["operations"].as_array());
+        let members: Vec<Value> = batches.flatten().cloned().collect();
+        opcodes.extend(members);
+
+        let mut lines = HashSet::new();
+        for opcode in &opcodes {
+            for field in ["content", "data"] {
+                let bytes = inline_bytes(&opcode[field])?;
+                lines.extend(bytes.split_inclusive(|&byte| byte == b'\n').map(Vec::from));
+            }
+        }
+        Ok(Self { dir, opcodes, lines })
+    }
+
+    fn check_steps(&self, CutLoad { seed, acknowledged }: CutLoad) -> Result<()> {
+        let mut load = Load::new(seed);
+        for index in 0..acknowledged {
+            let step = load.next_step();
+            let path = format!("{seed}/{}", step.name);
+            let kept = self.holds(&step, &path)?;
+            ensure!(kept, "history lost step {index} of {acknowledged} acknowledged: {:?} {path}", step.action);
+        }
+        Ok(())
+    }
+
+    fn holds(&self, step: &Step, path: &str) -> Result<bool> {
+        match step.action {
+            Action::Append | Action::Rewrite | Action::Replace => Ok(self.lines.contains(&step.data)),
+            Action::Delete => Ok(self.deletion_seq(path).is_some()),
+            Action::Create => {
+                // A file that is still there is compared with the replay later.
+                let Some(seq) = self.deletion_seq(path) else { return Ok(true) };
+                let last_content = self.dir.everfs(&["show", path, "--at", &(seq - 1).to_string()])?;
+                Ok(last_content == step.data)
+            }
+        }
+    }
+
+    fn deletion_seq(&self, path: &str) -> Option<u64> {
+        let deletion = self.opcodes.iter().find(|opcode| opcode["op"] == "FileDelete" && opcode["path"] == path)?;
+        deletion["seq"].as_u64()
+    }
 }
 
 /// Only the step after the last acknowledged one can have been under way.
-fn check_files(seed: u64, acknowledged: usize, mut found: Files) -> Result<()> {
-    let (mut steps, mut expected) = (load::steps(seed), Files::new());
-    steps.by_ref().take(acknowledged).for_each(|step| step.apply(&mut expected));
-    let cut = steps.next().ok_or("the load ended")?;
-    let survived = cut.may_leave(expected.remove(&cut.name).as_ref(), found.remove(&cut.name).as_ref());
+fn check_files(CutLoad { seed, acknowledged }: CutLoad, mut found: Files) -> Result<()> {
+    let mut load = Load::new(seed);
+    let mut expected = Files::new();
+    for _ in 0..acknowledged {
+        load.next_step().apply(&mut expected);
+    }
+
+    let cut = load.next_step();
+    let before_cut = expected.remove(&cut.name);
+    let after_cut = found.remove(&cut.name);
+    let survived = cut.may_leave(before_cut.as_deref(), after_cut.as_deref());
     ensure!(survived, "the cut during {:?} damaged {seed}/{}", cut.action, cut.name);
-    found.retain(|name, _| name != "temporary" && name != "unsynced");
+
+    found.remove(load::TEMPORARY);
+    found.remove(UNSYNCED);
     let list = |files: &Files| -> String {
-        files.iter().map(|(name, bytes)| format!("{seed}/{name} {}\n", tree::content(bytes))).collect()
+        files.iter().map(|(name, bytes)| format!("{seed}/{name} {}\n", text::content(bytes))).collect()
     };
-    tree::diff("files", &list(&expected), &list(&found)).map_or(Ok(()), |diff| Err(diff.into()))
+    if let Some(diff) = text::diff("files", &list(&expected), &list(&found)) {
+        return Err(diff.into());
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -149,12 +229,14 @@ mod tests {
 
     #[test]
     fn files_may_be_one_step_ahead_of_the_acknowledgements_but_not_behind() {
+        let check = |acknowledged, files: &Files| check_files(CutLoad { seed: 7, acknowledged }, files.clone());
+        let mut load = Load::new(7);
         let mut files = Files::new();
-        for (done, step) in (1..).zip(load::steps(7).take(30)) {
-            step.apply(&mut files);
-            check_files(7, done, files.clone()).unwrap();
-            check_files(7, done - 1, files.clone()).unwrap();
+        for done in 1..=30 {
+            load.next_step().apply(&mut files);
+            check(done, &files).unwrap();
+            check(done - 1, &files).unwrap();
         }
-        assert!(check_files(7, 35, files).is_err());
+        assert!(check(35, &files).is_err());
     }
 }

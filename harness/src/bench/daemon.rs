@@ -1,0 +1,52 @@
+//! What the kernel says that a daemon has used.
+
+use std::fs;
+use std::time::Duration;
+
+use super::workdir::Workdir;
+use crate::Result;
+
+pub struct DaemonProcess {
+    pid: u64,
+    ticks_per_second: u64,
+}
+
+impl DaemonProcess {
+    /// The one that serves the directory's mount now. An upgrade or a remount may bring another.
+    pub fn serving(dir: &Workdir) -> Result<Self> {
+        let pid = dir.status_number("pid")?;
+        let ticks_per_second = dir.text(&["getconf", "CLK_TCK"])?.trim().parse()?;
+        Ok(Self { pid, ticks_per_second })
+    }
+
+    /// Of all its threads, in user and kernel mode.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid))?;
+        // The name, which is the second field, may hold spaces. The two times are fields 14 and 15.
+        let (_, after_name) = stat.rsplit_once(") ").ok_or("a process's stat file has no name")?;
+        let mut ticks = 0;
+        for field in after_name.split(' ').skip(11).take(2) {
+            ticks += field.parse::<u64>()?;
+        }
+        Ok(Duration::from_micros(ticks * 1_000_000 / self.ticks_per_second))
+    }
+
+    /// The most bytes that it ever had in memory.
+    pub fn peak_memory(&self) -> Result<u64> {
+        self.memory("VmHWM:")
+    }
+
+    /// The bytes that it has in memory now, without mapped files.
+    pub fn anonymous_memory(&self) -> Result<u64> {
+        self.memory("RssAnon:")
+    }
+
+    fn memory(&self, key: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid))?;
+        let Some(value) = status.lines().find_map(|line| line.strip_prefix(key)) else {
+            return Err(format!("process {} reports no {key}", self.pid).into());
+        };
+        let kibibytes: u64 = value.trim_end_matches("kB").trim().parse()?;
+        Ok(kibibytes * 1024)
+    }
+}

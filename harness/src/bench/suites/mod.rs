@@ -1,0 +1,47 @@
+//! Every benchmark. To add one, write a function that declares it in one of these files, and name it in that
+//! file's `benchmarks`.
+
+mod everyday;
+mod growth;
+mod readiness;
+
+use super::benchmark::Benchmark;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Suite {
+    /// Everyday work and growth, mostly on a tree of real source files
+    Tree,
+    /// Start-up, upgrades, large blobs and workspaces, on generated repositories
+    Git,
+}
+
+impl Suite {
+    pub fn benchmarks(self) -> Vec<Benchmark> {
+        match self {
+            Self::Tree => everyday::benchmarks().into_iter().chain(growth::benchmarks()).collect(),
+            Self::Git => readiness::benchmarks(),
+        }
+    }
+}
+
+pub fn all() -> Vec<Benchmark> {
+    <Suite as clap::ValueEnum>::value_variants().iter().flat_map(|suite| suite.benchmarks()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn each_benchmark_has_its_own_name_and_something_to_do_even_when_quick() {
+        let mut names = HashSet::new();
+        for mut benchmark in all() {
+            assert!(names.insert(benchmark.name), "{} is declared twice", benchmark.name);
+            benchmark.drop_bystanders();
+            assert!(!benchmark.contenders.is_empty(), "{} has no contender", benchmark.name);
+            assert!(!benchmark.rows.is_empty(), "{} has no row", benchmark.name);
+        }
+    }
+}
