@@ -1,6 +1,7 @@
 //! Taking a directory back: restore, undo and replay. A [`Planner`] works out a [`Plan`] from
 //! history, and changes nothing. [`Plan::apply`] then carries it out.
 
+pub mod compound;
 mod ignored;
 mod plan;
 mod undo;
