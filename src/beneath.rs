@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, StatxFlags, StatxTimestamp};
+use rustix::fs::{
+    AtFlags, Dev, FileType, Gid, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, Statx, StatxFlags, StatxTimestamp, Uid,
+};
 use rustix::io::{Errno, Result};
 
 use crate::opcode::{RelPath, Stamp};
@@ -14,6 +16,12 @@ use crate::time::Time;
 
 /// How much of a large file is held in memory at a time.
 pub const PIECE: usize = 1 << 20;
+
+/// A little under the longest path that one system call takes.
+const LONGEST_PATH: usize = 4000;
+/// Set in a node id that is a hash, and in none that is an inode number. The top bit stays clear
+/// for other shells.
+const HASHED: u64 = 1 << 62;
 
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 /// The system gives every new file a label of its own, so this is neither recorded nor restored.
@@ -51,19 +59,83 @@ impl Stat {
     }
 }
 
+/// The device that a file is on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct DiskDevice {
+    major: u32,
+    minor: u32,
+}
+
+impl DiskDevice {
+    fn of(stat: &Statx) -> Self {
+        Self { major: stat.stx_dev_major, minor: stat.stx_dev_minor }
+    }
+}
+
+/// The directory that paths are relative to, and cannot leave.
 pub struct Root {
     fd: OwnedFd,
-    device: (u32, u32),
+    device: DiskDevice,
     inode: u64,
 }
 
-fn statx(dir: impl AsFd, name: &[u8]) -> Result<rustix::fs::Statx> {
-    rustix::fs::statx(
-        dir,
-        name,
-        AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH,
-        StatxFlags::BASIC_STATS | StatxFlags::BTIME,
-    )
+fn statx(dir: impl AsFd, name: &[u8]) -> Result<Statx> {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+    rustix::fs::statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)
+}
+
+fn time_of(time: StatxTimestamp) -> Time {
+    Time { secs: time.tv_sec, nanos: time.tv_nsec }
+}
+
+fn kind_of(stat: &Statx) -> Kind {
+    match FileType::from_raw_mode(stat.stx_mode.into()) {
+        FileType::RegularFile => Kind::File,
+        FileType::Directory => Kind::Dir,
+        FileType::Symlink => Kind::Symlink,
+        FileType::Fifo => Kind::Fifo,
+        FileType::CharacterDevice => Kind::CharDevice,
+        FileType::BlockDevice => Kind::BlockDevice,
+        FileType::Socket | FileType::Unknown => Kind::Socket,
+    }
+}
+
+/// The birth time, mixed down to 32 bits.
+fn generation_of(stat: &Statx) -> u32 {
+    let has_birth_time = StatxFlags::from_bits_retain(stat.stx_mask).contains(StatxFlags::BTIME);
+    if !has_birth_time {
+        return 0;
+    }
+    (stat.stx_btime.tv_sec as u32).wrapping_mul(0x9e37_79b1) ^ stat.stx_btime.tv_nsec
+}
+
+/// A device number in the kernel's 32 bits, from the top: 12 of the minor, the major, and the minor's low 8.
+fn pack_device(major: u32, minor: u32) -> u32 {
+    (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12)
+}
+
+/// A [`Stat::rdev`] as `mknod` takes it.
+pub fn unpack_device(rdev: u32) -> Dev {
+    let major = (rdev >> 8) & 0xfff;
+    let minor = (rdev & 0xff) | ((rdev >> 12) & 0xfff00);
+    rustix::fs::makedev(major, minor)
+}
+
+/// Opens a path of any number of names below `dir`, if none of them is a symlink.
+fn open_confined(dir: &OwnedFd, path: &[u8], flags: OFlags) -> Result<OwnedFd> {
+    let path = if path.is_empty() { b"." } else { path };
+    let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    rustix::fs::openat2(dir, path, flags, Mode::empty(), ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS)
+}
+
+/// The slash at which to cut a path that is too long for one call. `None` if it is short enough.
+fn cut_of_long_path(path: &[u8]) -> Option<usize> {
+    path.get(..LONGEST_PATH)?.iter().rposition(|&byte| byte == b'/')
+}
+
+/// An `O_PATH` descriptor for whatever a single name in `dir` is, even a symlink.
+pub fn open_name(dir: &OwnedFd, name: &[u8]) -> Result<OwnedFd> {
+    rustix::fs::openat(dir, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
 }
 
 /// Absent is `None`, and so is a path on which a directory has turned into something else.
@@ -76,37 +148,36 @@ pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
 
 impl Root {
     pub fn open(dir: &Path) -> Result<Self> {
-        Self::from_fd(rustix::fs::open(dir, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
+        let fd = rustix::fs::open(dir, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        Self::from_fd(fd)
     }
 
     pub fn from_fd(fd: OwnedFd) -> Result<Self> {
         let stat = statx(&fd, b"")?;
-        Ok(Self { fd, device: (stat.stx_dev_major, stat.stx_dev_minor), inode: stat.stx_ino })
+        Ok(Self { fd, device: DiskDevice::of(&stat), inode: stat.stx_ino })
     }
 
     pub fn fd(&self) -> &OwnedFd {
         &self.fd
     }
 
-    /// What stays the same when the directory is moved.
+    /// What stays the same when the directory is moved: its inode number and generation.
     pub fn identity(&self) -> Result<(u64, u32)> {
         Ok((self.inode, self.stat_of(&self.fd)?.generation))
     }
 
     /// Opens `path` without following any symlink. With `O_PATH`, a symlink at the end is opened itself.
     pub fn open_at(&self, path: &RelPath, flags: OFlags) -> Result<OwnedFd> {
-        let open = |dir: &OwnedFd, path: &[u8], flags: OFlags| {
-            let (flags, confined) =
-                (flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS);
-            rustix::fs::openat2(dir, if path.is_empty() { b"." } else { path }, flags, Mode::empty(), confined)
-        };
         // A tree can be deeper than the longest path that one call takes.
-        let (mut dir, mut rest) = (None, path.as_bytes());
-        while let Some(slash) = rest.get(..4000).and_then(|head| head.iter().rposition(|&byte| byte == b'/')) {
-            dir = Some(open(dir.as_ref().unwrap_or(&self.fd), &rest[..slash], OFlags::PATH | OFlags::DIRECTORY)?);
+        let mut reached: Option<OwnedFd> = None;
+        let mut rest = path.as_bytes();
+        while let Some(slash) = cut_of_long_path(rest) {
+            let dir = reached.as_ref().unwrap_or(&self.fd);
+            reached = Some(open_confined(dir, &rest[..slash], OFlags::PATH | OFlags::DIRECTORY)?);
             rest = &rest[slash + 1..];
         }
-        open(dir.as_ref().unwrap_or(&self.fd), rest, flags)
+        let dir = reached.as_ref().unwrap_or(&self.fd);
+        open_confined(dir, rest, flags)
     }
 
     /// A descriptor for calls relative to the directory at `path`.
@@ -115,7 +186,8 @@ impl Root {
     }
 
     pub fn stat(&self, path: &RelPath) -> Result<Option<Stat>> {
-        if !path.as_bytes().contains(&b'/') {
+        let is_single_name = !path.as_bytes().contains(&b'/');
+        if is_single_name {
             return optional(self.stat_at(&self.fd, path.as_bytes()));
         }
         optional(self.open_at(path, OFlags::PATH).and_then(|fd| self.stat_of(&fd)))
@@ -128,46 +200,37 @@ impl Root {
     /// `name` is a single name.
     pub fn stat_at(&self, dir: impl AsFd, name: &[u8]) -> Result<Stat> {
         let stat = statx(dir, name)?;
-        let device = (stat.stx_dev_major, stat.stx_dev_minor);
-        let node = match stat.stx_ino {
-            inode if device == self.device && inode == self.inode => NodeId::ROOT,
-            inode @ 2..0x4000_0000_0000_0000 if device == self.device => NodeId(inode),
-            // Subvolumes repeat inode numbers. The top bit stays clear for other shells.
-            inode => {
-                let hash = blake3::hash(&[u64::from(device.0), device.1.into(), inode].map(u64::to_le_bytes).concat());
-                NodeId(hash.as_bytes().first_chunk().map_or(0, |&bytes| u64::from_le_bytes(bytes)) >> 2 | 1 << 62)
-            }
-        };
-        let time = |time: StatxTimestamp| Time { secs: time.tv_sec, nanos: time.tv_nsec };
-        let born = StatxFlags::from_bits_retain(stat.stx_mask).contains(StatxFlags::BTIME);
-        let (major, minor) = (stat.stx_rdev_major, stat.stx_rdev_minor);
         Ok(Stat {
-            node,
-            generation: if born {
-                (stat.stx_btime.tv_sec as u32).wrapping_mul(0x9e37_79b1) ^ stat.stx_btime.tv_nsec
-            } else {
-                0
-            },
-            kind: match FileType::from_raw_mode(stat.stx_mode.into()) {
-                FileType::RegularFile => Kind::File,
-                FileType::Directory => Kind::Dir,
-                FileType::Symlink => Kind::Symlink,
-                FileType::Fifo => Kind::Fifo,
-                FileType::CharacterDevice => Kind::CharDevice,
-                FileType::BlockDevice => Kind::BlockDevice,
-                FileType::Socket | FileType::Unknown => Kind::Socket,
-            },
+            node: self.node_id(&stat),
+            generation: generation_of(&stat),
+            kind: kind_of(&stat),
             mode: u32::from(stat.stx_mode) & 0o7777,
             nlink: stat.stx_nlink,
             uid: stat.stx_uid,
             gid: stat.stx_gid,
-            rdev: (minor & 0xff) | (major << 8) | ((minor & !0xff) << 12),
+            rdev: pack_device(stat.stx_rdev_major, stat.stx_rdev_minor),
             size: stat.stx_size,
             blocks: stat.stx_blocks,
-            atime: time(stat.stx_atime),
-            mtime: time(stat.stx_mtime),
-            ctime: time(stat.stx_ctime),
+            atime: time_of(stat.stx_atime),
+            mtime: time_of(stat.stx_mtime),
+            ctime: time_of(stat.stx_ctime),
         })
+    }
+
+    fn node_id(&self, stat: &Statx) -> NodeId {
+        let device = DiskDevice::of(stat);
+        let inode = stat.stx_ino;
+        if device == self.device && inode == self.inode {
+            return NodeId::ROOT;
+        }
+        if device == self.device && inode > NodeId::ROOT.0 && inode < HASHED {
+            return NodeId(inode);
+        }
+        // Subvolumes repeat inode numbers.
+        let numbers = [u64::from(device.major), u64::from(device.minor), inode];
+        let hash = blake3::hash(numbers.map(u64::to_le_bytes).as_flattened());
+        let bits = hash.as_bytes().first_chunk().map_or(0, |&bytes| u64::from_le_bytes(bytes));
+        NodeId(HASHED | (bits >> 2))
     }
 
     /// As [`Self::open_at`], also where the file's own mode forbids it to its owner.
@@ -184,8 +247,11 @@ impl Root {
         let dir = self.open_at(path, OFlags::RDONLY | OFlags::DIRECTORY)?;
         let mut found = BTreeMap::new();
         read_dir(&dir, 0, |name, _| {
-            if !matches!(name, b"." | b"..") {
-                found.extend(optional(self.stat_at(&dir, name))?.map(|stat| (name.to_vec(), stat)));
+            if matches!(name, b"." | b"..") {
+                return Ok(true);
+            }
+            if let Some(stat) = optional(self.stat_at(&dir, name))? {
+                found.insert(name.to_vec(), stat);
             }
             Ok(true)
         })?;
@@ -200,8 +266,10 @@ pub fn read_dir(dir: &OwnedFd, offset: u64, mut visit: impl FnMut(&[u8], u64) ->
     }
     let mut buffer = [std::mem::MaybeUninit::uninit(); 4096];
     let mut entries = RawDir::new(dir, &mut buffer);
-    while let Some(entry) = entries.next().transpose()? {
-        if !visit(entry.file_name().to_bytes(), entry.next_entry_cookie())? {
+    while let Some(entry) = entries.next() {
+        let entry = entry?;
+        let wants_more = visit(entry.file_name().to_bytes(), entry.next_entry_cookie())?;
+        if !wants_more {
             break;
         }
     }
@@ -225,29 +293,31 @@ pub fn force_reopen(fd: &impl AsFd, flags: OFlags) -> Result<OwnedFd> {
     }
 }
 
-fn sized(mut get: impl FnMut(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
+/// Reads an attribute or a list of them. Most are short, and Linux allows none above 64 KiB.
+fn read_xattr_bytes(mut read_into: impl FnMut(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
     let mut small = [0; 256];
-    match get(&mut small) {
+    match read_into(&mut small) {
+        Ok(length) => Ok(small[..length].to_vec()),
         Err(Errno::RANGE) => {
             let mut largest = vec![0; 1 << 16];
-            let length = get(&mut largest)?;
+            let length = read_into(&mut largest)?;
             largest.truncate(length);
             Ok(largest)
         }
-        length => Ok(small[..length?].to_vec()),
+        Err(errno) => Err(errno),
     }
 }
 
 /// Works on any descriptor, also one opened with `O_PATH`, as do the functions below.
 pub fn xattr(fd: &impl AsFd, name: &[u8]) -> Result<Vec<u8>> {
-    sized(|buffer| match rustix::fs::fgetxattr(fd, name, &mut *buffer) {
+    read_xattr_bytes(|buffer| match rustix::fs::fgetxattr(fd, name, &mut *buffer) {
         Err(Errno::BADF) => rustix::fs::getxattr(paths::of_fd(fd), name, buffer),
         other => other,
     })
 }
 
 pub fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {
-    let names = sized(|buffer| match rustix::fs::flistxattr(fd, &mut *buffer) {
+    let names = read_xattr_bytes(|buffer| match rustix::fs::flistxattr(fd, &mut *buffer) {
         Err(Errno::BADF) => rustix::fs::listxattr(paths::of_fd(fd), buffer),
         other => other,
     })?;
@@ -255,15 +325,17 @@ pub fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {
 }
 
 pub fn chmod(fd: &impl AsFd, mode: u32) -> Result<()> {
-    match rustix::fs::fchmod(fd, Mode::from_raw_mode(mode)) {
-        Err(Errno::BADF) => rustix::fs::chmod(paths::of_fd(fd), Mode::from_raw_mode(mode)),
+    let mode = Mode::from_raw_mode(mode);
+    match rustix::fs::fchmod(fd, mode) {
+        Err(Errno::BADF) => rustix::fs::chmod(paths::of_fd(fd), mode),
         other => other,
     }
 }
 
 pub fn chown(fd: &impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
-    let set = |id: Option<u32>| id.filter(|&id| id != u32::MAX);
-    let (uid, gid) = (set(uid).map(rustix::fs::Uid::from_raw), set(gid).map(rustix::fs::Gid::from_raw));
+    // To the kernel, an id of -1 means no change, which rustix wants as `None`.
+    let uid = uid.filter(|&uid| uid != u32::MAX).map(Uid::from_raw);
+    let gid = gid.filter(|&gid| gid != u32::MAX).map(Gid::from_raw);
     rustix::fs::chownat(fd, "", uid, gid, AtFlags::EMPTY_PATH)
 }
 
@@ -279,7 +351,8 @@ pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
     let mut data = Vec::with_capacity(length);
     while data.len() < length {
         let at = offset + data.len() as u64;
-        if rustix::io::pread(fd, rustix::buffer::spare_capacity(&mut data), at)? == 0 {
+        let read = rustix::io::pread(fd, rustix::buffer::spare_capacity(&mut data), at)?;
+        if read == 0 {
             break;
         }
     }
@@ -289,8 +362,13 @@ pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
 
 /// Where the next data or hole starts. `None` past the last.
 pub fn seek(fd: &impl AsFd, offset: u64, to: Seek) -> Result<Option<u64>> {
-    match rustix::fs::seek(fd, if to == Seek::Data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) }) {
+    let target = match to {
+        Seek::Data => SeekFrom::Data(offset),
+        Seek::Hole => SeekFrom::Hole(offset),
+    };
+    match rustix::fs::seek(fd, target) {
+        Ok(found) => Ok(Some(found)),
         Err(Errno::NXIO) => Ok(None),
-        found => found.map(Some),
+        Err(errno) => Err(errno),
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-const NANOS: i128 = 1_000_000_000;
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
 /// Seconds since the Unix epoch, and nanoseconds forward from that second.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -20,18 +20,19 @@ impl Time {
 
     pub fn from_nanos(nanos: impl Into<i128>) -> Self {
         let nanos = nanos.into();
-        Self { secs: nanos.div_euclid(NANOS) as i64, nanos: nanos.rem_euclid(NANOS) as u32 }
+        Self { secs: nanos.div_euclid(NANOS_PER_SECOND) as i64, nanos: nanos.rem_euclid(NANOS_PER_SECOND) as u32 }
     }
 
     /// Nanoseconds since the epoch, saturating outside the years 1678 to 2262.
     pub fn as_nanos(self) -> i64 {
-        let nanos = i128::from(self.secs) * NANOS + i128::from(self.nanos);
+        let nanos = i128::from(self.secs) * NANOS_PER_SECOND + i128::from(self.nanos);
         nanos.clamp(i64::MIN.into(), i64::MAX.into()) as i64
     }
 }
 
 fn zoned(nanos: i64) -> jiff::ZonedDateTime {
-    jiff::Timestamp::from_nanosecond(nanos.into()).unwrap_or_default().to_zoned_datetime(jiff::tz::TimeZone::system())
+    let timestamp = jiff::Timestamp::from_nanosecond(nanos.into()).unwrap_or_default();
+    timestamp.to_zoned_datetime(jiff::tz::TimeZone::system())
 }
 
 /// Nanoseconds since the epoch as a person reads them, in the local time zone.
@@ -46,10 +47,11 @@ pub fn rfc3339(nanos: i64) -> String {
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        Self::from_nanos(match time.duration_since(UNIX_EPOCH) {
+        let nanos = match time.duration_since(UNIX_EPOCH) {
             Ok(after) => after.as_nanos() as i128,
             Err(before) => -(before.duration().as_nanos() as i128),
-        })
+        };
+        Self::from_nanos(nanos)
     }
 }
 
@@ -57,7 +59,8 @@ impl From<Time> for SystemTime {
     fn from(time: Time) -> Self {
         let whole = Duration::from_secs(time.secs.unsigned_abs());
         let second = if time.secs < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
-        second.and_then(|second| second.checked_add(Duration::from_nanos(time.nanos.into()))).unwrap_or(UNIX_EPOCH)
+        let fraction = Duration::from_nanos(time.nanos.into());
+        second.and_then(|second| second.checked_add(fraction)).unwrap_or(UNIX_EPOCH)
     }
 }
 

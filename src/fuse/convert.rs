@@ -1,9 +1,14 @@
 //! Shell values as FUSE values, and back.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
-use rustix::fs::FallocateFlags;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
-use crate::shell::{Allocate, Attrs, Caller, FsError, FsResult, Kind, RenameMode, SetTime, XattrMode};
+use fuser::{Errno, FileAttr, FileType, INodeNo, OpenFlags, RenameFlags, Request, TimeOrNow};
+use rustix::fs::{FallocateFlags, OFlags};
+
+use crate::shell::{
+    Allocate, Attrs, Caller, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetTime, Slot, XattrMode,
+};
 
 pub fn errno(error: FsError) -> Errno {
     use rustix::io::Errno as Os;
@@ -38,6 +43,51 @@ pub fn caller(request: &Request) -> Caller {
     Caller { pid: request.pid(), uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX) }
 }
 
+pub fn node(ino: INodeNo) -> NodeId {
+    NodeId(ino.0)
+}
+
+pub fn slot(parent: INodeNo, name: &OsStr) -> Slot<'_> {
+    Slot { parent: node(parent), name: name.as_bytes() }
+}
+
+pub fn open_flags(flags: OpenFlags) -> OFlags {
+    OFlags::from_bits_retain(flags.0 as u32)
+}
+
+/// A mode without its file type.
+pub fn permissions(mode: u32) -> u32 {
+    mode & 0o7777
+}
+
+pub fn new_mode(mode: u32, umask: u32) -> NewMode {
+    NewMode { mode: permissions(mode), umask }
+}
+
+/// What `mknod` makes of the file type in `mode`.
+pub fn kind_to_create(mode: u32) -> Kind {
+    use rustix::fs::FileType as Os;
+    match Os::from_raw_mode(mode) {
+        Os::Fifo => Kind::Fifo,
+        Os::Socket => Kind::Socket,
+        Os::CharacterDevice => Kind::CharDevice,
+        Os::BlockDevice => Kind::BlockDevice,
+        _ => Kind::File,
+    }
+}
+
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Dir => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
 pub fn file_attr(attrs: &Attrs) -> FileAttr {
     FileAttr {
         ino: INodeNo(attrs.node.0),
@@ -47,16 +97,8 @@ pub fn file_attr(attrs: &Attrs) -> FileAttr {
         mtime: attrs.mtime.into(),
         ctime: attrs.ctime.into(),
         crtime: std::time::UNIX_EPOCH,
-        kind: match attrs.kind {
-            Kind::File => FileType::RegularFile,
-            Kind::Dir => FileType::Directory,
-            Kind::Symlink => FileType::Symlink,
-            Kind::Fifo => FileType::NamedPipe,
-            Kind::Socket => FileType::Socket,
-            Kind::CharDevice => FileType::CharDevice,
-            Kind::BlockDevice => FileType::BlockDevice,
-        },
-        perm: (attrs.mode & 0o7777) as u16,
+        kind: file_type(attrs.kind),
+        perm: permissions(attrs.mode) as u16,
         nlink: attrs.nlink,
         uid: attrs.uid,
         gid: attrs.gid,
@@ -87,12 +129,25 @@ pub fn rename_mode(flags: RenameFlags) -> RenameMode {
 }
 
 pub fn xattr_mode(flags: i32) -> FsResult<XattrMode> {
+    const XATTR_CREATE: i32 = 1;
+    const XATTR_REPLACE: i32 = 2;
     match flags {
         0 => Ok(XattrMode::Any),
-        1 => Ok(XattrMode::Create),
-        2 => Ok(XattrMode::Replace),
+        XATTR_CREATE => Ok(XattrMode::Create),
+        XATTR_REPLACE => Ok(XattrMode::Replace),
         _ => Err(FsError::Invalid),
     }
+}
+
+/// The names as `listxattr` returns them, each followed by a zero byte.
+pub fn xattr_list(names: Vec<Vec<u8>>) -> Vec<u8> {
+    names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect()
+}
+
+/// The kernel deals with every other kind of seek itself.
+pub fn seek(whence: i32) -> Seek {
+    const SEEK_DATA: i32 = 3;
+    if whence == SEEK_DATA { Seek::Data } else { Seek::Hole }
 }
 
 pub fn allocate(mode: i32) -> FsResult<Allocate> {

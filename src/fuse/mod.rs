@@ -2,10 +2,15 @@
 //! Nothing outside this module knows `fuser`.
 
 mod adapter;
+mod answer;
 mod convert;
+mod handshake;
 mod mount;
+mod mount_table;
 mod pacer;
 mod session;
 
-pub use mount::{MountOptions, mount, mounts, unmount};
-pub use session::{Handshake, Session};
+pub use handshake::Handshake;
+pub use mount::{MountOptions, mount, unmount};
+pub use mount_table::mounts;
+pub use session::Session;

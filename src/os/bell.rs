@@ -14,7 +14,8 @@ pub struct Bell {
 
 impl Bell {
     pub fn ring(&self) {
-        if !self.rung.swap(true, Ordering::AcqRel) {
+        let was_rung = self.rung.swap(true, Ordering::AcqRel);
+        if !was_rung {
             let _lock = self.lock.lock();
             self.wake.notify_all();
         }
@@ -24,9 +25,10 @@ impl Bell {
     pub fn wait(&self, timeout: Option<Duration>) {
         let mut lock = self.lock.lock();
         let silent = |_: &mut ()| !self.rung.load(Ordering::Acquire);
-        match timeout {
-            Some(timeout) => drop(self.wake.wait_while_for(&mut lock, silent, timeout)),
-            None => self.wake.wait_while(&mut lock, silent),
+        if let Some(timeout) = timeout {
+            self.wake.wait_while_for(&mut lock, silent, timeout);
+        } else {
+            self.wake.wait_while(&mut lock, silent);
         }
     }
 

@@ -14,10 +14,13 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
     for component in path.components() {
         match component {
             Component::CurDir => {}
-            Component::ParentDir => drop(resolved.pop()),
+            Component::ParentDir => {
+                resolved.pop();
+            }
             other => {
                 resolved.push(other);
-                if resolved.read_link().is_ok() {
+                let is_symlink = resolved.read_link().is_ok();
+                if is_symlink {
                     resolved = resolved.canonicalize().unwrap_or(resolved);
                 }
             }
@@ -36,13 +39,19 @@ pub fn resolve_parent(path: &Path) -> Result<PathBuf> {
 
 /// After `rm -rf` of the directory that a shell is in, the shell still remembers its path.
 fn current_dir() -> Result<PathBuf> {
-    std::env::current_dir().context(|| "cannot tell the current directory").or_else(|error| {
-        std::env::var_os("PWD")
-            .map(PathBuf::from)
-            .filter(|pwd| pwd.is_absolute())
-            .ok_or(error)
-            .and_then(|pwd| resolve(&pwd))
-    })
+    let current = std::env::current_dir();
+    if current.is_err()
+        && let Some(remembered) = absolute_path_in("PWD")
+    {
+        return resolve(&remembered);
+    }
+    current.context(|| "cannot tell the current directory")
+}
+
+/// The value of an environment variable, if that is an absolute path.
+fn absolute_path_in(variable: &str) -> Option<PathBuf> {
+    let path = PathBuf::from(std::env::var_os(variable)?);
+    path.is_absolute().then_some(path)
 }
 
 /// A path that leads to exactly the file that `fd` refers to.
@@ -52,23 +61,32 @@ pub fn of_fd(fd: &impl AsFd) -> PathBuf {
 
 /// Where stores and workspaces are kept: `$XDG_DATA_HOME/everfs`.
 pub fn data_home() -> Result<PathBuf> {
-    let named = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
-    let base = named.or_else(|| Some(std::env::home_dir()?.join(".local/share")));
-    resolve(&base.ok_or_else(|| Error::new("there is no home directory").hint("set XDG_DATA_HOME"))?.join("everfs"))
+    if let Some(base) = absolute_path_in("XDG_DATA_HOME") {
+        return resolve(&base.join("everfs"));
+    }
+    let Some(home) = std::env::home_dir() else {
+        return Err(Error::new("there is no home directory").hint("set XDG_DATA_HOME"));
+    };
+    resolve(&home.join(".local/share/everfs"))
 }
 
 /// A short, readable name for `path` that no other path shares.
 pub fn label(path: &Path) -> String {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let name: String = name.chars().filter(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_')).take(32).collect();
-    let hash = blake3::hash(path.as_os_str().as_encoded_bytes());
-    format!("{}-{}", if name.is_empty() { "dir" } else { &name }, &hash.to_hex()[..12])
+    let is_plain = |c: &char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
+    let mut readable: String = name.chars().filter(is_plain).take(32).collect();
+    if readable.is_empty() {
+        readable.push_str("dir");
+    }
+    let hash = blake3::hash(path.as_os_str().as_encoded_bytes()).to_hex();
+    format!("{readable}-{}", &hash[..12])
 }
 
 /// Locks a directory for as long as the result is open. `None` if another process keeps it for
 /// longer than `patience`.
 pub fn lock(dir: &Path, patience: Duration) -> std::io::Result<Option<File>> {
-    let (lock, start) = (File::open(dir)?, Instant::now());
+    let lock = File::open(dir)?;
+    let start = Instant::now();
     loop {
         match lock.try_lock() {
             Ok(()) => return Ok(Some(lock)),

@@ -12,7 +12,12 @@ use rustix::io::{DupFlags, Errno, FdFlags};
 /// Takes ownership of a descriptor that was left open for this process across `exec`.
 pub fn adopt(raw: RawFd) -> io::Result<OwnedFd> {
     static ADOPTED: Mutex<BTreeSet<RawFd>> = Mutex::new(BTreeSet::new());
-    if raw <= 2 || !ADOPTED.lock().insert(raw) {
+    // The standard streams are inherited too, but are nobody's to close.
+    if raw <= 2 {
+        return Err(Errno::BADF.into());
+    }
+    let is_first_time = ADOPTED.lock().insert(raw);
+    if !is_first_time {
         return Err(Errno::BADF.into());
     }
     // SAFETY: the borrow lasts for one `fcntl`, which fails cleanly on a closed descriptor.
@@ -36,14 +41,16 @@ pub fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()
 
 /// Forks, and returns the child's id in the parent. Refuses once a second thread exists.
 pub fn fork() -> io::Result<Option<Pid>> {
-    if std::fs::read_dir("/proc/self/task")?.count() != 1 {
+    let threads = std::fs::read_dir("/proc/self/task")?.count();
+    if threads != 1 {
         return Err(io::Error::other("cannot fork a process that has threads"));
     }
     // SAFETY: there is one thread, so the child inherits no lock that another thread holds.
-    Ok(match unsafe { nix::unistd::fork() }? {
-        ForkResult::Parent { child } => Some(child),
-        ForkResult::Child => None,
-    })
+    let side = unsafe { nix::unistd::fork() }?;
+    match side {
+        ForkResult::Parent { child } => Ok(Some(child)),
+        ForkResult::Child => Ok(None),
+    }
 }
 
 /// Makes glibc shrink the end of each thread's heap. Left alone, these limits grow to the size of a

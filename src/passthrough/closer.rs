@@ -15,6 +15,7 @@ const GATHER: Duration = Duration::from_millis(2);
 
 pub struct Closer {
     waiting: Mutex<Vec<Arc<OwnedFd>>>,
+    /// Held while a batch is closed, so that [`Self::finish`] also waits for the one under way.
     closing: Mutex<()>,
     bell: Bell,
     /// The thread starts at the first use, by when the daemon has blocked its signals.
@@ -23,8 +24,12 @@ pub struct Closer {
 
 impl Closer {
     pub fn new() -> Arc<Self> {
-        let (waiting, closing, bell) = Default::default();
-        Arc::new(Self { waiting, closing, bell, started: Once::new() })
+        Arc::new(Self {
+            waiting: Mutex::default(),
+            closing: Mutex::default(),
+            bell: Bell::default(),
+            started: Once::new(),
+        })
     }
 
     pub fn close(self: &Arc<Self>, fd: Arc<OwnedFd>) {
@@ -37,7 +42,11 @@ impl Closer {
         waiting.push(fd);
         let is_full = waiting.len() >= BACKLOG;
         drop(waiting);
-        if is_full { self.finish() } else { self.bell.ring() }
+        if is_full {
+            self.finish();
+        } else {
+            self.bell.ring();
+        }
     }
 
     /// Returns once the space is free.

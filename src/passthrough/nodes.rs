@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use rustc_hash::FxHashMap;
+use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
@@ -16,6 +17,9 @@ use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Kind, Name, Names, NodeId, Slot};
 use crate::time::Time;
 
+/// How many descriptors stay open for files that still have a name.
+const RECENT_HANDLES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+
 /// What a descriptor is good for. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Access {
@@ -24,59 +28,115 @@ pub enum Access {
     Write,
 }
 
+impl Access {
+    pub fn open_flags(self) -> OFlags {
+        match self {
+            Self::Path => OFlags::PATH,
+            Self::Read => OFlags::RDONLY,
+            Self::Write => OFlags::RDWR,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct Handle {
     pub fd: Arc<OwnedFd>,
     pub access: Access,
 }
 
+impl Handle {
+    pub fn new(fd: OwnedFd, access: Access) -> Self {
+        Self { fd: Arc::new(fd), access }
+    }
+}
+
+/// A node as this daemon last saw it. If the disk differs, something bypassed the mount.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LastSeen {
+    mtime: Time,
+    size: u64,
+}
+
+impl LastSeen {
+    pub fn of(stat: &Stat) -> Self {
+        Self { mtime: stat.mtime, size: stat.size }
+    }
+}
+
+/// A node that the kernel has been told of.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Node {
+pub struct KernelNode {
+    /// The latest comes last.
     pub names: Names<NodeId>,
     references: u64,
     /// How many names of other nodes are in this directory, and need it for their paths.
     children: u64,
     pub generation: u32,
-    /// As this daemon last saw them. If the disk differs, something bypassed the mount.
-    pub seen: (Time, u64),
+    pub seen: LastSeen,
     /// Where the kernel believes the file to end.
     pub told_size: u64,
 }
 
+impl KernelNode {
+    fn new(stat: &Stat) -> Self {
+        Self { generation: stat.generation, seen: LastSeen::of(stat), ..Self::default() }
+    }
+
+    fn index_of_name(&self, slot: Slot<'_>) -> Option<usize> {
+        self.names.iter().position(|(parent, name)| *parent == slot.parent && name.as_slice() == slot.name)
+    }
+
+    fn is_needed(&self) -> bool {
+        self.references > 0 || self.children > 0
+    }
+}
+
 pub struct Nodes {
-    nodes: FxHashMap<NodeId, Node>,
+    nodes: FxHashMap<NodeId, KernelNode>,
     /// The only way to nodes that have no name left, until the kernel forgets them.
     pinned: FxHashMap<NodeId, Handle>,
     recent: LruCache<NodeId, Handle>,
 }
 
+/// [`Nodes`] in the state of a hot upgrade.
 #[derive(Serialize, Deserialize)]
 pub struct SavedNodes<'a> {
-    nodes: Cow<'a, FxHashMap<NodeId, Node>>,
-    pinned: Vec<(NodeId, KeptFd, Access)>,
+    nodes: Cow<'a, FxHashMap<NodeId, KernelNode>>,
+    pinned: Vec<SavedHandle>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedHandle {
+    node: NodeId,
+    fd: KeptFd,
+    access: Access,
 }
 
 impl Nodes {
     pub(super) fn new() -> Self {
-        let root = Node { references: 1, ..Node::default() };
+        let root = KernelNode { references: 1, ..KernelNode::default() };
         Self {
             nodes: FxHashMap::from_iter([(NodeId::ROOT, root)]),
             pinned: FxHashMap::default(),
-            recent: LruCache::new(const { NonZeroUsize::new(128).unwrap() }),
+            recent: LruCache::new(RECENT_HANDLES),
         }
     }
 
     pub fn save(&self, handover: &mut Handover) -> Result<SavedNodes<'_>> {
-        let pinned =
-            self.pinned.iter().map(|(&node, handle)| Ok((node, handover.keep(handle.fd.clone())?, handle.access)));
-        Ok(SavedNodes { pinned: pinned.collect::<Result<_>>()?, nodes: Cow::Borrowed(&self.nodes) })
+        let mut pinned = Vec::new();
+        for (&node, handle) in &self.pinned {
+            let fd = handover.keep(handle.fd.clone())?;
+            pinned.push(SavedHandle { node, fd, access: handle.access });
+        }
+        Ok(SavedNodes { nodes: Cow::Borrowed(&self.nodes), pinned })
     }
 
     pub fn restore(saved: SavedNodes<'_>) -> Result<Self> {
-        let nodes = saved.nodes.into_owned();
-        let pinned =
-            saved.pinned.into_iter().map(|(node, fd, access)| Ok((node, Handle { fd: Arc::new(fd.take()?), access })));
-        Ok(Self { pinned: pinned.collect::<Result<_>>()?, nodes, ..Self::new() })
+        let mut pinned = FxHashMap::default();
+        for SavedHandle { node, fd, access } in saved.pinned {
+            pinned.insert(node, Handle::new(fd.take()?, access));
+        }
+        Ok(Self { nodes: saved.nodes.into_owned(), pinned, recent: LruCache::new(RECENT_HANDLES) })
     }
 
     /// Whether a deleted file may still hold space.
@@ -84,7 +144,7 @@ impl Nodes {
         !self.pinned.is_empty()
     }
 
-    pub fn get(&mut self, node: NodeId) -> Option<&mut Node> {
+    pub fn get(&mut self, node: NodeId) -> Option<&mut KernelNode> {
         self.nodes.get_mut(&node)
     }
 
@@ -92,12 +152,21 @@ impl Nodes {
         self.nodes.keys().copied().collect()
     }
 
+    /// The directory in which the node was last reached.
+    pub fn parent(&self, node: NodeId) -> Option<NodeId> {
+        let (parent, _) = self.nodes.get(&node)?.names.last()?;
+        Some(*parent)
+    }
+
     /// The path by which the node was last reached.
     pub fn path(&self, mut node: NodeId) -> Option<RelPath> {
         let mut names = Vec::new();
         while node != NodeId::ROOT {
             // Renames that bypass the mount can leave a loop.
-            let (parent, name) = self.nodes.get(&node)?.names.last().filter(|_| names.len() < self.nodes.len())?;
+            if names.len() >= self.nodes.len() {
+                return None;
+            }
+            let (parent, name) = self.nodes.get(&node)?.names.last()?;
             names.push(name.as_slice());
             node = *parent;
         }
@@ -106,23 +175,23 @@ impl Nodes {
 
     /// The kernel is being told of this node, by `slot` unless it has no name.
     pub fn reference(&mut self, slot: Option<Slot<'_>>, stat: &Stat) {
-        let fresh = || Node { generation: stat.generation, seen: (stat.mtime, stat.size), ..Node::default() };
-        let node = self.nodes.entry(stat.node).or_insert_with(fresh);
+        let node = self.nodes.entry(stat.node).or_insert_with(|| KernelNode::new(stat));
         node.references += 1;
-        let reborn = std::mem::replace(&mut node.generation, stat.generation) != stat.generation;
+        // The inode number has gone to another file.
+        let is_reborn = node.generation != stat.generation;
+        node.generation = stat.generation;
+
         let Some(slot) = slot else { return };
-        let known = |(parent, name): &(NodeId, Name)| *parent == slot.parent && name[..] == *slot.name;
-        if !reborn && node.names.iter().any(known) {
+        if !is_reborn && node.index_of_name(slot).is_some() {
             return;
         }
-        let outdated = if reborn || stat.kind == Kind::Dir || stat.nlink == 1 {
-            std::mem::take(&mut node.names)
-        } else {
-            Names::new()
-        };
+        let has_one_name = stat.kind == Kind::Dir || stat.nlink == 1;
+        let outdated = if is_reborn || has_one_name { std::mem::take(&mut node.names) } else { Names::new() };
         self.add_name(stat.node, slot);
-        outdated.into_iter().for_each(|(parent, _)| self.leave(parent));
-        if reborn {
+        for (parent, _) in outdated {
+            self.lose_child(parent);
+        }
+        if is_reborn {
             self.recent.pop(&stat.node);
         }
     }
@@ -141,13 +210,17 @@ impl Nodes {
     /// `pin` is kept if this was the node's last known name.
     pub fn remove_name(&mut self, id: NodeId, slot: Slot<'_>, pin: Option<Handle>) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
-        let known = node.names.iter().position(|(parent, name)| *parent == slot.parent && name[..] == *slot.name);
-        known.map(|at| node.names.remove(at));
-        if let Some(pin) = pin.filter(|_| node.names.is_empty()) {
+        let index = node.index_of_name(slot);
+        if let Some(index) = index {
+            node.names.remove(index);
+        }
+        if let Some(pin) = pin
+            && node.names.is_empty()
+        {
             self.pin(id, pin);
         }
-        if known.is_some() {
-            self.leave(slot.parent);
+        if index.is_some() {
+            self.lose_child(slot.parent);
         }
     }
 
@@ -164,10 +237,12 @@ impl Nodes {
         self.pinned(node).or_else(|| self.recent.get(&node).cloned())
     }
 
+    /// Holds on to a descriptor, in place of the one that the node had.
     pub fn keep(&mut self, node: NodeId, handle: Handle) {
-        match self.pinned.get_mut(&node) {
-            Some(pinned) => *pinned = handle,
-            None => drop(self.recent.put(node, handle)),
+        if let Some(pinned) = self.pinned.get_mut(&node) {
+            *pinned = handle;
+        } else {
+            self.recent.put(node, handle);
         }
     }
 
@@ -177,29 +252,39 @@ impl Nodes {
 
     /// Returns a descriptor to be closed outside the lock: that can free a whole file.
     pub fn forget(&mut self, id: NodeId, references: u64) -> Option<Handle> {
-        let node = self.nodes.get_mut(&id).filter(|_| id != NodeId::ROOT)?;
+        if id == NodeId::ROOT {
+            return None;
+        }
+        let node = self.nodes.get_mut(&id)?;
         node.references = node.references.saturating_sub(references);
-        let handle = (node.references == 0).then(|| self.pinned.remove(&id).or_else(|| self.recent.pop(&id)));
-        self.collect(id);
-        handle.flatten()
+        let handle = if node.references == 0 { self.take_handle(id) } else { None };
+        self.remove_if_unneeded(id);
+        handle
     }
 
-    fn leave(&mut self, parent: NodeId) {
-        if let Some(node) = self.nodes.get_mut(&parent) {
+    fn take_handle(&mut self, node: NodeId) -> Option<Handle> {
+        self.pinned.remove(&node).or_else(|| self.recent.pop(&node))
+    }
+
+    /// One name in this directory has gone.
+    fn lose_child(&mut self, dir: NodeId) {
+        if let Some(node) = self.nodes.get_mut(&dir) {
             node.children = node.children.saturating_sub(1);
-            self.collect(parent);
+            self.remove_if_unneeded(dir);
         }
     }
 
-    fn collect(&mut self, id: NodeId) {
+    /// The directories that only this node needed go with it.
+    fn remove_if_unneeded(&mut self, id: NodeId) {
         let mut candidates = vec![id];
         while let Some(id) = candidates.pop() {
-            if self.nodes.get(&id).is_none_or(|node| node.references > 0 || node.children > 0) {
+            if self.nodes.get(&id).is_some_and(KernelNode::is_needed) {
                 continue;
             }
-            for (parent, _) in self.nodes.remove(&id).into_iter().flat_map(|node| node.names) {
-                if let Some(node) = self.nodes.get_mut(&parent) {
-                    node.children = node.children.saturating_sub(1);
+            let Some(removed) = self.nodes.remove(&id) else { continue };
+            for (parent, _) in removed.names {
+                if let Some(dir) = self.nodes.get_mut(&parent) {
+                    dir.children = dir.children.saturating_sub(1);
                     candidates.push(parent);
                 }
             }

@@ -14,6 +14,7 @@ pub enum Edit<'a> {
     Truncate,
     /// `fallocate`, which may zero a range and may make the file longer.
     Allocate {
+        /// The offset and the length.
         zeroed: Option<(u64, u64)>,
     },
     Mode,

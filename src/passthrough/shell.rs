@@ -2,55 +2,67 @@
 
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, OFlags, XattrFlags};
+use rustix::fs::{AtFlags, OFlags};
 
-use super::names::New;
+use super::Passthrough;
+use super::create::Creation;
 use super::nodes::Access;
-use super::{Edit, Passthrough};
 use crate::beneath;
-use crate::opcode::RelPath;
-use crate::os::paths;
 use crate::shell::{
     Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetAttrs,
     Shell, Slot, Space, WriteMode, XattrMode,
 };
+use crate::time::Time;
+
+/// Of `.` and `..` in a listing, the kernel uses only the number and the kind.
+fn dot_attrs(dir: NodeId) -> Attrs {
+    Attrs::plain(dir, Kind::Dir, 0, 0, Time::default(), Duration::ZERO)
+}
 
 impl Shell for Passthrough {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         let _naming = self.naming.read();
-        let (dir, _) = self.parent(slot)?;
-        Ok(beneath::optional(self.root.stat_at(&dir, slot.name))?.map(|stat| self.introduce(Some(slot), &stat)))
+        let dir = self.locate(slot)?.dir;
+        let Some(stat) = beneath::optional(self.root.stat_at(&dir, slot.name))? else { return Ok(None) };
+        Ok(Some(self.introduce(Some(slot), &stat)))
     }
 
     fn attrs(&self, node: NodeId) -> FsResult<Attrs> {
         let _naming = self.naming.read();
-        Ok(self.tell(&self.find(node)?.stat))
+        let found = self.find(node)?;
+        Ok(self.tell(&found.stat))
     }
 
     /// Offsets are those of the disk, so a listing needs no state and survives an upgrade.
     fn enumerate(&self, node: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
         let _naming = self.naming.read();
-        let path: RelPath = self.path(node)?;
-        let dir =
-            beneath::optional(self.root.open_at(&path, OFlags::RDONLY | OFlags::DIRECTORY))?.ok_or(FsError::Stale)?;
-        Ok(beneath::read_dir(&dir, offset, |name, next| {
-            if matches!(name, b"." | b"..") {
-                let up =
-                    self.nodes.lock().get(node).and_then(|node| Some(node.names.last()?.0)).filter(|_| name == b"..");
-                let attrs = Attrs::plain(up.unwrap_or(node), Kind::Dir, 0, 0, Default::default(), Duration::ZERO);
-                return Ok(sink(DirEntry { name, attrs, next }));
+        let path = self.path(node)?;
+        let opened = self.root.open_at(&path, OFlags::RDONLY | OFlags::DIRECTORY);
+        let dir = beneath::optional(opened)?.ok_or(FsError::Stale)?;
+        beneath::read_dir(&dir, offset, |name, next| {
+            if name == b"." {
+                return Ok(sink(DirEntry { name, attrs: dot_attrs(node), next }));
             }
-            let Some(stat) = beneath::optional(self.root.stat_at(&dir, name))? else { return Ok(true) };
+            if name == b".." {
+                let parent = self.nodes.lock().parent(node).unwrap_or(node);
+                return Ok(sink(DirEntry { name, attrs: dot_attrs(parent), next }));
+            }
+            let Some(stat) = beneath::optional(self.root.stat_at(&dir, name))? else {
+                // It has gone since the directory was read. On to the next.
+                return Ok(true);
+            };
             let taken = sink(DirEntry { name, attrs: self.to_attrs(&stat), next });
             if taken {
                 self.introduce(Some(Slot { parent: node, name }), &stat);
             }
             Ok(taken)
-        })?)
+        })?;
+        Ok(())
     }
 
     fn read(&self, node: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>> {
-        Ok(beneath::read_at(&self.handle(node, Access::Read)?, offset, size as usize)?)
+        let fd = self.handle(node, Access::Read)?;
+        Ok(beneath::read_at(&fd, offset, size as usize)?)
     }
 
     fn invalidate(&self, node: NodeId) {
@@ -62,34 +74,46 @@ impl Shell for Passthrough {
     }
 
     fn read_link(&self, node: NodeId) -> FsResult<Vec<u8>> {
-        Ok(rustix::fs::readlinkat(self.handle(node, Access::Path)?, "", Vec::new())?.into_bytes())
+        let fd = self.handle(node, Access::Path)?;
+        let target = rustix::fs::readlinkat(fd, "", Vec::new())?;
+        Ok(target.into_bytes())
     }
 
     fn xattr(&self, node: NodeId, name: &[u8]) -> FsResult<Vec<u8>> {
-        Ok(beneath::xattr(&self.handle(node, Access::Path)?, name)?)
+        let fd = self.handle(node, Access::Path)?;
+        Ok(beneath::xattr(&fd, name)?)
     }
 
     fn xattr_names(&self, node: NodeId) -> FsResult<Vec<Vec<u8>>> {
-        Ok(beneath::xattr_names(&self.handle(node, Access::Path)?)?)
+        let fd = self.handle(node, Access::Path)?;
+        Ok(beneath::xattr_names(&fd)?)
     }
 
     fn seek(&self, node: NodeId, offset: u64, to: Seek) -> FsResult<Option<u64>> {
-        Ok(beneath::seek(&self.handle(node, Access::Read)?, offset, to)?)
+        let fd = self.handle(node, Access::Read)?;
+        Ok(beneath::seek(&fd, offset, to)?)
     }
 
     fn space(&self) -> FsResult<Space> {
+        // Deleted files count as free space only once they are closed.
         self.closer.finish();
         Ok(rustix::fs::fstatvfs(self.root.fd())?.into())
     }
 
     fn forget(&self, node: NodeId, references: u64) {
         let last = self.nodes.lock().forget(node, references);
-        last.into_iter().for_each(|handle| self.closer.close(handle.fd));
+        if let Some(handle) = last {
+            self.closer.close(handle.fd);
+        }
     }
 
     fn fsync(&self, node: NodeId, data_only: bool) -> FsResult<()> {
         let fd = self.handle(node, Access::Read)?;
-        if data_only { rustix::fs::fdatasync(&fd) } else { rustix::fs::fsync(&fd) }?;
+        if data_only {
+            rustix::fs::fdatasync(&fd)?;
+        } else {
+            rustix::fs::fsync(&fd)?;
+        }
         self.observer.sync()
     }
 
@@ -102,16 +126,17 @@ impl Shell for Passthrough {
     }
 
     fn create(&self, caller: Caller, slot: Slot<'_>, kind: Kind, mode: NewMode, rdev: u32) -> FsResult<Attrs> {
-        let what = if kind == Kind::File { New::File } else { New::Special(kind, rdev) };
-        self.with_room(|| self.add(caller, slot, &what, mode))
+        let what = if kind == Kind::File { Creation::File } else { Creation::Special { kind, rdev } };
+        self.with_room(|| self.add(caller, slot, what, mode))
     }
 
     fn mkdir(&self, caller: Caller, slot: Slot<'_>, mode: NewMode) -> FsResult<Attrs> {
-        self.with_room(|| self.add(caller, slot, &New::Dir, mode))
+        self.with_room(|| self.add(caller, slot, Creation::Dir, mode))
     }
 
     fn symlink(&self, caller: Caller, slot: Slot<'_>, target: &[u8]) -> FsResult<Attrs> {
-        self.with_room(|| self.add(caller, slot, &New::Symlink(target), NewMode { mode: 0o777, umask: 0 }))
+        let mode = NewMode { mode: 0o777, umask: 0 };
+        self.with_room(|| self.add(caller, slot, Creation::Symlink { target }, mode))
     }
 
     fn link(&self, caller: Caller, node: NodeId, slot: Slot<'_>) -> FsResult<Attrs> {
@@ -135,25 +160,11 @@ impl Shell for Passthrough {
     }
 
     fn set_xattr(&self, caller: Caller, node: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {
-        let flags = match mode {
-            XattrMode::Any => XattrFlags::empty(),
-            XattrMode::Create => XattrFlags::CREATE,
-            XattrMode::Replace => XattrFlags::REPLACE,
-        };
-        self.with_room(|| {
-            let _changing = self.changing.lock();
-            let edit = Edit::SetXattr { name, value };
-            self.edit_whole(caller, &mut self.find(node)?, edit, |fd| {
-                rustix::fs::setxattr(paths::of_fd(fd), name, value, flags)
-            })
-        })
+        self.with_room(|| self.put_xattr(caller, node, name, value, mode))
     }
 
     fn remove_xattr(&self, caller: Caller, node: NodeId, name: &[u8]) -> FsResult<()> {
-        let _changing = self.changing.lock();
-        self.edit_whole(caller, &mut self.find(node)?, Edit::RemoveXattr { name }, |fd| {
-            rustix::fs::removexattr(paths::of_fd(fd), name)
-        })
+        self.delete_xattr(caller, node, name)
     }
 
     fn fallocate(&self, caller: Caller, node: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {

@@ -59,7 +59,10 @@ impl From<Errno> for FsError {
 
 impl From<std::io::Error> for FsError {
     fn from(error: std::io::Error) -> Self {
-        Errno::from_io_error(&error).map_or_else(|| Self::Failed(error.to_string()), Self::from)
+        match Errno::from_io_error(&error) {
+            Some(errno) => errno.into(),
+            None => Self::Failed(error.to_string()),
+        }
     }
 }
 

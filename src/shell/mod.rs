@@ -2,13 +2,15 @@
 
 mod error;
 mod helpers;
+mod listing;
 mod stale;
 mod types;
 
 use std::time::Duration;
 
 pub use error::{FsError, FsResult};
-pub use helpers::{Listing, digest, list_dots, slice};
+pub use helpers::{digest, slice};
+pub use listing::{AFTER_FIRST_CHILD, Listing, list_dots};
 pub use stale::{Invalidations, Stale};
 pub use types::*;
 
@@ -49,7 +51,14 @@ pub trait Shell: Send + Sync {
     /// The next data or hole at or after `offset`; `None` when there is none before the end.
     fn seek(&self, node: NodeId, offset: u64, to: Seek) -> FsResult<Option<u64>> {
         let size = self.attrs(node)?.size;
-        Ok((offset < size).then_some(if to == Seek::Data { offset } else { size }))
+        if offset >= size {
+            return Ok(None);
+        }
+        // A file without holes is data throughout, and its end counts as a hole.
+        match to {
+            Seek::Data => Ok(Some(offset)),
+            Seek::Hole => Ok(Some(size)),
+        }
     }
 
     fn space(&self) -> FsResult<Space> {

@@ -23,22 +23,31 @@ pub enum Stale {
 }
 
 #[derive(Default)]
-struct Queue {
+struct StaleQueue {
     /// An item stays here until it has been delivered.
     items: VecDeque<Stale>,
     attached: bool,
 }
 
+#[derive(Default)]
+struct SharedStaleQueue {
+    queue: Mutex<StaleQueue>,
+    /// An item has been pushed or delivered.
+    changed: Condvar,
+}
+
 /// Until an adapter attaches, there is no kernel cache and pushes are dropped.
 #[derive(Clone, Default)]
-pub struct Invalidations(Arc<(Mutex<Queue>, Condvar)>);
+pub struct Invalidations {
+    shared: Arc<SharedStaleQueue>,
+}
 
 impl Invalidations {
     pub fn push(&self, stale: Stale) {
-        let mut queue = self.0.0.lock();
+        let mut queue = self.shared.queue.lock();
         if queue.attached {
             queue.items.push_back(stale);
-            self.0.1.notify_all();
+            self.shared.changed.notify_all();
         }
     }
 
@@ -49,23 +58,25 @@ impl Invalidations {
 
     /// A request may call this, but must expect to wait in vain if it holds a lock that delivery needs.
     pub(crate) fn wait_at_most(&self, patience: Duration) {
-        let mut queue = self.0.0.lock();
-        self.0.1.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), patience);
+        let mut queue = self.shared.queue.lock();
+        self.shared.changed.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), patience);
     }
 
     pub(crate) fn attach(&self) {
-        self.0.0.lock().attached = true;
+        self.shared.queue.lock().attached = true;
     }
 
     pub(crate) fn deliver_forever(&self, deliver: impl Fn(&Stale)) {
         loop {
-            let mut queue = self.0.0.lock();
-            self.0.1.wait_while(&mut queue, |queue| queue.items.is_empty());
+            let mut queue = self.shared.queue.lock();
+            self.shared.changed.wait_while(&mut queue, |queue| queue.items.is_empty());
             let next = queue.items.front().cloned();
             drop(queue);
-            next.iter().for_each(&deliver);
-            self.0.0.lock().items.pop_front();
-            self.0.1.notify_all();
+            if let Some(stale) = &next {
+                deliver(stale);
+            }
+            self.shared.queue.lock().items.pop_front();
+            self.shared.changed.notify_all();
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The values that cross the [`Shell`](super::Shell) seam.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use rustix::fs::FallocateFlags;
@@ -53,7 +54,7 @@ pub struct Attrs {
 impl Attrs {
     /// A node with one link and one time, owned by whoever runs the daemon.
     pub fn plain(node: NodeId, kind: Kind, mode: u32, size: u64, time: Time, ttl: Duration) -> Self {
-        static OWNER: std::sync::LazyLock<Caller> = std::sync::LazyLock::new(Caller::current);
+        static OWNER: LazyLock<Caller> = LazyLock::new(Caller::current);
         Self {
             node,
             generation: 0,
@@ -150,8 +151,12 @@ pub struct WriteMode {
 
 /// The mode that is left when a write or a change of owner drops privileges.
 pub fn without_privileges(mode: u32) -> u32 {
+    const SET_USER_ID: u32 = 0o4000;
+    const SET_GROUP_ID: u32 = 0o2000;
+    const GROUP_EXECUTE: u32 = 0o010;
     // Without group execute, the set-group-id bit grants nothing and stays.
-    if mode & 0o010 == 0 { mode & !0o4000 } else { mode & !0o6000 }
+    let dropped = if mode & GROUP_EXECUTE == 0 { SET_USER_ID } else { SET_USER_ID | SET_GROUP_ID };
+    mode & !dropped
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -182,12 +187,13 @@ pub enum Allocate {
 impl Allocate {
     /// For passing it on to a file on disk.
     pub fn flags(self) -> FallocateFlags {
-        let (flags, keep_size) = match self {
-            Self::Reserve { keep_size } => (FallocateFlags::empty(), keep_size),
-            Self::PunchHole => (FallocateFlags::PUNCH_HOLE, true),
-            Self::Zero { keep_size } => (FallocateFlags::ZERO_RANGE, keep_size),
-        };
-        if keep_size { flags | FallocateFlags::KEEP_SIZE } else { flags }
+        match self {
+            Self::Reserve { keep_size: false } => FallocateFlags::empty(),
+            Self::Reserve { keep_size: true } => FallocateFlags::KEEP_SIZE,
+            Self::PunchHole => FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
+            Self::Zero { keep_size: false } => FallocateFlags::ZERO_RANGE,
+            Self::Zero { keep_size: true } => FallocateFlags::ZERO_RANGE | FallocateFlags::KEEP_SIZE,
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use imara_diff::sources::byte_lines_with_terminator;
 
 /// Lines of the old text, and the lines of the new one that take their place.
 #[derive(Clone, Debug)]
-pub struct Change {
+pub struct LineChange {
     pub old: Range<usize>,
     pub new: Range<usize>,
 }
@@ -18,35 +18,68 @@ pub fn split(text: &[u8]) -> Vec<&[u8]> {
 }
 
 /// In order. Git's heuristics keep this quick on unlike texts, where the result may not be the shortest.
-pub fn changes(old: &[u8], new: &[u8]) -> Vec<Change> {
+pub fn changes(old: &[u8], new: &[u8]) -> Vec<LineChange> {
     let input = InternedInput::new(byte_lines_with_terminator(old), byte_lines_with_terminator(new));
-    let (mut changes, widen) = (Vec::new(), |lines: Range<u32>| lines.start as usize..lines.end as usize);
+    let widen = |lines: Range<u32>| lines.start as usize..lines.end as usize;
+    let mut changes = Vec::new();
     imara_diff::diff(imara_diff::Algorithm::Myers, &input, |old, new| {
-        changes.push(Change { old: widen(old), new: widen(new) });
+        changes.push(LineChange { old: widen(old), new: widen(new) });
     });
     changes
 }
 
+/// What one side of a merge puts in the place of some lines of the base.
+#[derive(PartialEq)]
+struct Replacement<'a> {
+    old: Range<usize>,
+    new_lines: &'a [&'a [u8]],
+}
+
+impl Replacement<'_> {
+    /// `next` does not start before this one.
+    fn conflicts_with(&self, next: &Self) -> bool {
+        let overlaps = next.old.start < self.old.end;
+        // Two insertions at one place do not overlap, but have no order.
+        overlaps || next.old == self.old
+    }
+}
+
 /// `base` with the changes of both sides. `None` if they change the same line, or add at the same place.
 pub fn merge(base: &[u8], sides: [&[u8]; 2]) -> Option<Vec<u8>> {
-    let (lines, side_lines) = (split(base), sides.map(split));
-    let mut edits = Vec::new();
-    for (side, lines) in sides.iter().zip(&side_lines) {
-        edits.extend(changes(base, side).into_iter().map(|change| (change.old, &lines[change.new])));
+    let lines_of_sides = sides.map(split);
+    let mut replacements = Vec::new();
+    for (side, lines) in sides.iter().zip(&lines_of_sides) {
+        for change in changes(base, side) {
+            replacements.push(Replacement { old: change.old, new_lines: &lines[change.new] });
+        }
     }
-    edits.sort_by_key(|(old, _)| (old.start, old.end));
-    edits.dedup();
-    if edits.windows(2).any(|pair| pair[1].0.start < pair[0].0.end || pair[0].0 == pair[1].0) {
+    replacements.sort_by_key(|replacement| (replacement.old.start, replacement.old.end));
+    // A change that both sides made is no conflict.
+    replacements.dedup();
+    if replacements.windows(2).any(|pair| pair[0].conflicts_with(&pair[1])) {
         return None;
     }
-    let (mut merged, mut done) = (Vec::new(), 0);
-    for (old, new) in edits {
-        merged.extend(lines[done..old.start].iter().chain(new));
-        done = old.end;
-    }
-    merged.extend(&lines[done..]);
+
+    let merged = replace(&split(base), &replacements);
     // A line without a newline would run into the next.
-    merged.iter().rev().skip(1).all(|line: &&[u8]| line.ends_with(b"\n")).then(|| merged.concat())
+    let mut all_but_last = merged.iter().rev().skip(1);
+    if all_but_last.any(|line| !line.ends_with(b"\n")) {
+        return None;
+    }
+    Some(merged.concat())
+}
+
+/// The replacements are in order, and do not overlap.
+fn replace<'a>(lines: &[&'a [u8]], replacements: &[Replacement<'a>]) -> Vec<&'a [u8]> {
+    let mut replaced = Vec::new();
+    let mut done = 0;
+    for replacement in replacements {
+        replaced.extend_from_slice(&lines[done..replacement.old.start]);
+        replaced.extend_from_slice(replacement.new_lines);
+        done = replacement.old.end;
+    }
+    replaced.extend_from_slice(&lines[done..]);
+    replaced
 }
 
 #[cfg(test)]

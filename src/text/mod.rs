@@ -32,10 +32,11 @@ pub fn path(path: &Path) -> String {
 }
 
 pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut out, byte| {
+    let mut out = String::new();
+    for byte in bytes {
         let _ = write!(out, "{byte:02x}");
-        out
-    })
+    }
+    out
 }
 
 /// Sets `key` to the text of `bytes`. What is not UTF-8 also gets an exact `<key>_hex`.
@@ -65,12 +66,24 @@ pub fn size(bytes: u64) -> String {
 /// Units are powers of 1024, however they are spelled.
 pub fn parse_size(size: &str) -> Result<u64, &'static str> {
     let size = size.trim().to_ascii_lowercase();
-    let (number, unit) = size.split_at(size.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(size.len()));
-    let unit = unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(unit);
-    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit);
-    match number.trim().parse::<f64>().ok().filter(|number| *number >= 0.0).zip(power) {
-        Some((number, power)) => Ok((number * 1024f64.powi(power as i32)) as u64),
-        None => Err("give a size such as 4096, 500M, 1.5G or 20GiB"),
+    let unit_start = size.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(size.len());
+    let (number, unit) = size.split_at(unit_start);
+    match (number.trim().parse::<f64>(), bytes_in_unit(unit)) {
+        (Ok(number), Some(bytes)) if number >= 0.0 => Ok((number * bytes as f64) as u64),
+        _ => Err("give a size such as 4096, 500M, 1.5G or 20GiB"),
+    }
+}
+
+/// `unit` is in lower case.
+fn bytes_in_unit(unit: &str) -> Option<u64> {
+    let prefix = unit.strip_suffix("ib").or(unit.strip_suffix('b')).unwrap_or(unit);
+    match prefix {
+        "" => Some(1),
+        "k" => Some(1 << 10),
+        "m" => Some(1 << 20),
+        "g" => Some(1 << 30),
+        "t" => Some(1 << 40),
+        _ => None,
     }
 }
 
@@ -90,7 +103,8 @@ pub mod any_path {
     }
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
-        serde_bytes::deserialize::<Vec<u8>, D>(from).map(|bytes| OsString::from_vec(bytes).into())
+        let bytes: Vec<u8> = serde_bytes::deserialize(from)?;
+        Ok(OsString::from_vec(bytes).into())
     }
 }
 

@@ -1,0 +1,128 @@
+//! From a node's id to the file on disk: its path, its status and a descriptor.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::nodes::{Access, Handle};
+use super::{Found, Passthrough};
+use crate::beneath::{self, Stat};
+use crate::opcode::RelPath;
+use crate::shell::{FsError, FsResult, Kind, NodeId, Slot, Stale};
+
+/// Where a [`Slot`] is on disk.
+pub(super) struct DiskSlot {
+    /// The directory that holds the name.
+    pub dir: OwnedFd,
+    /// The whole path, with the name.
+    pub path: RelPath,
+}
+
+impl Passthrough {
+    pub(super) fn path(&self, node: NodeId) -> FsResult<RelPath> {
+        let nodes = self.nodes.lock();
+        match nodes.path(node) {
+            Some(path) => Ok(path),
+            // What has no name is a deleted directory, in which there is nothing.
+            None if nodes.pinned(node).is_some() => Err(FsError::NotFound),
+            None => Err(FsError::Stale),
+        }
+    }
+
+    pub(super) fn locate(&self, slot: Slot<'_>) -> FsResult<DiskSlot> {
+        let mut path = self.path(slot.parent)?;
+        let dir = beneath::optional(self.root.dir(&path))?.ok_or(FsError::Stale)?;
+        path.push(slot.name);
+        Ok(DiskSlot { dir, path })
+    }
+
+    /// Finds a node on disk by a name that still leads to it. A descriptor from earlier would not
+    /// do: the file may since have been replaced, or moved out of the directory.
+    pub(super) fn find(&self, id: NodeId) -> FsResult<Found> {
+        loop {
+            if let Some(found) = self.find_by_last_name(id)? {
+                return Ok(found);
+            }
+            self.discard_last_name(id)?;
+        }
+    }
+
+    /// `None` if that name now leads to something else, or to nothing.
+    fn find_by_last_name(&self, id: NodeId) -> FsResult<Option<Found>> {
+        let mut nodes = self.nodes.lock();
+        if let Some(pinned) = nodes.pinned(id) {
+            let stat = self.root.stat_of(&pinned.fd)?;
+            return Ok(Some(Found { path: None, stat }));
+        }
+        let path = nodes.path(id).ok_or(FsError::Stale)?;
+        let generation = nodes.get(id).ok_or(FsError::Stale)?.generation;
+        drop(nodes);
+
+        let stat = match self.root.stat(&path) {
+            Ok(Some(stat)) => stat,
+            Ok(None) => return Ok(None),
+            // A directory above an open file has lost its search permission.
+            Err(Errno::ACCESS) => self.stat_by_handle(id)?,
+            Err(errno) => return Err(errno.into()),
+        };
+        let is_same_file = stat.node == id && (stat.generation == generation || id == NodeId::ROOT);
+        if !is_same_file {
+            return Ok(None);
+        }
+        self.notice(&stat);
+        Ok(Some(Found { path: Some(path), stat }))
+    }
+
+    fn stat_by_handle(&self, id: NodeId) -> FsResult<Stat> {
+        let mut nodes = self.nodes.lock();
+        let handle = nodes.handle(id).ok_or(FsError::Denied)?;
+        Ok(self.root.stat_of(handle.fd)?)
+    }
+
+    /// Gives up a name that no longer leads to the node, and has the kernel do the same.
+    fn discard_last_name(&self, id: NodeId) -> FsResult<()> {
+        let mut nodes = self.nodes.lock();
+        let node = nodes.get(id).ok_or(FsError::Stale)?;
+        let (parent, name) = node.names.last().cloned().ok_or(FsError::Stale)?;
+        nodes.remove_name(id, Slot { parent, name: &name }, None);
+        self.invalidations.push(Stale::Entry(parent, name.into_vec()));
+        Ok(())
+    }
+
+    /// A descriptor for a node that is good for `access`.
+    pub(super) fn handle(&self, node: NodeId, access: Access) -> FsResult<Arc<OwnedFd>> {
+        let held = self.nodes.lock().handle(node);
+        if let Some(held) = &held
+            && held.access >= access
+        {
+            return Ok(held.fd.clone());
+        }
+        let _naming = self.naming.read();
+        let found = self.find(node)?;
+        let fd = self.open_found(node, found.path.as_ref(), access)?;
+        if self.root.stat_of(&fd)?.node != node {
+            return Err(FsError::Stale);
+        }
+        let fd = Arc::new(fd);
+        if found.stat.kind == Kind::File {
+            self.nodes.lock().keep(node, Handle { fd: fd.clone(), access });
+        }
+        Ok(fd)
+    }
+
+    /// Opens a node by its path or, if it has none, through the descriptor that pins it.
+    fn open_found(&self, node: NodeId, path: Option<&RelPath>, access: Access) -> FsResult<OwnedFd> {
+        let flags = access.open_flags();
+        let fd = match path {
+            Some(path) if access == Access::Path => self.root.open_at(path, flags)?,
+            Some(path) => self.root.force_open(path, flags)?,
+            None => {
+                let nodes = self.nodes.lock();
+                let pinned = nodes.pinned(node).ok_or(FsError::Stale)?;
+                beneath::force_reopen(&pinned.fd, flags)?
+            }
+        };
+        Ok(fd)
+    }
+}
