@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use gix::objs::Kind;
 use lru::LruCache;
 use parking_lot::Mutex;
+use rustix::fs::MemfdFlags;
 
 use super::{ObjectId, Objects, large};
 use crate::shell::{FsError, FsResult, slice};
@@ -21,33 +22,76 @@ const OVERHEAD: u64 = 128;
 const MAX_LARGE_FILES: usize = 64;
 /// Above this many bytes on disk, large blobs that nobody is reading make room.
 const MAX_LARGE_BYTES: u64 = 4 << 30;
+/// How long a large blob stays after its last read while room is short.
 const BEING_READ: Duration = Duration::from_secs(2);
+/// How long it stays otherwise.
 const IDLE: Duration = Duration::from_secs(60);
 
-struct Large {
-    /// Locked while it is filled, so that readers of one blob inflate it once between them.
-    file: Arc<Mutex<Option<Arc<File>>>>,
+/// Empty until the blob is inflated. Locked while it is filled, so that readers of one blob
+/// inflate it once between them.
+type LazyFile = Mutex<Option<Arc<File>>>;
+
+struct LargeBlob {
+    file: Arc<LazyFile>,
     size: u64,
     used: Instant,
 }
 
-struct Small {
+impl LargeBlob {
+    fn is_unused_for(&self, time: Duration) -> bool {
+        let is_in_use = Arc::strong_count(&self.file) > 1;
+        !is_in_use && self.used.elapsed() > time
+    }
+}
+
+struct SmallBlobs {
     blobs: LruCache<ObjectId, Arc<Vec<u8>>>,
+    /// The sum of their costs.
     bytes: u64,
 }
 
+impl SmallBlobs {
+    fn cost(blob: &[u8]) -> u64 {
+        blob.len() as u64 + OVERHEAD
+    }
+
+    /// Older blobs make room. The new one stays even if it is over the budget alone.
+    fn insert(&mut self, id: ObjectId, blob: Arc<Vec<u8>>, budget: u64) {
+        let cost = Self::cost(&blob);
+        let is_new = self.blobs.put(id, blob).is_none();
+        if is_new {
+            self.bytes += cost;
+        }
+        while self.bytes > budget && self.blobs.len() > 1 {
+            let Some((_, oldest)) = self.blobs.pop_lru() else { break };
+            self.bytes -= Self::cost(&oldest);
+        }
+    }
+}
+
 pub struct Blobs {
+    /// How many bytes the small blobs may take.
     budget: u64,
-    small: Mutex<Small>,
-    large: Mutex<LruCache<ObjectId, Large>>,
+    small: Mutex<SmallBlobs>,
+    large: Mutex<LruCache<ObjectId, LargeBlob>>,
     /// Held while a large delta is resolved, which takes the whole object in memory.
     resolving: Mutex<()>,
     large_inflated: AtomicU64,
 }
 
+fn nameless_file() -> Result<File> {
+    // Not /tmp, which is often memory. That is the last resort.
+    let dir = std::env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
+    if let Ok(on_disk) = tempfile::tempfile_in(dir) {
+        return Ok(on_disk);
+    }
+    let in_memory = rustix::fs::memfd_create("everfs-blob", MemfdFlags::CLOEXEC)?;
+    Ok(File::from(in_memory))
+}
+
 impl Blobs {
     pub fn new(budget: u64) -> Self {
-        let small = Mutex::new(Small { blobs: LruCache::unbounded(), bytes: 0 });
+        let small = Mutex::new(SmallBlobs { blobs: LruCache::unbounded(), bytes: 0 });
         Self {
             budget,
             small,
@@ -63,12 +107,15 @@ impl Blobs {
 
     /// `length` is the size of the whole blob.
     pub fn read(&self, objects: &Objects, id: ObjectId, length: u64, offset: u64, size: u32) -> FsResult<Vec<u8>> {
-        if length <= (self.budget / 16).clamp(1 << 20, 16 << 20) {
-            return Ok(slice(&self.small(objects, id)?, offset, size));
+        let largest_small = (self.budget / 16).clamp(1 << 20, 16 << 20);
+        if length <= largest_small {
+            let blob = self.small(objects, id)?;
+            return Ok(slice(&blob, offset, size));
         }
         let failed = |error: Error| FsError::Failed(format!("cannot inflate blob {id} to a temporary file: {error}"));
         let file = self.large(objects, id, length).map_err(failed)?;
-        let mut data = vec![0; length.saturating_sub(offset).min(size.into()) as usize];
+        let remaining = length.saturating_sub(offset);
+        let mut data = vec![0; remaining.min(size.into()) as usize];
         file.read_exact_at(&mut data, offset)?;
         Ok(data)
     }
@@ -78,48 +125,50 @@ impl Blobs {
             return Ok(blob.clone());
         }
         let blob = Arc::new(objects.read(id, Kind::Blob)?);
-        let mut small = self.small.lock();
-        if small.blobs.put(id, blob.clone()).is_none() {
-            small.bytes += blob.len() as u64 + OVERHEAD;
-        }
-        while small.bytes > self.budget && small.blobs.len() > 1 {
-            small.bytes -= small.blobs.pop_lru().map_or(0, |(_, old)| old.len() as u64 + OVERHEAD);
-        }
+        self.small.lock().insert(id, blob.clone(), self.budget);
         Ok(blob)
     }
 
     fn large(&self, objects: &Objects, id: ObjectId, size: u64) -> Result<Arc<File>> {
-        let slot = {
-            let mut large = self.large.lock();
-            let entry = large.get_or_insert_mut(id, || Large { file: Arc::default(), size, used: Instant::now() });
-            entry.used = Instant::now();
-            entry.file.clone()
-        };
-        let mut slot = slot.lock();
-        if let Some(file) = &*slot {
+        let lazy_file = self.use_large(id, size);
+        let mut inflated = lazy_file.lock();
+        if let Some(file) = &*inflated {
             return Ok(file.clone());
         }
         self.trim();
-        // Not /tmp, which is often memory. That is the last resort.
-        let dir = std::env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
-        let in_memory = |_| rustix::fs::memfd_create("everfs-blob", rustix::fs::MemfdFlags::CLOEXEC).map(File::from);
-        let mut file = tempfile::tempfile_in(dir).or_else(in_memory)?;
-        if !large::stream(objects, id, size, &mut file)? {
+        let file = Arc::new(self.inflate(objects, id, size)?);
+        *inflated = Some(file.clone());
+        Ok(file)
+    }
+
+    /// Finds or adds a large blob's place in the cache, and marks it as just used.
+    fn use_large(&self, id: ObjectId, size: u64) -> Arc<LazyFile> {
+        let mut large = self.large.lock();
+        let blob = large.get_or_insert_mut(id, || LargeBlob { file: Arc::default(), size, used: Instant::now() });
+        blob.used = Instant::now();
+        blob.file.clone()
+    }
+
+    fn inflate(&self, objects: &Objects, id: ObjectId, size: u64) -> Result<File> {
+        let mut file = nameless_file()?;
+        let was_streamed = large::stream(objects, id, size, &mut file)?;
+        if !was_streamed {
             let _one_at_a_time = self.resolving.lock();
-            file.write_all(&objects.read(id, Kind::Blob)?)?;
+            let whole = objects.read(id, Kind::Blob)?;
+            file.write_all(&whole)?;
         }
         self.large_inflated.fetch_add(1, Ordering::Relaxed);
-        Ok(slot.insert(Arc::new(file)).clone())
+        Ok(file)
     }
 
     /// Gives back the disk space of large blobs that are no longer being read.
     pub fn trim(&self) {
         let mut large = self.large.lock();
         while let Some((_, oldest)) = large.peek_lru() {
-            let crowded = large.iter().map(|(_, blob)| blob.size).fold(0, u64::saturating_add) > MAX_LARGE_BYTES;
-            let in_use = Arc::strong_count(&oldest.file) > 1;
-            let idle = !in_use && oldest.used.elapsed() > if crowded { BEING_READ } else { IDLE };
-            if !idle && large.len() <= MAX_LARGE_FILES {
+            let bytes = large.iter().map(|(_, blob)| blob.size).fold(0, u64::saturating_add);
+            let patience = if bytes > MAX_LARGE_BYTES { BEING_READ } else { IDLE };
+            let should_go = oldest.is_unused_for(patience) || large.len() > MAX_LARGE_FILES;
+            if !should_go {
                 break;
             }
             large.pop_lru();

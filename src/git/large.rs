@@ -9,53 +9,76 @@ use gix::zlib::Decompress;
 
 use super::{ObjectId, Objects};
 
-struct Inflated(BufReader<File>, Decompress);
-
-impl Inflated {
-    fn new(compressed: BufReader<File>) -> BufReader<Self> {
-        BufReader::with_capacity(1 << 20, Self(compressed, Decompress::new()))
-    }
+/// Reads the inflated bytes of the zlib stream at which a file stands.
+struct Inflated {
+    compressed: BufReader<File>,
+    zlib: Decompress,
 }
 
 impl Read for Inflated {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        gix::zlib::stream::inflate::read(&mut self.0, &mut self.1, buffer)
+        gix::zlib::stream::inflate::read(&mut self.compressed, &mut self.zlib, buffer)
     }
 }
 
-fn open(path: &Path) -> Option<BufReader<File>> {
-    Some(BufReader::with_capacity(1 << 18, File::open(path).ok()?))
+fn inflate(compressed: BufReader<File>) -> BufReader<Inflated> {
+    BufReader::with_capacity(1 << 20, Inflated { compressed, zlib: Decompress::new() })
 }
 
-fn loose(dir: &Path, id: ObjectId) -> Option<BufReader<Inflated>> {
+fn open(path: &Path) -> Option<BufReader<File>> {
+    let file = File::open(path).ok()?;
+    Some(BufReader::with_capacity(1 << 18, file))
+}
+
+fn find_loose(objects_dir: &Path, id: ObjectId) -> Option<BufReader<Inflated>> {
     let hex = id.to_string();
-    let mut content = Inflated::new(open(&dir.join(&hex[..2]).join(&hex[2..]))?);
+    let path = objects_dir.join(&hex[..2]).join(&hex[2..]);
+    let mut content = inflate(open(&path)?);
+    // A zero byte ends the header.
     content.skip_until(0).ok()?;
     Some(content)
 }
 
-fn packed(index: &Path, id: ObjectId) -> Option<BufReader<Inflated>> {
-    let file = pack::index::File::at(index, id.kind()).ok()?;
-    let offset = file.pack_offset_at_index(file.lookup(id)?);
-    let mut pack = open(&index.with_extension("pack"))?;
+fn find_packed(objects_dir: &Path, id: ObjectId) -> Option<BufReader<Inflated>> {
+    for file in std::fs::read_dir(objects_dir.join("pack")).ok()?.flatten() {
+        let path = file.path();
+        if path.extension().is_some_and(|extension| extension == "idx")
+            && let Some(content) = find_in_pack(&path, id)
+        {
+            return Some(content);
+        }
+    }
+    None
+}
+
+fn find_in_pack(index_path: &Path, id: ObjectId) -> Option<BufReader<Inflated>> {
+    let index = pack::index::File::at(index_path, id.kind()).ok()?;
+    let offset = index.pack_offset_at_index(index.lookup(id)?);
+    let mut pack = open(&index_path.with_extension("pack"))?;
     pack.seek(SeekFrom::Start(offset)).ok()?;
     let entry = pack::data::Entry::from_read(&mut pack, offset, id.kind().len_in_bytes()).ok()?;
-    (entry.header == pack::data::entry::Header::Blob).then(|| Inflated::new(pack))
+    if entry.header != pack::data::entry::Header::Blob {
+        return None;
+    }
+    Some(inflate(pack))
+}
+
+fn find(objects: &Objects, id: ObjectId) -> Option<BufReader<Inflated>> {
+    let alternates = gix::odb::alternate::resolve(objects.dir.clone(), "/".as_ref()).unwrap_or_default();
+    let mut dirs = std::iter::once(&objects.dir).chain(&alternates);
+    dirs.find_map(|dir| find_loose(dir, id).or_else(|| find_packed(dir, id)))
 }
 
 /// Returns `false`, with nothing written, when the blob is stored only as a delta or was not found.
 pub fn stream(objects: &Objects, id: ObjectId, size: u64, to: &mut File) -> io::Result<bool> {
-    let alternates = gix::odb::alternate::resolve(objects.dir.clone(), "/".as_ref()).unwrap_or_default();
-    let content = std::iter::once(&objects.dir).chain(&alternates).find_map(|dir| {
-        loose(dir, id).or_else(|| {
-            let files = std::fs::read_dir(dir.join("pack")).ok()?.flatten().map(|file| file.path());
-            files.filter(|file| file.extension().is_some_and(|kind| kind == "idx")).find_map(|index| packed(&index, id))
-        })
-    });
-    let Some(mut content) = content else { return Ok(false) };
+    let Some(mut content) = find(objects, id) else { return Ok(false) };
     let mut written = 0;
     // Reading to the very end makes zlib check its checksum before a byte is served.
-    while let chunk @ [_, ..] = content.fill_buf()? {
+    loop {
+        let chunk = content.fill_buf()?;
+        if chunk.is_empty() {
+            break;
+        }
         let length = chunk.len();
         to.write_all(chunk)?;
         content.consume(length);

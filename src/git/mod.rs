@@ -1,25 +1,39 @@
 //! The Git mount: every commit of a repository as a read-only directory.
 
 mod blobs;
+mod inodes;
 mod large;
 mod names;
 mod objects;
+mod program;
 mod refs;
 mod repository;
 mod service;
+mod shell;
 mod snapshots;
+mod tree;
 mod upgrade_file;
 mod watcher;
 
 pub use gix::ObjectId;
-pub use objects::{EntryKind, Objects};
-pub use repository::{Repository, output_of, succeeds};
+pub use inodes::unservable;
+pub use objects::Objects;
+pub use program::{output_of, succeeds};
+pub use repository::Repository;
 pub use service::{GitMount, GitOptions, GitStatus};
-pub use snapshots::{Settings, Snapshots, unservable};
+pub use snapshots::{Settings, Snapshots};
+pub use tree::EntryKind;
 
 /// A full id in the format of `hash`.
 fn parse_id(hex: &[u8], hash: gix::hash::Kind) -> Option<ObjectId> {
     ObjectId::from_hex(hex).ok().filter(|id| id.kind() == hash)
+}
+
+/// An error with its sources, on one line.
+fn cause(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    let messages: Vec<String> = chain.map(ToString::to_string).collect();
+    crate::text::escape(messages.join(": ").as_bytes())
 }
 
 /// Serde for an object id, as its bytes.
@@ -34,6 +48,7 @@ pub(crate) mod id_bytes {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<ObjectId, D::Error> {
         let bytes = serde_bytes::deserialize::<Vec<u8>, D>(from)?;
-        gix::oid::try_from_bytes(&bytes).map(ToOwned::to_owned).map_err(|_| D::Error::custom("not an object id"))
+        let id = gix::oid::try_from_bytes(&bytes).map_err(|_| D::Error::custom("not an object id"))?;
+        Ok(id.to_owned())
     }
 }

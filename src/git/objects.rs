@@ -1,101 +1,50 @@
 //! Reads commits, tags and trees from an object database that Git may repack at any time.
 
+use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use gix::hash::Prefix;
 use gix::objs::{Find, FindHeader, Header, Kind};
 use gix::odb::pack::cache::lru::MemoryCappedHashmap;
 use gix::odb::{HandleArc, Store};
 use lru::LruCache;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::{ObjectId, Repository, parse_id};
+use super::tree::GitTree;
+use super::{ObjectId, Repository, cause, parse_id};
 use crate::shell::{FsError, FsResult};
-use crate::text;
 use crate::time::Time;
 
 /// Bytes of delta bases that each reader keeps.
 const DELTA_CACHE: usize = 4 << 20;
 /// One repack can defeat one attempt, by moving an object between two looks.
 const ATTEMPTS: usize = 3;
-/// The kernel refuses a whole listing that has a longer name.
-const LONGEST_NAME: usize = 1024;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum EntryKind {
-    File,
-    Executable,
-    Symlink,
-    Tree,
-    Submodule,
-}
-
-pub struct Entry {
-    pub name: Box<[u8]>,
-    pub kind: EntryKind,
-    pub id: ObjectId,
-}
+/// Only a corrupt database has a cycle of tags, but it must not hang a request.
+const LONGEST_TAG_CHAIN: usize = 1000;
 
 #[derive(Default)]
-pub struct Tree {
-    /// In Git's order.
-    pub entries: Vec<Entry>,
-    /// Git sorts a directory as if a slash followed its name, which does not suit a search.
-    by_name: Vec<usize>,
-}
-
-impl Tree {
-    fn parse(mut data: &[u8], id_length: usize) -> Option<Self> {
-        let mut entries = Vec::new();
-        while !data.is_empty() {
-            let (head, rest) = data.split_at(data.iter().position(|&byte| byte == 0)?);
-            let (mode, name) = head.split_at(head.iter().position(|&byte| byte == b' ')?);
-            let (mode, name) = (u32::from_str_radix(str::from_utf8(mode).ok()?, 8).ok()?, &name[1..]);
-            if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.len() > LONGEST_NAME {
-                return None;
-            }
-            let kind = match mode & 0o170000 {
-                0o040000 => EntryKind::Tree,
-                0o120000 => EntryKind::Symlink,
-                0o100000 if mode & 0o100 != 0 => EntryKind::Executable,
-                0o100000 => EntryKind::File,
-                _ => EntryKind::Submodule,
-            };
-            let (id, rest) = rest[1..].split_at_checked(id_length)?;
-            entries.push(Entry { name: name.into(), kind, id: gix::oid::try_from_bytes(id).ok()?.to_owned() });
-            data = rest;
-        }
-        let mut by_name: Vec<usize> = (0..entries.len()).collect();
-        by_name.sort_by_key(|&index| &entries[index].name);
-        let distinct = by_name.windows(2).all(|pair| entries[pair[0]].name != entries[pair[1]].name);
-        distinct.then_some(Self { entries, by_name })
-    }
-
-    pub fn find(&self, name: &[u8]) -> Option<&Entry> {
-        let place = self.by_name.binary_search_by(|&index| (*self.entries[index].name).cmp(name)).ok()?;
-        Some(&self.entries[self.by_name[place]])
-    }
-}
-
-#[derive(Default)]
-struct Readers {
+struct ReaderPool {
     store: Option<Arc<Store>>,
     idle: Vec<HandleArc>,
+}
+
+/// A reader that is out of the pool, with the store that it came from.
+struct LentReader {
+    reader: HandleArc,
+    store: Arc<Store>,
 }
 
 pub struct Objects {
     pub(super) dir: PathBuf,
     pub(super) hash: gix::hash::Kind,
-    readers: Mutex<Readers>,
-    trees: Mutex<LruCache<ObjectId, Arc<Tree>>>,
+    readers: Mutex<ReaderPool>,
+    trees: Mutex<LruCache<ObjectId, Arc<GitTree>>>,
 }
 
-/// An error with its sources, on one line.
-pub(super) fn cause(error: &(dyn std::error::Error + 'static)) -> String {
-    let chain = std::iter::successors(Some(error), |error| error.source());
-    text::escape(chain.map(ToString::to_string).collect::<Vec<_>>().join(": ").as_bytes())
+fn unreadable(id: ObjectId, cause: &str) -> FsError {
+    FsError::Failed(format!("cannot read object {id}: {cause}"))
 }
 
 fn malformed(kind: Kind, id: ObjectId) -> FsError {
@@ -113,22 +62,34 @@ impl Objects {
 
     /// Lets go of every pack, so that those Git has deleted give their space back.
     pub fn close_packs(&self) {
-        *self.readers.lock() = Readers::default();
+        *self.readers.lock() = ReaderPool::default();
     }
 
-    fn reader(&self) -> std::io::Result<(Arc<Store>, HandleArc)> {
+    fn borrow_reader(&self) -> std::io::Result<LentReader> {
         let mut readers = self.readers.lock();
         let store = match readers.store.clone() {
             Some(store) => store,
-            None => {
-                let options = gix::odb::store::init::Options { current_dir: Some("/".into()), ..Default::default() };
-                let store = Store::at_opts(self.dir.clone(), self.hash, &mut std::iter::empty(), options)?;
-                readers.store.insert(Arc::new(store)).clone()
-            }
+            None => readers.store.insert(self.open_store()?).clone(),
         };
-        let fresh = || store.to_cache_arc().with_pack_cache(|| Box::new(MemoryCappedHashmap::new(DELTA_CACHE)));
-        let reader = readers.idle.pop().unwrap_or_else(fresh);
-        Ok((store, reader))
+        let reader = match readers.idle.pop() {
+            Some(idle) => idle,
+            None => store.to_cache_arc().with_pack_cache(|| Box::new(MemoryCappedHashmap::new(DELTA_CACHE))),
+        };
+        Ok(LentReader { reader, store })
+    }
+
+    fn open_store(&self) -> std::io::Result<Arc<Store>> {
+        let options = gix::odb::store::init::Options { current_dir: Some("/".into()), ..Default::default() };
+        let store = Store::at_opts(self.dir.clone(), self.hash, &mut std::iter::empty(), options)?;
+        Ok(Arc::new(store))
+    }
+
+    /// A reader whose store has been closed meanwhile is dropped instead.
+    fn return_reader(&self, lent: LentReader) {
+        let mut readers = self.readers.lock();
+        if readers.store.as_ref().is_some_and(|current| Arc::ptr_eq(current, &lent.store)) {
+            readers.idle.push(lent.reader);
+        }
     }
 
     /// A long-lived store loses track of packs as they come and go, so only a fresh one is
@@ -136,14 +97,7 @@ impl Objects {
     fn ask<T>(&self, mut question: impl FnMut(&HandleArc) -> gix::Result<Option<T>>) -> Result<Option<T>, String> {
         let mut answer = Ok(None);
         for _ in 0..ATTEMPTS {
-            answer = self.reader().map_err(|error| cause(&error)).and_then(|(store, reader)| {
-                let found = question(&reader).map_err(|error| cause(&error))?;
-                let mut readers = self.readers.lock();
-                if readers.store.as_ref().is_some_and(|current| Arc::ptr_eq(current, &store)) {
-                    readers.idle.push(reader);
-                }
-                Ok(found)
-            });
+            answer = self.ask_once(&mut question);
             if matches!(answer, Ok(Some(_))) {
                 break;
             }
@@ -152,17 +106,29 @@ impl Objects {
         answer
     }
 
+    fn ask_once<T>(&self, question: impl FnOnce(&HandleArc) -> gix::Result<T>) -> Result<T, String> {
+        let lent = self.borrow_reader().map_err(|error| cause(&error))?;
+        let answer = question(&lent.reader).map_err(|error| cause(&error))?;
+        self.return_reader(lent);
+        Ok(answer)
+    }
+
+    fn is_partial_clone(&self) -> bool {
+        let Ok(files) = std::fs::read_dir(self.dir.join("pack")) else { return false };
+        files.flatten().any(|file| file.path().extension().is_some_and(|extension| extension == "promisor"))
+    }
+
     fn missing(&self, id: ObjectId) -> FsError {
-        let mut packs = std::fs::read_dir(self.dir.join("pack")).into_iter().flatten().flatten();
-        FsError::Failed(match packs.any(|pack| pack.path().extension().is_some_and(|kind| kind == "promisor")) {
-            true => format!("object {id} is missing from this partial clone; `git cat-file -e {id}` fetches it"),
-            false => format!("object {id} is missing from the repository; `git fsck` says what else is"),
-        })
+        let message = if self.is_partial_clone() {
+            format!("object {id} is missing from this partial clone; `git cat-file -e {id}` fetches it")
+        } else {
+            format!("object {id} is missing from the repository; `git fsck` says what else is")
+        };
+        FsError::Failed(message)
     }
 
     fn header(&self, id: ObjectId) -> FsResult<Option<Header>> {
-        self.ask(|reader| reader.try_header(&id))
-            .map_err(|cause| FsError::Failed(format!("cannot read object {id}: {cause}")))
+        self.ask(|reader| reader.try_header(&id)).map_err(|cause| unreadable(id, &cause))
     }
 
     pub fn is_commit(&self, id: ObjectId) -> FsResult<bool> {
@@ -179,20 +145,23 @@ impl Objects {
 
     pub(super) fn read(&self, id: ObjectId, wanted: Kind) -> FsResult<Vec<u8>> {
         let mut buffer = Vec::new();
-        let found = self.ask(|reader| Ok(reader.try_find(&id, &mut buffer)?.map(|data| (data.kind, data.data.len()))));
-        match found.map_err(|cause| FsError::Failed(format!("cannot read object {id}: {cause}")))? {
-            Some((kind, length)) if kind == wanted => {
-                // Resolving deltas leaves the buffer much larger than the object.
-                buffer.truncate(length);
-                buffer.shrink_to_fit();
-                Ok(buffer)
-            }
-            Some((kind, _)) => Err(FsError::Failed(format!("object {id} is a {kind}, not a {wanted}"))),
-            None => Err(self.missing(id)),
+        let answer = self.ask(|reader| {
+            let object = reader.try_find(&id, &mut buffer)?;
+            Ok(object.map(|object| Header { kind: object.kind, size: object.data.len() as u64 }))
+        });
+        let Some(Header { kind, size }) = answer.map_err(|cause| unreadable(id, &cause))? else {
+            return Err(self.missing(id));
+        };
+        if kind != wanted {
+            return Err(FsError::Failed(format!("object {id} is a {kind}, not a {wanted}")));
         }
+        // Resolving deltas leaves the buffer much larger than the object.
+        buffer.truncate(size as usize);
+        buffer.shrink_to_fit();
+        Ok(buffer)
     }
 
-    pub fn tree(&self, id: ObjectId) -> FsResult<Arc<Tree>> {
+    pub fn tree(&self, id: ObjectId) -> FsResult<Arc<GitTree>> {
         // Git knows the empty tree without storing it.
         if id.is_empty_tree() {
             return Ok(Arc::default());
@@ -200,8 +169,8 @@ impl Objects {
         if let Some(tree) = self.trees.lock().get(&id) {
             return Ok(tree.clone());
         }
-        let tree = Tree::parse(&self.read(id, Kind::Tree)?, self.hash.len_in_bytes());
-        let tree = Arc::new(tree.ok_or_else(|| malformed(Kind::Tree, id))?);
+        let parsed = GitTree::parse(&self.read(id, Kind::Tree)?, self.hash.len_in_bytes());
+        let tree = Arc::new(parsed.ok_or_else(|| malformed(Kind::Tree, id))?);
         self.trees.lock().put(id, tree.clone());
         Ok(tree)
     }
@@ -209,26 +178,21 @@ impl Objects {
     /// A commit's tree and committer time. As in Git, a time that makes no sense is zero.
     pub fn commit(&self, id: ObjectId) -> FsResult<(ObjectId, Time)> {
         let data = self.read(id, Kind::Commit)?;
-        let tree = field(&data, b"tree ")
-            .and_then(|hex| parse_id(hex, self.hash))
-            .ok_or_else(|| malformed(Kind::Commit, id))?;
-        let secs = field(&data, b"committer ").and_then(|line| {
-            let when = line.rsplit(|&byte| byte == b'>').next()?;
-            str::from_utf8(when).ok()?.split_whitespace().next()?.parse().ok()
-        });
-        Ok((tree, Time { secs: secs.unwrap_or_default(), nanos: 0 }))
+        let tree = self.id_field(&data, b"tree ").ok_or_else(|| malformed(Kind::Commit, id))?;
+        let secs = committer_seconds(&data).unwrap_or(0);
+        Ok((tree, Time { secs, nanos: 0 }))
     }
 
     /// The commit at the end of a chain of tags; `None` when that is a tree or a blob.
     pub fn peel(&self, mut id: ObjectId) -> FsResult<Option<ObjectId>> {
-        // Only a corrupt database has a cycle, but it must not hang a request.
-        for _ in 0..1000 {
-            match self.header(id)?.ok_or_else(|| self.missing(id))?.kind {
+        for _ in 0..LONGEST_TAG_CHAIN {
+            let header = self.header(id)?.ok_or_else(|| self.missing(id))?;
+            match header.kind {
                 Kind::Commit => return Ok(Some(id)),
                 Kind::Tree | Kind::Blob => return Ok(None),
                 Kind::Tag => {
-                    let target = field(&self.read(id, Kind::Tag)?, b"object ").and_then(|hex| parse_id(hex, self.hash));
-                    id = target.ok_or_else(|| malformed(Kind::Tag, id))?;
+                    let tag = self.read(id, Kind::Tag)?;
+                    id = self.id_field(&tag, b"object ").ok_or_else(|| malformed(Kind::Tag, id))?;
                 }
             }
         }
@@ -237,19 +201,43 @@ impl Objects {
 
     /// The one commit whose id starts with `hex`.
     pub fn commit_by_prefix(&self, hex: &[u8]) -> FsResult<Option<ObjectId>> {
-        let fits = str::from_utf8(hex).ok().filter(|hex| hex.len() <= self.hash.len_in_hex());
-        let Some(prefix) = fits.and_then(|hex| gix::hash::Prefix::from_hex(hex).ok()) else { return Ok(None) };
-        let mut candidates = std::collections::HashSet::new();
+        let Some(prefix) = self.parse_prefix(hex) else { return Ok(None) };
+        let mut candidates = HashSet::new();
         self.ask(|reader| reader.lookup_prefix(prefix, Some(&mut candidates))).map_err(FsError::Failed)?;
         let mut commits = Vec::new();
         for id in candidates {
-            commits.extend(self.is_commit(id)?.then_some(id));
+            if self.is_commit(id)? {
+                commits.push(id);
+            }
         }
-        Ok(commits.pop().filter(|_| commits.is_empty()))
+        match commits[..] {
+            [only] => Ok(Some(only)),
+            _ => Ok(None),
+        }
     }
+
+    fn parse_prefix(&self, hex: &[u8]) -> Option<Prefix> {
+        if hex.len() > self.hash.len_in_hex() {
+            return None;
+        }
+        Prefix::from_hex(str::from_utf8(hex).ok()?).ok()
+    }
+
+    fn id_field(&self, object: &[u8], key: &[u8]) -> Option<ObjectId> {
+        parse_id(field(object, key)?, self.hash)
+    }
+}
+
+/// The line is `committer NAME <EMAIL> SECONDS ZONE`.
+fn committer_seconds(commit: &[u8]) -> Option<i64> {
+    let committer = field(commit, b"committer ")?;
+    let after_email = committer.rsplit(|&byte| byte == b'>').next()?;
+    let seconds = str::from_utf8(after_email).ok()?.split_whitespace().next()?;
+    seconds.parse().ok()
 }
 
 /// The rest of the header line that starts with `key`.
 fn field<'a>(object: &'a [u8], key: &[u8]) -> Option<&'a [u8]> {
-    object.split(|&byte| byte == b'\n').take_while(|line| !line.is_empty()).find_map(|line| line.strip_prefix(key))
+    let mut header = object.split(|&byte| byte == b'\n').take_while(|line| !line.is_empty());
+    header.find_map(|line| line.strip_prefix(key))
 }

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
+use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
@@ -15,26 +16,54 @@ use gix::refs::packed::Buffer;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::objects::cause;
-use super::{ObjectId, Repository, output_of};
+use super::{ObjectId, Repository, cause, output_of};
 use crate::shell::{FsError, FsResult};
 use crate::{Context, Result, text};
+
+/// As deep as Git itself follows symbolic refs.
+const MAX_SYMBOLIC_DEPTH: usize = 5;
+/// A `packed-refs` of more bytes than this is mapped rather than read.
+const MAP_ABOVE: u64 = 32 << 10;
 
 /// A reftable repository's refs, as the `git` program last gave them.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Listed {
     /// The names of the tables that were read. Every change adds one.
     tables: Vec<u8>,
+    /// Each full name with its id, in hex.
     ids: BTreeMap<Vec<u8>, Vec<u8>>,
     failure: Option<String>,
 }
 
 /// Tells one `packed-refs` file from the next.
-type Stamp = (u64, u64, i64, i64);
+#[derive(PartialEq, Eq)]
+struct PackedRefsStamp {
+    inode: u64,
+    size: u64,
+    ctime_secs: i64,
+    ctime_nanos: i64,
+}
+
+impl PackedRefsStamp {
+    fn of(file: &Metadata) -> Self {
+        Self { inode: file.ino(), size: file.size(), ctime_secs: file.ctime(), ctime_nanos: file.ctime_nsec() }
+    }
+}
+
+struct PackedRefs {
+    stamp: PackedRefsStamp,
+    buffer: Arc<Buffer>,
+}
+
+/// A ref in `packed-refs` or in a reftable.
+struct StoredRef {
+    name: Vec<u8>,
+    hex_id: Vec<u8>,
+}
 
 pub struct Refs {
     pub repository: Repository,
-    packed: Mutex<Option<(Stamp, Arc<Buffer>)>>,
+    packed: Mutex<Option<PackedRefs>>,
     pub listed: Mutex<Listed>,
 }
 
@@ -47,6 +76,10 @@ fn unreadable(name: &[u8], cause: impl std::fmt::Display) -> FsError {
     FsError::Failed(format!("cannot read {}: {cause}", text::escape(name)))
 }
 
+fn unreadable_packed_refs(error: &(dyn std::error::Error + 'static)) -> FsError {
+    unreadable(b"packed-refs", cause(error))
+}
+
 fn is_valid(name: &[u8]) -> bool {
     gix::validate::reference::name(name.into()).is_ok()
 }
@@ -56,29 +89,50 @@ impl Refs {
         Self { repository, packed: Mutex::default(), listed: Mutex::new(listed) }
     }
 
-    /// Asks `git` for a reftable repository's refs, if they changed. Never called for a request.
+    /// Asks `git` for a reftable repository's refs, if they changed, and returns whether they did.
+    /// Never called for a request.
     pub fn reload(&self) -> Result<bool> {
-        let Repository { git_dir, common_dir, reftable: true, .. } = &self.repository else { return Ok(false) };
-        let tables =
-            [git_dir, common_dir].map(|dir| std::fs::read(dir.join("reftable/tables.list")).unwrap_or_default());
-        let tables = [&b"tables\n"[..], &tables.concat()].concat();
+        if !self.repository.reftable {
+            return Ok(false);
+        }
+        let tables = self.table_names();
         if self.listed.lock().tables == tables {
             return Ok(false);
         }
-        let ids = self.ask_git().context(|| "cannot list the refs of this reftable repository");
-        *self.listed.lock() = match &ids {
-            Ok(ids) => Listed { tables, ids: ids.clone(), failure: None },
-            Err(error) => Listed { failure: Some(error.message.clone()), ..Listed::default() },
-        };
-        ids.map(|_| true)
+        match self.ask_git().context(|| "cannot list the refs of this reftable repository") {
+            Ok(ids) => {
+                *self.listed.lock() = Listed { tables, ids, failure: None };
+                Ok(true)
+            }
+            Err(error) => {
+                *self.listed.lock() = Listed { failure: Some(error.message.clone()), ..Listed::default() };
+                Err(error)
+            }
+        }
+    }
+
+    fn table_names(&self) -> Vec<u8> {
+        // Never empty, so that it differs from a `Listed` for which nothing has been read.
+        let mut names = b"tables\n".to_vec();
+        for dir in [&self.repository.git_dir, &self.repository.common_dir] {
+            names.extend(std::fs::read(dir.join("reftable/tables.list")).unwrap_or_default());
+        }
+        names
     }
 
     fn ask_git(&self) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
         let lines = output_of(self.repository.git().args(["for-each-ref", "--format=%(objectname) %(refname)"]))?;
-        let length = self.repository.hash().len_in_hex();
-        let split = |line: &[u8]| Some((line.get(length + 1..)?.to_vec(), line[..length].to_vec()));
-        let head = self.repository.commit_named("HEAD")?.map(|id| (b"HEAD".to_vec(), id.to_string().into_bytes()));
-        Ok(lines.split(|&byte| byte == b'\n').filter_map(split).chain(head).collect())
+        let id_length = self.repository.hash().len_in_hex();
+        let mut ids = BTreeMap::new();
+        for line in lines.split(|&byte| byte == b'\n') {
+            if let Some(name) = line.get(id_length + 1..) {
+                ids.insert(name.to_vec(), line[..id_length].to_vec());
+            }
+        }
+        if let Some(head) = self.repository.commit_named("HEAD")? {
+            ids.insert(b"HEAD".to_vec(), head.to_string().into_bytes());
+        }
+        Ok(ids)
     }
 
     fn path(&self, name: &[u8]) -> PathBuf {
@@ -89,63 +143,83 @@ impl Refs {
     fn packed(&self) -> FsResult<Option<Arc<Buffer>>> {
         let path = self.path(b"packed-refs");
         let stamp = match path.metadata() {
-            Ok(meta) => (meta.ino(), meta.size(), meta.ctime(), meta.ctime_nsec()),
+            Ok(file) => PackedRefsStamp::of(&file),
             Err(error) if is_absent(&error) => return Ok(None),
             Err(error) => return Err(unreadable(b"packed-refs", error)),
         };
         let mut packed = self.packed.lock();
-        if packed.as_ref().is_none_or(|(known, _)| *known != stamp) {
-            let buffer = Buffer::open(path, 32 << 10, self.repository.hash());
-            *packed = Some((stamp, Arc::new(buffer.map_err(|error| unreadable(b"packed-refs", cause(&error)))?)));
+        if let Some(known) = &*packed
+            && known.stamp == stamp
+        {
+            return Ok(Some(known.buffer.clone()));
         }
-        Ok(packed.as_ref().map(|(_, buffer)| buffer.clone()))
+        let opened = Buffer::open(path, MAP_ABOVE, self.repository.hash());
+        let buffer = Arc::new(opened.map_err(|error| unreadable_packed_refs(&error))?);
+        *packed = Some(PackedRefs { stamp, buffer: buffer.clone() });
+        Ok(Some(buffer))
     }
 
-    /// The names and ids of the first `limit` refs that start with `prefix` and are not loose.
-    fn stored(&self, prefix: &[u8], limit: usize) -> FsResult<Vec<(Vec<u8>, Vec<u8>)>> {
+    /// The first `limit` refs that start with `prefix` and are not loose.
+    fn stored(&self, prefix: &[u8], limit: usize) -> FsResult<Vec<StoredRef>> {
         if self.repository.reftable {
-            let listed = self.listed.lock();
-            let found = listed.ids.range(prefix.to_vec()..).take_while(|(name, _)| name.starts_with(prefix));
-            let found = found.take(limit).map(|(name, id)| (name.clone(), id.clone())).collect();
-            return listed.failure.clone().map_or(Ok(found), |failure| Err(FsError::Failed(failure)));
+            self.stored_in_reftable(prefix, limit)
+        } else {
+            self.stored_in_packed(prefix, limit)
         }
+    }
+
+    fn stored_in_reftable(&self, prefix: &[u8], limit: usize) -> FsResult<Vec<StoredRef>> {
+        let listed = self.listed.lock();
+        if let Some(failure) = &listed.failure {
+            return Err(FsError::Failed(failure.clone()));
+        }
+        let matching = listed.ids.range(prefix.to_vec()..).take_while(|(name, _)| name.starts_with(prefix));
+        Ok(matching.take(limit).map(|(name, id)| StoredRef { name: name.clone(), hex_id: id.clone() }).collect())
+    }
+
+    fn stored_in_packed(&self, prefix: &[u8], limit: usize) -> FsResult<Vec<StoredRef>> {
         let Some(packed) = self.packed()? else { return Ok(Vec::new()) };
-        let found = packed.iter_prefixed(prefix.into()).map_err(|error| unreadable(b"packed-refs", cause(&error)))?;
-        found
-            .take(limit)
-            .map(|found| found.map(|found| (found.name.as_bstr().to_vec(), found.target.to_vec())))
-            .map(|found| found.map_err(|error| unreadable(b"packed-refs", cause(&error))))
-            .collect()
+        let matching = packed.iter_prefixed(prefix.into()).map_err(|error| unreadable_packed_refs(&error))?;
+        let mut refs = Vec::new();
+        for found in matching.take(limit) {
+            let found = found.map_err(|error| unreadable_packed_refs(&error))?;
+            refs.push(StoredRef { name: found.name.as_bstr().to_vec(), hex_id: found.target.to_vec() });
+        }
+        Ok(refs)
+    }
+
+    /// What one ref holds: an id in hex, or `ref:` and another name.
+    fn value(&self, name: &[u8]) -> FsResult<Option<Vec<u8>>> {
+        if !self.repository.reftable {
+            match std::fs::read(self.path(name)) {
+                Ok(loose) => return Ok(Some(loose)),
+                Err(error) if is_absent(&error) => {}
+                Err(error) => return Err(unreadable(name, error)),
+            }
+        }
+        // A name sorts before all others that start with it.
+        match self.stored(name, 1)?.pop() {
+            Some(first) if first.name == name => Ok(Some(first.hex_id)),
+            _ => Ok(None),
+        }
     }
 
     /// What the full name `name` leads to, through symbolic refs.
     pub fn find(&self, name: &[u8]) -> FsResult<Option<ObjectId>> {
         let mut name = name.to_vec();
-        // As deep as Git itself follows them.
-        for _ in 0..=5 {
+        for _ in 0..=MAX_SYMBOLIC_DEPTH {
             if !is_valid(&name) {
                 return Ok(None);
             }
-            let loose = if self.repository.reftable {
-                Err(ErrorKind::NotFound.into())
-            } else {
-                std::fs::read(self.path(&name))
-            };
-            let value = match loose {
-                Ok(value) => value,
-                Err(error) if is_absent(&error) => match self.stored(&name, 1)?.pop() {
-                    Some((found, id)) if found == name => id,
-                    _ => return Ok(None),
-                },
-                Err(error) => return Err(unreadable(&name, error)),
-            };
-            match value.strip_prefix(b"ref:") {
-                Some(target) => name = target.trim_ascii().to_vec(),
-                None => {
-                    let id = self.repository.parse_id(value.trim_ascii());
-                    return id.map(Some).ok_or_else(|| unreadable(&name, "it holds no object id"));
-                }
+            let Some(value) = self.value(&name)? else { return Ok(None) };
+            if let Some(target) = value.strip_prefix(b"ref:") {
+                name = target.trim_ascii().to_vec();
+                continue;
             }
+            return match self.repository.parse_id(value.trim_ascii()) {
+                Some(id) => Ok(Some(id)),
+                None => Err(unreadable(&name, "it holds no object id")),
+            };
         }
         Err(unreadable(&name, "symbolic refs form a loop"))
     }
@@ -155,14 +229,15 @@ impl Refs {
         let prefix = [dir, b"/"].concat();
         let mut names = BTreeSet::new();
         if !self.repository.reftable {
-            walk(&self.path(dir), &prefix, limit, &mut names).map_err(|error| unreadable(dir, error))?;
+            collect_loose(&self.path(dir), &prefix, limit, &mut names).map_err(|error| unreadable(dir, error))?;
         }
-        names.extend(self.stored(&prefix, limit)?.into_iter().map(|(name, _)| name));
+        names.extend(self.stored(&prefix, limit)?.into_iter().map(|stored| stored.name));
         Ok(names.iter().filter_map(|name| name.strip_prefix(&prefix[..])).map(<[u8]>::to_vec).collect())
     }
 }
 
-fn walk(dir: &Path, prefix: &[u8], limit: usize, names: &mut BTreeSet<Vec<u8>>) -> std::io::Result<()> {
+/// Adds the full names of the loose refs in `dir`, each of which starts with `prefix`.
+fn collect_loose(dir: &Path, prefix: &[u8], limit: usize, names: &mut BTreeSet<Vec<u8>>) -> std::io::Result<()> {
     let entries = match std::fs::read_dir(dir) {
         Err(error) if is_absent(&error) => return Ok(()),
         entries => entries?,
@@ -171,7 +246,8 @@ fn walk(dir: &Path, prefix: &[u8], limit: usize, names: &mut BTreeSet<Vec<u8>>) 
         let entry = entry?;
         let name = [prefix, entry.file_name().as_bytes()].concat();
         if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-            walk(&entry.path(), &[&name[..], b"/"].concat(), limit, names)?;
+            let deeper = [&name[..], b"/"].concat();
+            collect_loose(&entry.path(), &deeper, limit, names)?;
         } else if is_valid(&name) {
             names.insert(name);
         }

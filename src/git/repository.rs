@@ -1,13 +1,14 @@
-//! Finds a repository's directories and formats, and runs the `git` program on it.
+//! Finds a repository's directories and formats, and aims the `git` program at it.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output, Stdio};
+use std::process::Command;
 
 use serde::{Deserialize, Serialize};
 
-use super::ObjectId;
+use super::program::{failure, run, unaimed_git};
+use super::{ObjectId, cause};
 use crate::{Context, Error, Result, text};
 
 /// Extensions that leave objects and refs readable by the means used here.
@@ -38,9 +39,29 @@ pub struct Repository {
 
 /// The directory that a one-line file such as `.git` or `commondir` names.
 fn pointer(file: &Path, prefix: &[u8]) -> Option<PathBuf> {
-    let line = std::fs::read(Some(file).filter(|file| file.is_file())?).ok()?;
+    if !file.is_file() {
+        return None;
+    }
+    let line = std::fs::read(file).ok()?;
     let target = line.strip_prefix(prefix)?.trim_ascii_end();
     Some(file.parent()?.join(OsStr::from_bytes(target)))
+}
+
+fn unknown(what: &str, value: &str) -> Error {
+    Error::new(format!("everfs does not know its {what} `{}`", text::escape(value.as_bytes())))
+}
+
+fn check_extensions(config: &gix::config::File) -> Result<()> {
+    let Some(sections) = config.sections_by_name("extensions") else { return Ok(()) };
+    for section in sections {
+        for name in section.value_names() {
+            let name = name.to_string().to_ascii_lowercase();
+            if !KNOWN_EXTENSIONS.contains(&name.as_str()) {
+                return Err(unknown("extension", &name));
+            }
+        }
+    }
+    Ok(())
 }
 
 impl Repository {
@@ -49,18 +70,23 @@ impl Repository {
         path.metadata().cannot("open the repository", path)?;
         let dot_git = path.join(".git");
         let candidates = [pointer(&dot_git, b"gitdir: "), Some(dot_git), pointer(path, b"gitdir: "), Some(path.into())];
-        let found = candidates.into_iter().flatten().find_map(|git_dir| {
-            let common_dir = pointer(&git_dir.join("commondir"), b"").unwrap_or_else(|| git_dir.clone());
-            let complete = git_dir.join("HEAD").is_file() && common_dir.join("objects").is_dir();
-            complete.then_some((git_dir.canonicalize().ok()?, common_dir.canonicalize().ok()?))
-        });
-        let (git_dir, common_dir) = found.ok_or_else(|| {
-            Error::new(format!("{} is not a Git repository", text::path(path)))
-                .hint("name the top of a working tree, or a bare repository")
-        })?;
-        let mut repository = Self { git_dir, common_dir, sha256: false, reftable: false };
+        let Some(mut repository) = candidates.iter().flatten().find_map(|git_dir| Self::at_git_dir(git_dir)) else {
+            return Err(Error::new(format!("{} is not a Git repository", text::path(path)))
+                .hint("name the top of a working tree, or a bare repository"));
+        };
         repository.read_formats().cannot("use the repository", path)?;
         Ok(repository)
+    }
+
+    /// `None` if this is no Git directory. The formats have yet to be read.
+    fn at_git_dir(git_dir: &Path) -> Option<Self> {
+        let common_dir = pointer(&git_dir.join("commondir"), b"").unwrap_or_else(|| git_dir.to_owned());
+        if !git_dir.join("HEAD").is_file() || !common_dir.join("objects").is_dir() {
+            return None;
+        }
+        let git_dir = git_dir.canonicalize().ok()?;
+        let common_dir = common_dir.canonicalize().ok()?;
+        Some(Self { git_dir, common_dir, sha256: false, reftable: false })
     }
 
     fn read_formats(&mut self) -> Result<()> {
@@ -68,34 +94,24 @@ impl Repository {
         if !path.exists() {
             return Ok(());
         }
-        let config = gix::config::File::from_path_no_includes(path, gix::config::Source::Local).map_err(|error| {
-            Error::new(format!("its configuration is unreadable ({})", super::objects::cause(&error)))
-        })?;
-        let unknown = |what: &str, value: &str| {
-            Err(Error::new(format!("everfs does not know its {what} `{}`", text::escape(value.as_bytes()))))
-        };
+        let config = gix::config::File::from_path_no_includes(path, gix::config::Source::Local)
+            .map_err(|error| Error::new(format!("its configuration is unreadable ({})", cause(&error))))?;
         let value = |key: &str| config.string(key).map(|value| value.to_string());
         match value("core.repositoryformatversion").as_deref() {
             None | Some("0") => return Ok(()),
             Some("1") => {}
-            Some(other) => return unknown("format version", other),
+            Some(other) => return Err(unknown("format version", other)),
         }
-        for section in config.sections_by_name("extensions").into_iter().flatten() {
-            for name in section.value_names().map(|name| name.to_string().to_ascii_lowercase()) {
-                if !KNOWN_EXTENSIONS.contains(&name.as_str()) {
-                    return unknown("extension", &name);
-                }
-            }
-        }
+        check_extensions(&config)?;
         match value("extensions.objectformat").as_deref() {
             None | Some("sha1") => {}
             Some("sha256") => self.sha256 = true,
-            Some(other) => return unknown("object format", other),
+            Some(other) => return Err(unknown("object format", other)),
         }
         match value("extensions.refstorage").as_deref() {
             None | Some("files") => {}
             Some("reftable") => self.reftable = true,
-            Some(other) => return unknown("ref storage", other),
+            Some(other) => return Err(unknown("ref storage", other)),
         }
         Ok(())
     }
@@ -111,7 +127,7 @@ impl Repository {
 
     /// The `git` program, aimed at this repository.
     pub fn git(&self) -> Command {
-        let mut git = git_in("/".as_ref());
+        let mut git = unaimed_git();
         git.arg("--git-dir").arg(&self.git_dir);
         git
     }
@@ -141,44 +157,5 @@ impl Repository {
             Some(0 | 1) => Ok(self.parse_id(output.stdout.trim_ascii())),
             _ => Err(failure(&output)),
         }
-    }
-}
-
-/// The `git` program started in `dir`, without the variables that would aim it elsewhere.
-fn git_in(dir: &Path) -> Command {
-    let mut git = Command::new("git");
-    for name in ["DIR", "COMMON_DIR", "WORK_TREE", "INDEX_FILE", "OBJECT_DIRECTORY", "NAMESPACE", "PREFIX"] {
-        git.env_remove(format!("GIT_{name}"));
-    }
-    git.current_dir(dir).stdin(Stdio::null());
-    git
-}
-
-fn run(git: &mut Command) -> Result<Output> {
-    git.output().context(|| "cannot run git").map_err(|error| error.hint("install Git"))
-}
-
-fn failure(output: &Output) -> Error {
-    let lines = output.stderr.split(|&byte| byte == b'\n').filter(|line| !line.is_empty());
-    let said = lines.map(text::escape).collect::<Vec<_>>().join("\n  ");
-    Error::new(format!("git failed: {}", if said.is_empty() { output.status.to_string() } else { said }))
-}
-
-/// What `git` prints, without the last newline.
-pub fn output_of(git: &mut Command) -> Result<Vec<u8>> {
-    let mut output = run(git)?;
-    if !output.status.success() {
-        return Err(failure(&output));
-    }
-    output.stdout.pop_if(|byte| *byte == b'\n');
-    Ok(output.stdout)
-}
-
-/// The answer of a `git` command that says no with status 1.
-pub fn succeeds(git: &mut Command) -> Result<bool> {
-    let output = run(git)?;
-    match output.status.code() {
-        Some(code @ (0 | 1)) => Ok(code == 0),
-        _ => Err(failure(&output)),
     }
 }

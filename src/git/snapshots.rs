@@ -1,36 +1,21 @@
 //! The inside of commits: which inode each tree entry gets, and what the kernel knows of them.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::blobs::Blobs;
-use super::objects::Entry;
+use super::inodes::{COMMITS, InodeClass, unservable};
+use super::tree::GitTreeEntry;
 use super::{EntryKind, ObjectId, Objects, Repository, id_bytes};
-use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, digest, list_dots};
+use crate::shell::{
+    AFTER_FIRST_CHILD, Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, digest, list_dots,
+};
 use crate::time::Time;
 
-/// The top four bits of an inode number.
-#[derive(Clone, Copy)]
-pub enum Tag {
-    Blob = 0,
-    Tree = 1,
-    Commit = 2,
-    Symlink = 3,
-    Executable = 4,
-    Synthetic = 15,
-}
-
-impl Tag {
-    pub const fn node(self, bits: u64) -> NodeId {
-        NodeId(bits & ((1 << 60) - 1) | (self as u64) << 60)
-    }
-}
-
-/// The directory that holds the commits.
-pub const COMMITS: NodeId = Tag::Synthetic.node(1);
 /// The longest target that a symlink can have.
 const LINK_MAX: u64 = 4095;
 
@@ -49,8 +34,9 @@ impl Settings {
     pub const TREE_CACHE: usize = 4096;
 }
 
+/// A file or directory in a commit that the kernel has been told of.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Node {
+struct SnapshotNode {
     kind: EntryKind,
     #[serde(with = "id_bytes")]
     id: ObjectId,
@@ -63,9 +49,21 @@ struct Node {
 /// What must survive an upgrade.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Table {
-    nodes: HashMap<NodeId, Node>,
+    nodes: HashMap<NodeId, SnapshotNode>,
     /// For each contested inode, the ids that lost. Its winner is never forgotten.
     collisions: BTreeMap<NodeId, Vec<String>>,
+}
+
+impl Table {
+    /// Each loser is logged once.
+    fn note_collision(&mut self, number: NodeId, winner: ObjectId, loser: ObjectId) {
+        let loser = loser.to_string();
+        let losers = self.collisions.entry(number).or_default();
+        if !losers.contains(&loser) {
+            tracing::error!("objects {winner} and {loser} both map to inode {}; the second is refused", number.0);
+            losers.push(loser);
+        }
+    }
 }
 
 /// A [`Shell`] with no root: [`Snapshots::commit`] leads into it.
@@ -76,23 +74,28 @@ pub struct Snapshots {
     pub(super) table: Mutex<Table>,
 }
 
-fn low_bits(id: ObjectId) -> u64 {
-    id.as_slice().last_chunk().map_or(0, |last| u64::from_be_bytes(*last))
-}
-
-/// Stands in a listing for a name that cannot be served. The kernel may not cache it, so it looks
-/// the name up when it is used and gets the error then, while the other names stay usable.
-pub fn unservable(slot: Slot<'_>, kind: Kind) -> Attrs {
-    let node = Tag::Synthetic.node(digest(&[b"unservable", &slot.parent.0.to_le_bytes(), slot.name]));
-    Attrs::plain(node, kind, 0, 0, Time::default(), Duration::ZERO)
-}
-
-fn kind_and_mode(kind: EntryKind) -> (Kind, u32) {
+fn served_kind(kind: EntryKind) -> Kind {
     match kind {
-        EntryKind::File => (Kind::File, 0o444),
-        EntryKind::Executable => (Kind::File, 0o555),
-        EntryKind::Symlink => (Kind::Symlink, 0o777),
-        EntryKind::Tree | EntryKind::Submodule => (Kind::Dir, 0o555),
+        EntryKind::File | EntryKind::Executable => Kind::File,
+        EntryKind::Symlink => Kind::Symlink,
+        EntryKind::Tree | EntryKind::Submodule => Kind::Dir,
+    }
+}
+
+fn served_mode(kind: EntryKind) -> u32 {
+    match kind {
+        EntryKind::File => 0o444,
+        EntryKind::Symlink => 0o777,
+        EntryKind::Executable | EntryKind::Tree | EntryKind::Submodule => 0o555,
+    }
+}
+
+fn inode_class(kind: EntryKind) -> InodeClass {
+    match kind {
+        EntryKind::File => InodeClass::Blob,
+        EntryKind::Executable => InodeClass::Executable,
+        EntryKind::Symlink => InodeClass::Symlink,
+        EntryKind::Tree | EntryKind::Submodule => InodeClass::Tree,
     }
 }
 
@@ -107,10 +110,8 @@ impl Snapshots {
         let (tree, time) = self.objects.commit(id)?;
         // A commit has no size, so that field tells apart two whose ids share their low bits and tree.
         let size = digest(&[id.as_slice()]);
-        self.claim(
-            Tag::Commit.node(low_bits(id)),
-            Node { kind: EntryKind::Tree, id: tree, parent: COMMITS, time, size, references: 0 },
-        )
+        let node = SnapshotNode { kind: EntryKind::Tree, id: tree, parent: COMMITS, time, size, references: 0 };
+        self.claim(InodeClass::Commit.node_of_object(id), node)
     }
 
     /// Frees the disk space held for large blobs that nobody reads, and for deleted packs.
@@ -126,96 +127,110 @@ impl Snapshots {
     /// Each contested inode, with a description.
     pub(super) fn collisions(&self) -> BTreeMap<NodeId, String> {
         let table = self.table.lock();
-        let describe = |(node, losers): (&NodeId, &Vec<String>)| {
+        let mut descriptions = BTreeMap::new();
+        for (&number, losers) in &table.collisions {
+            let Some(winner) = table.nodes.get(&number) else { continue };
             let refused: String = losers.iter().map(|id| format!("refused {id}\n")).collect();
-            Some((*node, format!("serving {}\n{refused}", table.nodes.get(node)?.id)))
-        };
-        table.collisions.iter().filter_map(describe).collect()
+            descriptions.insert(number, format!("serving {}\n{refused}", winner.id));
+        }
+        descriptions
     }
 
-    fn claim(&self, number: NodeId, new: Node) -> FsResult<Attrs> {
+    /// Whether equal content has one inode, wherever it appears.
+    fn is_shared(&self, kind: EntryKind) -> bool {
+        // The kernel allows a directory only one parent, so directories are never shared.
+        !kind.is_dir() && !self.settings.exact_times
+    }
+
+    /// Counts a reference to `new` under this number, unless something else has the number.
+    fn claim(&self, number: NodeId, new: SnapshotNode) -> FsResult<Attrs> {
         let mut table = self.table.lock();
-        let node = table.nodes.entry(number).or_insert(new);
-        let shared = !self.settings.exact_times && kind_and_mode(new.kind).0 != Kind::Dir;
-        if node.id == new.id && (shared || (node.parent, node.size) == (new.parent, new.size)) {
-            node.references += 1;
-            return Ok(self.describe(number, node));
+        let holder = table.nodes.entry(number).or_insert(new);
+        let is_in_same_place = holder.parent == new.parent && holder.size == new.size;
+        if holder.id == new.id && (self.is_shared(new.kind) || is_in_same_place) {
+            holder.references += 1;
+            return Ok(self.describe(number, holder));
         }
-        let (winner, loser) = (node.id, new.id.to_string());
-        let losers = table.collisions.entry(number).or_default();
-        if !losers.contains(&loser) {
-            tracing::error!("objects {winner} and {loser} both map to inode {}; the second is refused", number.0);
-            losers.push(loser);
-        }
+        let winner = holder.id;
+        table.note_collision(number, winner, new.id);
         Err(FsError::Collision)
     }
 
-    fn describe(&self, number: NodeId, node: &Node) -> Attrs {
-        let (kind, mode) = kind_and_mode(node.kind);
+    fn describe(&self, number: NodeId, node: &SnapshotNode) -> Attrs {
+        let kind = served_kind(node.kind);
+        let mode = served_mode(node.kind);
         let size = if kind == Kind::Dir { 0 } else { node.size };
         let attrs = Attrs::plain(number, kind, mode, size, node.time, self.settings.attr_ttl);
         Attrs { entry_ttl: self.settings.entry_ttl, ..attrs }
     }
 
-    fn node(&self, number: NodeId) -> FsResult<Node> {
+    fn node(&self, number: NodeId) -> FsResult<SnapshotNode> {
         self.table.lock().nodes.get(&number).copied().ok_or(FsError::Stale)
     }
 
-    fn child(&self, parent: NodeId, time: Time, entry: &Entry) -> FsResult<Attrs> {
-        let by_position = || digest(&[&parent.0.to_le_bytes(), &entry.name, entry.id.as_slice()]);
-        let tag = match entry.kind {
-            EntryKind::File => Tag::Blob,
-            EntryKind::Executable => Tag::Executable,
-            EntryKind::Symlink => Tag::Symlink,
-            EntryKind::Tree | EntryKind::Submodule => Tag::Tree,
-        };
-        // The kernel allows a directory only one parent, so directories are never shared.
-        let is_dir = matches!(tag, Tag::Tree);
-        let number = tag.node(if is_dir || self.settings.exact_times { by_position() } else { low_bits(entry.id) });
+    fn number_of(&self, parent: NodeId, entry: &GitTreeEntry) -> NodeId {
+        let class = inode_class(entry.kind);
+        if self.is_shared(entry.kind) {
+            class.node_of_object(entry.id)
+        } else {
+            class.node(digest(&[&parent.0.to_le_bytes(), &entry.name, entry.id.as_slice()]))
+        }
+    }
+
+    fn size_of(&self, number: NodeId, entry: &GitTreeEntry) -> FsResult<u64> {
+        if entry.kind.is_dir() {
+            return Ok(0);
+        }
+        match self.node(number) {
+            Ok(known) if known.id == entry.id => Ok(known.size),
+            _ => self.objects.blob_size(entry.id),
+        }
+    }
+
+    /// It counts as a reference.
+    fn child(&self, parent: NodeId, time: Time, entry: &GitTreeEntry) -> FsResult<Attrs> {
+        let number = self.number_of(parent, entry);
         if number <= NodeId::ROOT {
             return Err(FsError::Collision);
         }
-        let size = match self.node(number) {
-            _ if is_dir => 0,
-            Ok(known) if known.id == entry.id => known.size,
-            _ => self.objects.blob_size(entry.id)?,
-        };
-        self.claim(number, Node { kind: entry.kind, id: entry.id, parent, time, size, references: 0 })
+        let size = self.size_of(number, entry)?;
+        self.claim(number, SnapshotNode { kind: entry.kind, id: entry.id, parent, time, size, references: 0 })
     }
 }
 
 impl Shell for Snapshots {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         let dir = self.node(slot.parent)?;
-        match dir.kind {
-            EntryKind::Tree => self
-                .objects
-                .tree(dir.id)?
-                .find(slot.name)
-                .map(|entry| self.child(slot.parent, dir.time, entry))
-                .transpose(),
-            EntryKind::Submodule => Ok(None),
-            _ => Err(FsError::NotDir),
-        }
+        let tree = match dir.kind {
+            EntryKind::Tree => self.objects.tree(dir.id)?,
+            EntryKind::Submodule => return Ok(None),
+            _ => return Err(FsError::NotDir),
+        };
+        let Some(entry) = tree.find(slot.name) else { return Ok(None) };
+        Ok(Some(self.child(slot.parent, dir.time, entry)?))
     }
 
-    fn attrs(&self, node: NodeId) -> FsResult<Attrs> {
-        Ok(self.describe(node, &self.node(node)?))
+    fn attrs(&self, number: NodeId) -> FsResult<Attrs> {
+        let node = self.node(number)?;
+        Ok(self.describe(number, &node))
     }
 
     fn enumerate(&self, number: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
         let dir = self.node(number)?;
         let tree = match dir.kind {
             EntryKind::Tree => self.objects.tree(dir.id)?,
-            EntryKind::Submodule => Default::default(),
+            EntryKind::Submodule => Arc::default(),
             _ => return Err(FsError::NotDir),
         };
         let Some(first) = list_dots(self.describe(number, &dir), dir.parent, offset, sink) else { return Ok(()) };
         for (index, entry) in tree.entries.iter().enumerate().skip(first) {
-            let slot = Slot { parent: number, name: &entry.name };
-            let attrs =
-                self.child(number, dir.time, entry).unwrap_or_else(|_| unservable(slot, kind_and_mode(entry.kind).0));
-            if !sink(DirEntry { name: &entry.name, attrs, next: index as u64 + 3 }) {
+            let name = &entry.name;
+            let attrs = match self.child(number, dir.time, entry) {
+                Ok(attrs) => attrs,
+                Err(_) => unservable(Slot { parent: number, name }, served_kind(entry.kind)),
+            };
+            let taken = sink(DirEntry { name, attrs, next: AFTER_FIRST_CHILD + index as u64 });
+            if !taken {
                 self.forget(attrs.node, 1);
                 break;
             }
@@ -223,20 +238,23 @@ impl Shell for Snapshots {
         Ok(())
     }
 
-    fn read(&self, node: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>> {
-        let node = self.node(node)?;
-        if kind_and_mode(node.kind).0 == Kind::Dir {
+    fn read(&self, number: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>> {
+        let node = self.node(number)?;
+        if node.kind.is_dir() {
             return Err(FsError::IsDir);
         }
         self.blobs.read(&self.objects, node.id, node.size, offset, size)
     }
 
     fn read_link(&self, number: NodeId) -> FsResult<Vec<u8>> {
-        match self.node(number)? {
-            Node { kind: EntryKind::Symlink, size: ..=LINK_MAX, .. } => self.read(number, 0, LINK_MAX as u32),
-            Node { kind: EntryKind::Symlink, .. } => Err(FsError::NameTooLong),
-            _ => Err(FsError::Invalid),
+        let node = self.node(number)?;
+        if node.kind != EntryKind::Symlink {
+            return Err(FsError::Invalid);
         }
+        if node.size > LINK_MAX {
+            return Err(FsError::NameTooLong);
+        }
+        self.read(number, 0, LINK_MAX as u32)
     }
 
     fn invalidate(&self, _: NodeId) {}

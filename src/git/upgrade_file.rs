@@ -28,16 +28,21 @@ pub struct UpgradeFile {
 
 impl UpgradeFile {
     pub fn restore(incoming: Option<KeptFd>) -> Result<Self> {
-        let incoming = incoming.map(KeptFd::take).transpose()?.map(File::from);
-        Ok(Self { incoming: Mutex::new(incoming), ..Self::default() })
+        let Some(incoming) = incoming else { return Ok(Self::default()) };
+        let file = File::from(incoming.take()?);
+        Ok(Self { incoming: Mutex::new(Some(file)), ..Self::default() })
     }
 
     pub fn save(&self, handover: &mut Handover) -> Result<Option<KeptFd>> {
-        self.incoming.lock().as_ref().map(|file| handover.keep(file.try_clone()?)).transpose()
+        let incoming = self.incoming.lock();
+        let Some(file) = &*incoming else { return Ok(None) };
+        Ok(Some(handover.keep(file.try_clone()?)?))
     }
 
     pub fn size(&self) -> u64 {
-        self.incoming.lock().as_ref().and_then(|file| file.metadata().ok()).map_or(0, |meta| meta.len())
+        let incoming = self.incoming.lock();
+        let Some(file) = &*incoming else { return 0 };
+        file.metadata().map_or(0, |metadata| metadata.len())
     }
 
     pub fn open(&self, caller: Caller) -> FsResult<()> {
@@ -48,19 +53,24 @@ impl UpgradeFile {
         if incoming.is_some() {
             return Err(Errno::BUSY.into());
         }
-        *incoming = Some(rustix::fs::memfd_create("everfs", MemfdFlags::CLOEXEC)?.into());
+        let memory = rustix::fs::memfd_create("everfs", MemfdFlags::CLOEXEC)?;
+        *incoming = Some(File::from(memory));
         Ok(())
     }
 
+    /// `end` is how far into the file the change reaches.
     fn change(&self, end: u64, change: impl FnOnce(&File) -> std::io::Result<()>) -> FsResult<()> {
         if end > MAX_SIZE {
             return Err(Errno::FBIG.into());
         }
-        Ok(change(self.incoming.lock().as_ref().ok_or(FsError::ReadOnly)?)?)
+        let incoming = self.incoming.lock();
+        let file = incoming.as_ref().ok_or(FsError::ReadOnly)?;
+        Ok(change(file)?)
     }
 
     pub fn write(&self, offset: u64, data: &[u8]) -> FsResult<usize> {
-        self.change(offset.saturating_add(data.len() as u64), |file| file.write_all_at(data, offset))?;
+        let end = offset.saturating_add(data.len() as u64);
+        self.change(end, |file| file.write_all_at(data, offset))?;
         Ok(data.len())
     }
 
@@ -70,7 +80,8 @@ impl UpgradeFile {
 
     /// `cp` and other copiers use this on a binary that has holes.
     pub fn allocate(&self, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        self.change(offset.saturating_add(length), |file| Ok(rustix::fs::fallocate(file, how.flags(), offset, length)?))
+        let end = offset.saturating_add(length);
+        self.change(end, |file| Ok(rustix::fs::fallocate(file, how.flags(), offset, length)?))
     }
 
     pub fn release(&self) -> FsResult<()> {

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::Repository;
@@ -15,7 +15,17 @@ pub struct Watcher {
     inotify: Option<OwnedFd>,
     repository: Repository,
     /// The watches on Git directories, where most changes are not about refs.
-    tops: Vec<i32>,
+    git_dir_watches: Vec<i32>,
+}
+
+fn start_inotify() -> Option<OwnedFd> {
+    match inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK) {
+        Ok(inotify) => Some(inotify),
+        Err(error) => {
+            tracing::warn!("cannot watch refs ({error}); --ref-ttl applies");
+            None
+        }
+    }
 }
 
 fn watch(inotify: &OwnedFd, dir: &Path) -> Option<i32> {
@@ -25,7 +35,8 @@ fn watch(inotify: &OwnedFd, dir: &Path) -> Option<i32> {
 
 fn watch_tree(inotify: &OwnedFd, dir: &Path) {
     watch(inotify, dir);
-    for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
+    let Ok(entries) = std::fs::read_dir(dir) else { return };
+    for entry in entries.flatten() {
         if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
             watch_tree(inotify, &entry.path());
         }
@@ -35,10 +46,8 @@ fn watch_tree(inotify: &OwnedFd, dir: &Path) {
 impl Watcher {
     /// `inotify` is the previous binary's, if there was one.
     pub fn new(repository: Repository, inotify: Option<OwnedFd>) -> Self {
-        let inotify = inotify.map_or_else(|| inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK), Ok);
-        let inotify =
-            inotify.inspect_err(|error| tracing::warn!("cannot watch refs ({error}); --ref-ttl applies")).ok();
-        Self { inotify, repository, tops: Vec::new() }
+        let inotify = inotify.or_else(start_inotify);
+        Self { inotify, repository, git_dir_watches: Vec::new() }
     }
 
     pub fn descriptor(&self) -> Option<&OwnedFd> {
@@ -49,7 +58,7 @@ impl Watcher {
     pub fn arm(&mut self) {
         let Some(inotify) = &self.inotify else { return };
         let Repository { git_dir, common_dir, .. } = &self.repository;
-        self.tops = [git_dir, common_dir].iter().filter_map(|dir| watch(inotify, dir)).collect();
+        self.git_dir_watches = [git_dir, common_dir].iter().filter_map(|dir| watch(inotify, dir)).collect();
         for dir in [common_dir.join("refs"), common_dir.join("reftable"), git_dir.join("reftable")] {
             watch_tree(inotify, &dir);
         }
@@ -61,21 +70,34 @@ impl Watcher {
             std::thread::sleep(timeout);
             return false;
         };
-        let _ = rustix::event::poll(&mut [PollFd::new(inotify, PollFlags::IN)], timeout.try_into().ok().as_ref());
+        let timeout = Timespec::try_from(timeout).ok();
+        let _ = rustix::event::poll(&mut [PollFd::new(inotify, PollFlags::IN)], timeout.as_ref());
+
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut events = inotify::Reader::new(inotify, &mut buffer);
-        let (mut changed, mut new_dirs) = (false, false);
+        let mut changed = false;
+        let mut may_have_new_dirs = false;
         while let Ok(event) = events.next() {
-            let name = event.file_name().map_or(&[][..], |name| name.to_bytes());
-            let at_top = self.tops.contains(&event.wd());
-            let matters =
-                if at_top { matches!(name, b"HEAD" | b"packed-refs" | b"refs") } else { !name.ends_with(b".lock") };
-            changed |= matters;
-            new_dirs |= matters && event.events().intersects(ReadFlags::ISDIR | ReadFlags::QUEUE_OVERFLOW);
+            if !self.is_about_refs(&event) {
+                continue;
+            }
+            changed = true;
+            if event.events().intersects(ReadFlags::ISDIR | ReadFlags::QUEUE_OVERFLOW) {
+                may_have_new_dirs = true;
+            }
         }
-        if new_dirs {
+        if may_have_new_dirs {
             self.arm();
         }
         changed
+    }
+
+    fn is_about_refs(&self, event: &inotify::Event<'_>) -> bool {
+        let name = event.file_name().unwrap_or_default().to_bytes();
+        if self.git_dir_watches.contains(&event.wd()) {
+            matches!(name, b"HEAD" | b"packed-refs" | b"refs")
+        } else {
+            !name.ends_with(b".lock")
+        }
     }
 }
