@@ -49,6 +49,14 @@ impl Source {
                 (TokenTree::Group(body), [.., TokenTree::Ident(keyword), name]) if keyword == "mod" => {
                     self.scan(body.stream(), &[module, &[name.to_string()]].concat());
                 }
+                (TokenTree::Group(argument), [.., dot, TokenTree::Ident(method)])
+                    if is_punct(dot, '.') && (method == "stdout" || method == "stderr") =>
+                {
+                    // Choosing where a child process prints is not printing.
+                    let printed_before = self.prints;
+                    self.scan(argument.stream(), module);
+                    self.prints = printed_before;
+                }
                 (TokenTree::Group(group), _) => self.scan(group.stream(), module),
                 (TokenTree::Literal(literal), _) => {
                     let text = literal.to_string();
@@ -279,7 +287,7 @@ const MADE_UP_SOURCES: [(&str, &str); 8] = [
     ("os/sys.rs", "use crate::error::Error; fn f() { unsafe {} }"),
     ("store/mod.rs", "mod index; mod packs; mod raw; pub use self::index::Index;"),
     ("store/index/mod.rs", r#"use rusqlite::Row; use super::packs::Packs; const Q: &str = "SELECT 1";"#),
-    ("store/packs.rs", r#"use super::{Index, raw::Raw}; fn f() { child.stdout(); g("println!(crate::cli)"); }"#),
+    ("store/packs.rs", r#"use super::{Index, raw::Raw}; fn f() { c.stdout(io::stderr()).stderr(); "dbg!()" }"#),
     ("store/raw.rs", "pub(crate) fn f() {} mod inner { use super::packs; }"),
     ("cli/mod.rs", "use everfs::store::Index; fn f() { println!(); }"),
 ];
