@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::tree::join;
+use super::base_path::{join, parent_of};
 use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, Shell, Slot};
 use crate::text;
 
 pub struct Base {
     pub shell: Arc<dyn Shell>,
-    /// Each holds one reference in the shell.
+    /// Each holds one reference in the shell. The root is always here.
     found: Mutex<HashMap<Vec<u8>, Attrs>>,
 }
 
@@ -24,44 +24,54 @@ impl Base {
     /// What is at `path`, which is relative to the root and empty for the root itself.
     pub fn find(&self, path: &[u8]) -> FsResult<Option<Attrs>> {
         let mut found = self.found.lock();
-        let mut known = path;
-        while !found.contains_key(known) {
-            known = super::tree::parent_of(known);
+        let mut nearest = path;
+        while !found.contains_key(nearest) {
+            nearest = parent_of(nearest);
         }
-        let (mut attrs, mut walked) = (found[known], known.to_vec());
-        for name in path[known.len()..].split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
-            let slot = Slot { parent: attrs.node, name };
-            let Some(child) = (if attrs.kind == Kind::Dir { self.shell.lookup(slot)? } else { None }) else {
+        let mut attrs = found[nearest];
+        let mut walked = nearest.to_vec();
+        let rest = &path[nearest.len()..];
+        for name in rest.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
+            if attrs.kind != Kind::Dir {
+                return Ok(None);
+            }
+            let Some(child) = self.shell.lookup(Slot { parent: attrs.node, name })? else {
                 return Ok(None);
             };
-            (attrs, walked) = (child, join(&walked, name));
+            attrs = child;
+            walked = join(&walked, name);
             found.insert(walked.clone(), child);
         }
         Ok(Some(attrs))
     }
 
+    /// As [`Self::find`], for a path that the base is known to have had.
     pub(super) fn require(&self, path: &[u8]) -> FsResult<Attrs> {
         self.find(path)?.ok_or_else(|| FsError::Failed(format!("the base has lost {}", text::escape(path))))
     }
 
+    /// The names in the directory at `path`.
     pub(super) fn names(&self, path: &[u8]) -> FsResult<Vec<Vec<u8>>> {
-        let mut entries = Vec::new();
-        let listed = self.shell.enumerate(self.require(path)?.node, 0, &mut |entry| {
+        let dir = self.require(path)?;
+        let mut children = Vec::new();
+        let listed = self.shell.enumerate(dir.node, 0, &mut |entry| {
             if !matches!(entry.name, b"." | b"..") {
-                entries.push((entry.name.to_vec(), entry.attrs));
+                children.push((entry.name.to_vec(), entry.attrs));
             }
             true
         });
+        // Even a listing that failed half way has taken references.
         let mut found = self.found.lock();
-        for (name, attrs) in &entries {
+        for (name, attrs) in &children {
+            let child_path = join(path, name);
             // What may not be cached may be a stand-in for an error, so it is looked up again.
-            let path = join(path, name);
-            if attrs.attr_ttl.is_zero() || found.contains_key(&path) {
+            if attrs.attr_ttl.is_zero() || found.contains_key(&child_path) {
                 self.shell.forget(attrs.node, 1);
             } else {
-                found.insert(path, *attrs);
+                found.insert(child_path, *attrs);
             }
         }
-        listed.map(|()| entries.into_iter().map(|(name, _)| name).collect())
+        listed?;
+        Ok(children.into_iter().map(|(name, _)| name).collect())
     }
 }

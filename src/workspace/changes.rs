@@ -1,97 +1,92 @@
-//! The whole tree at once: what differs from the base, and dropping it.
+//! Finds the paths at which a workspace may differ from its base.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::sync::Arc;
+use std::collections::{BTreeSet, HashSet};
 
-use super::overlay::Overlay;
-use super::pending::Pending;
-use super::tree::{Body, Change, join, parent_of};
-use super::{Base, Origin};
-use crate::shell::{FsResult, Kind, NodeId, Slot, Stale};
+use super::base_path::{join, parent_of};
+use super::tree::{Body, OverlayNode};
+use super::view::{FoundNode, MergedView};
+use crate::shell::{Attrs, FsResult, Kind, NodeId, Slot};
 
-/// What each name leads to; `None` where that cannot be read.
-type Entries = BTreeMap<(NodeId, Vec<u8>), Option<(NodeId, Kind)>>;
+/// A path that is still to be compared, with what the workspace has there.
+struct PathToCompare {
+    path: Vec<u8>,
+    new: Option<FoundNode>,
+}
 
-impl Pending {
+impl MergedView {
     /// The sorted paths of files and symlinks, here or in the base, that may differ between the two.
     pub fn changed_paths(&self) -> FsResult<BTreeSet<Vec<u8>>> {
-        let mut touched = HashSet::new();
-        for mut origin in self.state.tree.nodes.values().filter_map(|node| node.origin.as_deref()) {
-            while touched.insert(origin) {
-                origin = parent_of(origin);
-            }
-        }
+        let touched = self.touched_base_paths();
         let mut changed = BTreeSet::new();
-        let mut queue = vec![(Vec::new(), Some((NodeId::ROOT, self.node(NodeId::ROOT)?)))];
-        while let Some((path, new)) = queue.pop() {
-            let in_place = new.as_ref().map(|(_, node)| node).filter(|node| node.origin.as_ref() == Some(&path));
-            if in_place.is_some() && !touched.contains(&path[..]) {
+        let root = FoundNode { id: NodeId::ROOT, node: self.node(NodeId::ROOT)? };
+        let mut queue = vec![PathToCompare { path: Vec::new(), new: Some(root) }];
+        while let Some(PathToCompare { path, new }) = queue.pop() {
+            let new_node = new.as_ref().map(|new| &new.node);
+            if new_node.is_some_and(|node| is_in_place(node, &path)) && !touched.contains(&path[..]) {
                 continue;
             }
             let old = self.base.find(&path)?;
-            let kinds = [old.map(|old| old.kind), new.as_ref().map(|(_, node)| node.kind)];
-            let same =
-                in_place.is_some_and(|node| node.body == Body::Base && old.is_some_and(|old| old.mode == node.mode));
-            if !same && kinds.iter().any(|kind| matches!(kind, Some(Kind::File | Kind::Symlink))) {
+            if file_may_differ(&path, old, new_node) {
                 changed.insert(path.clone());
             }
-            let dir = new.filter(|(_, node)| node.kind == Kind::Dir);
-            let mut names = dir.as_ref().map(|(id, dir)| self.names(*id, dir)).transpose()?.unwrap_or_default();
-            if kinds[0] == Some(Kind::Dir) {
-                names.extend(self.base.names(&path)?);
-            }
-            for name in names.iter().filter(|name| *name != b".git") {
-                let child = dir.as_ref().map(|(id, dir)| self.child(dir, Slot { parent: *id, name }));
-                queue.push((join(&path, name), child.transpose()?.flatten()));
-            }
+            self.queue_children(&path, old, new, &mut queue)?;
         }
         Ok(changed)
     }
 
-    /// The entries of the directories that the kernel holds.
-    fn known_entries(&self) -> Entries {
-        let mut entries = BTreeMap::new();
-        for &id in self.known.keys().chain([&NodeId::ROOT]) {
-            let Ok(dir) = self.dir(id) else { continue };
-            for name in self.names(id, &dir).unwrap_or_default() {
-                let child = self.child(&dir, Slot { parent: id, name: &name }).ok().flatten();
-                entries.insert((id, name), child.map(|(child, node)| (child, node.kind)));
+    /// The base's paths of the nodes that were changed, and of every directory above them.
+    fn touched_base_paths(&self) -> HashSet<&[u8]> {
+        let mut touched = HashSet::new();
+        for mut path in self.state.tree.nodes.values().filter_map(|node| node.origin.as_deref()) {
+            while touched.insert(path) {
+                path = parent_of(path);
             }
         }
-        entries
+        touched
+    }
+
+    /// Queues every name that is in the directory `path` on either side.
+    fn queue_children(
+        &self,
+        path: &[u8],
+        old: Option<Attrs>,
+        new: Option<FoundNode>,
+        queue: &mut Vec<PathToCompare>,
+    ) -> FsResult<()> {
+        let new_dir = new.filter(|new| new.node.kind == Kind::Dir);
+        let mut names = match &new_dir {
+            Some(dir) => self.names(dir.id, &dir.node)?,
+            None => BTreeSet::new(),
+        };
+        if old.is_some_and(|old| old.kind == Kind::Dir) {
+            names.extend(self.base.names(path)?);
+        }
+        for name in names.iter().filter(|name| *name != b".git") {
+            let child = match &new_dir {
+                Some(dir) => self.child(&dir.node, Slot { parent: dir.id, name })?,
+                None => None,
+            };
+            queue.push(PathToCompare { path: join(path, name), new: child });
+        }
+        Ok(())
     }
 }
 
-impl Overlay {
-    pub(super) fn checkpoint(&self, commit: &str) -> FsResult<()> {
-        let mut pending = self.pending.lock();
-        let mut changes = pending.settled();
-        changes.push(Change::Checkpoint(commit.into()));
-        pending.commit(changes, false)
-    }
+/// Whether the node at `path` is the one that the base has there.
+fn is_in_place(node: &OverlayNode, path: &[u8]) -> bool {
+    node.origin.as_deref() == Some(path)
+}
 
-    /// Returns to the checkpoint, or starts afresh on `onto`.
-    pub(super) fn discard(&self, onto: Option<(Origin, Arc<Base>)>) -> FsResult<()> {
-        let mut pending = self.pending.lock();
-        let before = pending.known_entries();
-        let nameless = |pending: &Pending| -> HashSet<NodeId> {
-            pending.state.tree.nodes.iter().filter(|(_, node)| node.nlink == 0).map(|(id, _)| *id).collect()
-        };
-        let deleted = nameless(&pending);
-        let (origin, base) = onto.unzip();
-        pending.commit(vec![origin.map_or(Change::Revert, Change::Rebase)], true)?;
-        pending.base = base.unwrap_or_else(|| pending.base.clone());
-        pending.hot.clear();
-        // To the kernel a deleted inode is dead for good, so what comes back must be a new one.
-        for id in deleted.difference(&nameless(&pending)) {
-            pending.known.entry(*id).and_modify(|known| known.generation = known.generation.wrapping_add(1));
-        }
-        let after = pending.known_entries();
-        // Dropping an unchanged name would cut off the programs that are inside that directory.
-        let differing: BTreeSet<_> =
-            before.keys().chain(after.keys()).filter(|key| before.get(key) != after.get(key)).collect();
-        differing.into_iter().for_each(|(dir, name)| self.invalidations.push(Stale::Entry(*dir, name.clone())));
-        pending.known.keys().chain([&NodeId::ROOT]).for_each(|id| self.invalidations.push(Stale::Node(*id)));
-        Ok(())
+/// Whether either side has a file or a symlink at `path`, and the other is not known to have the same.
+fn file_may_differ(path: &[u8], old: Option<Attrs>, new: Option<&OverlayNode>) -> bool {
+    if let Some(old) = old
+        && let Some(new) = new
+        && is_in_place(new, path)
+        && new.body == Body::Base
+        && new.mode == old.mode
+    {
+        return false;
     }
+    let has_content = |kind| matches!(kind, Kind::File | Kind::Symlink);
+    old.is_some_and(|old| has_content(old.kind)) || new.is_some_and(|new| has_content(new.kind))
 }

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use super::worktree::{Worktree, is_dot_git};
+use super::git_index::is_dot_git;
+use super::worktree::Worktree;
 use crate::git::{Settings, Snapshots};
 use crate::shell::{Attrs, DirEntry, DirSink, FsResult, Kind, NodeId, Shell, Slot, slice};
 
 const DOT_GIT: NodeId = NodeId(u64::MAX);
+/// The offset after `.git`, which is listed last.
+const END_OF_LISTING: u64 = i64::MAX as u64;
 const TTL: Duration = Duration::from_secs(300);
 /// Sharing inodes gains nothing under an overlay, and could make ids collide: hence `exact_times`.
 const SETTINGS: Settings = Settings {
@@ -26,13 +29,16 @@ pub struct Checkout {
 impl Checkout {
     pub fn open(worktree: Worktree) -> FsResult<Self> {
         let snapshots = Snapshots::new(&worktree.repository, SETTINGS);
-        Ok(Self { root: snapshots.commit(worktree.commit)?.node, worktree, snapshots })
+        let root = snapshots.commit(worktree.commit)?.node;
+        Ok(Self { worktree, snapshots, root })
     }
 
+    /// The id that `snapshots` has for this node.
     fn inner(&self, node: NodeId) -> NodeId {
         if node == NodeId::ROOT { self.root } else { node }
     }
 
+    /// Makes attributes from `snapshots` those of a file that was checked out.
     fn dress(&self, attrs: Attrs) -> Attrs {
         let node = if attrs.node == self.root { NodeId::ROOT } else { attrs.node };
         Attrs::plain(node, attrs.kind, attrs.mode | 0o200, attrs.size, self.worktree.time, attrs.attr_ttl)
@@ -41,10 +47,14 @@ impl Checkout {
 
 impl Shell for Checkout {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
-        if is_dot_git(slot.name) {
-            return (slot.parent == NodeId::ROOT && slot.name == b".git").then(|| self.attrs(DOT_GIT)).transpose();
+        if slot.parent == NodeId::ROOT && slot.name == b".git" {
+            return Ok(Some(self.attrs(DOT_GIT)?));
         }
-        Ok(self.snapshots.lookup(Slot { parent: self.inner(slot.parent), ..slot })?.map(|attrs| self.dress(attrs)))
+        if is_dot_git(slot.name) {
+            return Ok(None);
+        }
+        let found = self.snapshots.lookup(Slot { parent: self.inner(slot.parent), ..slot })?;
+        Ok(found.map(|attrs| self.dress(attrs)))
     }
 
     fn attrs(&self, node: NodeId) -> FsResult<Attrs> {
@@ -56,14 +66,13 @@ impl Shell for Checkout {
     }
 
     fn enumerate(&self, dir: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
-        const LAST: u64 = i64::MAX as u64;
-        let mut room = offset < LAST;
+        let mut has_room = offset < END_OF_LISTING;
         self.snapshots.enumerate(self.inner(dir), offset, &mut |entry| {
-            room = is_dot_git(entry.name) || sink(DirEntry { attrs: self.dress(entry.attrs), ..entry });
-            room
+            has_room = is_dot_git(entry.name) || sink(DirEntry { attrs: self.dress(entry.attrs), ..entry });
+            has_room
         })?;
-        if room && dir == NodeId::ROOT {
-            sink(DirEntry { name: b".git", attrs: self.attrs(DOT_GIT)?, next: LAST });
+        if has_room && dir == NodeId::ROOT {
+            sink(DirEntry { name: b".git", attrs: self.attrs(DOT_GIT)?, next: END_OF_LISTING });
         }
         Ok(())
     }

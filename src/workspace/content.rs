@@ -12,7 +12,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
-use super::tree::{Body, DataId, Hash, State};
+use super::tree::{Body, DataHash, DataId, PendingTree, WorkspaceState};
 use crate::shell::{FsError, FsResult};
 use crate::text;
 
@@ -29,36 +29,46 @@ pub struct Owed {
     pub garbage: HashSet<DataId>,
 }
 
-pub struct Content {
+pub struct ContentFiles {
     pub dir: PathBuf,
     pub owed: Owed,
+    /// How many nodes, in the tree and in the last commit, have each file as their body.
     users: HashMap<DataId, usize>,
-    blobs: HashMap<Hash, DataId>,
+    blobs: HashMap<DataHash, DataId>,
     open: LruCache<DataId, Arc<File>>,
 }
 
 pub fn path(dir: &Path, data: DataId) -> PathBuf {
-    dir.join(data.to_string())
+    dir.join(data.0.to_string())
 }
 
 pub fn create(dir: &Path, data: DataId) -> std::io::Result<File> {
     File::options().read(true).write(true).create_new(true).mode(0o600).open(path(dir, data))
 }
 
-impl Content {
-    pub fn new(dir: PathBuf, state: &State, owed: Owed) -> Self {
-        let (users, blobs) = Default::default();
-        let mut content = Self { dir, owed, users, blobs, open: LruCache::new(OPEN_FILES) };
+impl ContentFiles {
+    pub fn new(dir: PathBuf, state: &WorkspaceState, owed: Owed) -> Self {
+        let mut content =
+            Self { dir, owed, users: HashMap::new(), blobs: HashMap::new(), open: LruCache::new(OPEN_FILES) };
         content.recount(state);
         content
     }
 
     /// Counts users afresh, after the whole tree has changed.
-    pub fn recount(&mut self, state: &State) {
+    pub fn recount(&mut self, state: &WorkspaceState) {
         self.owed.garbage.extend(self.users.drain().map(|(data, _)| data));
         self.blobs.clear();
         self.open.clear();
-        state.bodies().for_each(|body| self.retain(body));
+        self.retain_all(&state.tree);
+        if let Some(last_commit) = &state.last_commit {
+            self.retain_all(&last_commit.tree);
+        }
+    }
+
+    fn retain_all(&mut self, tree: &PendingTree) {
+        for node in tree.nodes.values() {
+            self.retain(&node.body);
+        }
     }
 
     pub fn retain(&mut self, body: &Body) {
@@ -72,17 +82,16 @@ impl Content {
 
     pub fn release(&mut self, body: &Body) {
         let Some(data) = body.data() else { return };
-        match self.users.get_mut(&data) {
-            Some(users @ 2..) => *users -= 1,
-            _ => {
-                self.users.remove(&data);
-                self.owed.garbage.insert(data);
-                if let Body::Blob(_, hash) = body
-                    && self.blobs.get(hash) == Some(&data)
-                {
-                    self.blobs.remove(hash);
-                }
-            }
+        if let Some(users @ 2..) = self.users.get_mut(&data) {
+            *users -= 1;
+            return;
+        }
+        self.users.remove(&data);
+        self.owed.garbage.insert(data);
+        if let Body::Blob(_, hash) = body
+            && self.blobs.get(hash) == Some(&data)
+        {
+            self.blobs.remove(hash);
         }
     }
 
@@ -90,19 +99,22 @@ impl Content {
         self.users.get(&data).copied().unwrap_or(0)
     }
 
-    pub fn blob(&self, hash: &Hash) -> Option<DataId> {
+    pub fn blob(&self, hash: &DataHash) -> Option<DataId> {
         self.blobs.get(hash).copied().filter(|data| self.users(*data) > 0)
     }
 
     pub fn file(&mut self, data: DataId) -> FsResult<Arc<File>> {
         let open = || {
             let path = path(&self.dir, data);
-            let file = File::options().read(true).write(true).open(&path);
-            file.map(Arc::new).map_err(|error| FsError::Failed(format!("cannot open {}: {error}", text::path(&path))))
+            match File::options().read(true).write(true).open(&path) {
+                Ok(file) => Ok(Arc::new(file)),
+                Err(error) => Err(FsError::Failed(format!("cannot open {}: {error}", text::path(&path)))),
+            }
         };
         self.open.try_get_or_insert(data, open).cloned()
     }
 
+    /// Keeps a file that was just created open.
     pub fn adopt(&mut self, data: DataId, file: File) {
         self.open.put(data, Arc::new(file));
     }

@@ -6,13 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
+use parking_lot::MutexGuard;
+
+use super::content;
+use super::journal::SpaceEffect;
 use super::overlay::Overlay;
-use super::pending::{Pending, is_acl};
-use super::tree::{Body, Node};
-use super::{Base, content};
-use crate::beneath::{self, PIECE};
+use super::tree::{Body, DataId, OverlayNode};
+use super::view::{MergedView, is_acl};
 use crate::shell::{
-    Allocate, Attrs, FsError, FsResult, Kind, NodeId, Seek, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
+    Allocate, Attrs, FsError, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
     without_privileges,
 };
 use crate::time::Time;
@@ -20,193 +22,237 @@ use crate::time::Time;
 /// A node's xattrs are journalled with each change to it, so together they have a limit.
 const XATTR_BYTES: usize = 128 << 10;
 const CAPABILITIES: &[u8] = b"security.capability";
+/// As a number of bytes to keep.
+const WHOLE_FILE: u64 = u64::MAX;
 
-/// Where a node's content is, in a form that can be read without the lock.
-pub enum Source {
-    Empty,
-    Base(Arc<Base>, NodeId),
-    File(Arc<File>),
+/// What a change of content does to the set-user-id and set-group-id bits.
+#[derive(Clone, Copy)]
+enum Privileges {
+    Keep,
+    Drop,
 }
 
-impl Source {
-    pub fn read(&self, offset: u64, size: u32) -> FsResult<Vec<u8>> {
-        match self {
-            Self::Empty => Ok(Vec::new()),
-            Self::Base(base, node) => base.shell.read(*node, offset, size),
-            Self::File(file) => Ok(beneath::read_at(file, offset, size as usize)?),
-        }
-    }
-
-    pub fn seek(&self, offset: u64, to: Seek) -> FsResult<Option<u64>> {
-        match self {
-            Self::Empty => Ok(None),
-            Self::Base(base, node) => base.shell.seek(*node, offset, to),
-            Self::File(file) => Ok(beneath::seek(file, offset, to)?),
-        }
-    }
-
-    /// Copies the first `size` bytes, keeping holes.
-    fn copy(&self, to: &File, size: u64) -> FsResult<()> {
-        if size == 0 {
-            return Ok(());
-        }
-        let mut offset = 0;
-        while let Some(start) = self.seek(offset, Seek::Data)?.filter(|start| *start < size) {
-            let data = self.read(start, (size - start).min(PIECE as u64) as u32)?;
-            if data.is_empty() {
-                return Err(FsError::Failed("a file ended early while it was being copied up".into()));
-            }
-            to.write_all_at(&data, start)?;
-            offset = start + data.len() as u64;
-        }
-        to.set_len(size)?;
-        // The original may be durable, and a power cut must not trade it for an unwritten copy.
-        Ok(to.sync_all()?)
-    }
+/// A file whose content no other node shares, so that it can be changed in place.
+struct SoleOwner {
+    node: OverlayNode,
+    data: DataId,
 }
 
-impl Pending {
-    pub fn source(&mut self, node: &Node) -> FsResult<Source> {
-        Ok(match (&node.body, &node.origin) {
-            _ if node.kind == Kind::Dir => return Err(FsError::IsDir),
-            (Body::Hot(data) | Body::Blob(data, _), _) => Source::File(self.content.file(*data)?),
-            (Body::Base, Some(origin)) => Source::Base(self.base.clone(), self.base.require(origin)?.node),
-            _ => Source::Empty,
-        })
-    }
+#[derive(PartialEq)]
+enum CopyUp {
+    Adopted,
+    /// The node or the base changed while the copy was being made.
+    Overtaken,
+}
 
-    /// `None` removes the attribute.
-    pub fn set_xattr(&mut self, id: NodeId, name: &[u8], value: Option<&[u8]>, mode: XattrMode) -> FsResult<()> {
+/// What a change of content gives its caller, and the size at which it left the file.
+struct ContentChanged<T> {
+    answer: T,
+    size: u64,
+}
+
+impl MergedView {
+    pub fn set_xattr(&mut self, id: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {
         let mut node = self.lifted(id)?;
-        let old = match value {
-            Some(_) if is_acl(name) => return Err(FsError::Unsupported),
-            Some(value) => node.xattrs.insert(name.into(), value.into()),
-            None => node.xattrs.remove(name),
-        };
-        let bytes: usize = node.xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
-        match (mode, old) {
-            (XattrMode::Create, Some(_)) => Err(FsError::Exists),
-            (XattrMode::Replace, None) => Err(FsError::NoAttribute),
-            _ if value.is_some() && bytes > XATTR_BYTES => Err(FsError::NoSpace),
-            _ => self.put(id, Node { ctime: Time::now(), ..node }, false),
+        if is_acl(name) {
+            return Err(FsError::Unsupported);
         }
+        let existed = node.xattrs.insert(name.into(), value.into()).is_some();
+        if mode == XattrMode::Create && existed {
+            return Err(FsError::Exists);
+        }
+        if mode == XattrMode::Replace && !existed {
+            return Err(FsError::NoAttribute);
+        }
+        let bytes: usize = node.xattrs.iter().map(|(name, value)| name.len() + value.len()).sum();
+        if bytes > XATTR_BYTES {
+            return Err(FsError::NoSpace);
+        }
+        node.ctime = Time::now();
+        self.put(id, node, SpaceEffect::MayTake)
+    }
+
+    pub fn remove_xattr(&mut self, id: NodeId, name: &[u8]) -> FsResult<()> {
+        let mut node = self.lifted(id)?;
+        if node.xattrs.remove(name).is_none() {
+            return Err(FsError::NoAttribute);
+        }
+        node.ctime = Time::now();
+        self.put(id, node, SpaceEffect::MayTake)
     }
 }
 
 impl Overlay {
-    /// Lets `change` work on the node's own content file, which holds at least its first `keep`
-    /// bytes. `change` returns its result and the new size.
-    fn change_content<T>(
-        &self,
-        id: NodeId,
-        keep: u64,
-        drop_privileges: bool,
-        change: impl FnOnce(&File, u64) -> FsResult<(T, u64)>,
-    ) -> FsResult<T> {
-        let mut pending = self.pending.lock();
-        let (mut node, data) = loop {
-            let mut node = pending.lifted(id)?;
-            match node.body.data() {
-                _ if node.kind != Kind::File => return Err(FsError::Invalid),
-                Some(data) if pending.content.users(data) == 1 => break (node, data),
-                _ => {}
-            }
-            let (source, size) = (pending.source(&node)?, node.size.min(keep));
-            let (data, dir, base) = (pending.state.new_id(), pending.content.dir.clone(), pending.base.clone());
-            // A large copy must not hold up other files.
-            let copied = parking_lot::MutexGuard::unlocked(&mut pending, || {
-                let file = content::create(&dir, data)?;
-                source.copy(&file, size).map(|()| file)
-            });
-            let adopted = copied.and_then(|file| {
-                let before = std::mem::replace(&mut node, pending.lifted(id)?);
-                if (&before.body, before.ctime) != (&node.body, node.ctime) || !Arc::ptr_eq(&base, &pending.base) {
-                    return Ok(false);
-                }
-                pending.put(id, Node { body: Body::Hot(data), size, writing: true, ..node }, false)?;
-                pending.content.adopt(data, file);
-                Ok(true)
-            });
-            if adopted != Ok(true) {
-                let _ = std::fs::remove_file(content::path(&dir, data));
-                adopted?;
-            }
-        };
-        let mode = if drop_privileges { without_privileges(node.mode) } else { node.mode };
-        let had_capabilities = node.xattrs.remove(CAPABILITIES).is_some();
-        let size = node.size;
-        if !node.writing || node.body != Body::Hot(data) || mode != node.mode || had_capabilities {
-            pending.put(id, Node { body: Body::Hot(data), writing: true, mode, ..node }, keep < size)?;
-        }
-        pending.hot.insert(id, Instant::now());
-        pending.content.owed.unsynced.insert(data);
-        let file = pending.content.file(data)?;
-        let changed = change(&file, size);
-        // A call that fails for lack of space may still have grown the file.
-        let size = changed.as_ref().map_or_else(|_| file.metadata().map_or(size, |meta| meta.len()), |(_, size)| *size);
-        if let Some(node) = pending.state.tree.nodes.get_mut(&id) {
-            let now = Time::now();
-            (node.size, node.mtime, node.ctime) = (size, now, now);
-        }
-        changed.map(|(result, _)| result)
-    }
-
     /// May write less than all.
-    pub fn write_some(&self, id: NodeId, asked: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
-        self.change_content(id, u64::MAX, mode.drop_privileges, |file, size| {
-            let offset = if mode.append && self.has_discarded.load(Ordering::Relaxed) { size } else { asked };
-            if offset != asked {
+    pub fn write_some(&self, id: NodeId, asked_offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
+        let privileges = if mode.drop_privileges { Privileges::Drop } else { Privileges::Keep };
+        self.change_content(id, WHOLE_FILE, privileges, |file, size| {
+            let end_is_in_doubt = mode.append && self.has_discarded.load(Ordering::Relaxed);
+            let offset = if end_is_in_doubt { size } else { asked_offset };
+            if offset != asked_offset {
                 self.invalidations.push(Stale::Node(id));
             }
             let written = file.write_at(data, offset)?;
-            Ok((written, size.max(offset + written as u64)))
+            Ok(ContentChanged { answer: written, size: size.max(offset + written as u64) })
         })
     }
 
     pub fn allocate(&self, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        self.change_content(id, u64::MAX, false, |file, _| {
+        self.change_content(id, WHOLE_FILE, Privileges::Keep, |file, _| {
             rustix::fs::fallocate(file, how.flags(), offset, length)?;
-            Ok(((), file.metadata()?.len()))
+            Ok(ContentChanged { answer: (), size: file.metadata()?.len() })
         })?;
         // Sharing the content would give back the space that was just promised.
-        self.pending.lock().hot.remove(&id);
+        self.view.lock().hot.remove(&id);
         Ok(())
     }
 
     pub fn change_attrs(&self, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
+        // An empty file needs no content file, so a size of 0 is only a change to the node.
         if let Some(size @ 1..) = set.size {
-            self.change_content(id, size, set.drop_privileges, |file, _| Ok((file.set_len(size)?, size)))?;
+            let privileges = if set.drop_privileges { Privileges::Drop } else { Privileges::Keep };
+            self.change_content(id, size, privileges, |file, _| {
+                file.set_len(size)?;
+                Ok(ContentChanged { answer: (), size })
+            })?;
         }
-        let mut pending = self.pending.lock();
-        let (mut node, now) = (pending.lifted(id)?, Time::now());
-        if set.size == Some(0) {
+        let mut view = self.view.lock();
+        let mut node = view.lifted(id)?;
+        apply_attrs(&mut node, set)?;
+        let space = if set.size.is_some() { SpaceEffect::Frees } else { SpaceEffect::MayTake };
+        view.put(id, node.clone(), space)?;
+        Ok(view.describe(id, &node))
+    }
+
+    /// Lets `change` work on the node's own content file, which holds at least its first `keep`
+    /// bytes. `change` is also given the file's size.
+    fn change_content<T>(
+        &self,
+        id: NodeId,
+        keep: u64,
+        privileges: Privileges,
+        change: impl FnOnce(&File, u64) -> FsResult<ContentChanged<T>>,
+    ) -> FsResult<T> {
+        let mut view = self.view.lock();
+        let SoleOwner { mut node, data } = self.make_sole_owner(&mut view, id, keep)?;
+        let old_size = node.size;
+        let mode = match privileges {
+            Privileges::Keep => node.mode,
+            Privileges::Drop => without_privileges(node.mode),
+        };
+        let had_capabilities = node.xattrs.remove(CAPABILITIES).is_some();
+        let is_being_written = node.writing && node.body == Body::Hot(data);
+        if !is_being_written || mode != node.mode || had_capabilities {
+            let space = if keep < old_size { SpaceEffect::Frees } else { SpaceEffect::MayTake };
+            view.put(id, OverlayNode { body: Body::Hot(data), writing: true, mode, ..node }, space)?;
+        }
+        view.hot.insert(id, Instant::now());
+        view.content.owed.unsynced.insert(data);
+
+        let file = view.content.file(data)?;
+        let outcome = change(&file, old_size);
+        let new_size = match &outcome {
+            Ok(changed) => changed.size,
+            // A call that fails for lack of space may still have grown the file.
+            Err(_) => file.metadata().map_or(old_size, |meta| meta.len()),
+        };
+        if let Some(node) = view.state.tree.nodes.get_mut(&id) {
+            let now = Time::now();
+            node.size = new_size;
+            node.mtime = now;
+            node.ctime = now;
+        }
+        Ok(outcome?.answer)
+    }
+
+    fn make_sole_owner(&self, view: &mut MutexGuard<'_, MergedView>, id: NodeId, keep: u64) -> FsResult<SoleOwner> {
+        loop {
+            let node = view.lifted(id)?;
             if node.kind != Kind::File {
                 return Err(FsError::Invalid);
             }
-            (node.body, node.size, node.mtime, node.writing) = (Body::Empty, 0, now, false);
+            if let Some(data) = node.body.data()
+                && view.content.users(data) == 1
+            {
+                return Ok(SoleOwner { node, data });
+            }
+            self.copy_up(view, id, &node, keep)?;
         }
-        if node.kind != Kind::Dir && (set.size.is_some() || set.uid.or(set.gid).is_some()) {
+    }
+
+    /// Copies the node's first `keep` bytes to a new content file, and gives it that file unless
+    /// something else changed it meanwhile.
+    fn copy_up(
+        &self,
+        view: &mut MutexGuard<'_, MergedView>,
+        id: NodeId,
+        before: &OverlayNode,
+        keep: u64,
+    ) -> FsResult<()> {
+        let source = view.source(before)?;
+        let size = before.size.min(keep);
+        let data = view.state.new_data_id();
+        let dir = view.content.dir.clone();
+        let base = view.base.clone();
+        let mut copy_and_adopt = || -> FsResult<CopyUp> {
+            // A large copy must not hold up other files.
+            let file = MutexGuard::unlocked(view, || -> FsResult<File> {
+                let file = content::create(&dir, data)?;
+                source.copy(&self.disk, &file, size)?;
+                Ok(file)
+            })?;
+            let node = view.lifted(id)?;
+            if node.body != before.body || node.ctime != before.ctime || !Arc::ptr_eq(&base, &view.base) {
+                return Ok(CopyUp::Overtaken);
+            }
+            view.put(id, OverlayNode { body: Body::Hot(data), size, writing: true, ..node }, SpaceEffect::MayTake)?;
+            view.content.adopt(data, file);
+            Ok(CopyUp::Adopted)
+        };
+        let outcome = copy_and_adopt();
+        if outcome != Ok(CopyUp::Adopted) {
+            let _ = std::fs::remove_file(content::path(&dir, data));
+        }
+        outcome?;
+        Ok(())
+    }
+}
+
+/// Makes all of `set` true of the node, except a size other than 0.
+fn apply_attrs(node: &mut OverlayNode, set: SetAttrs) -> FsResult<()> {
+    let now = Time::now();
+    if set.size == Some(0) {
+        if node.kind != Kind::File {
+            return Err(FsError::Invalid);
+        }
+        node.body = Body::Empty;
+        node.size = 0;
+        node.mtime = now;
+        node.writing = false;
+    }
+    if node.kind != Kind::Dir {
+        if set.size.is_some() || set.uid.is_some() || set.gid.is_some() {
             node.xattrs.remove(CAPABILITIES);
         }
-        if node.kind != Kind::Dir && set.drop_privileges {
+        if set.drop_privileges {
             node.mode = without_privileges(node.mode);
         }
-        let time = |set, old| match set {
-            Some(SetTime::Now) => now,
-            Some(SetTime::At(time)) => time,
-            None => old,
-        };
-        let node = Node {
-            mode: set.mode.unwrap_or(node.mode),
-            uid: set.uid.unwrap_or(node.uid),
-            gid: set.gid.unwrap_or(node.gid),
-            atime: time(set.atime, node.atime),
-            mtime: time(set.mtime, node.mtime),
-            ctime: now,
-            writing: node.writing && set.mtime.is_none(),
-            ..node
-        };
-        pending.put(id, node.clone(), set.size.is_some())?;
-        Ok(pending.describe(id, &node))
     }
+    node.mode = set.mode.unwrap_or(node.mode);
+    node.uid = set.uid.unwrap_or(node.uid);
+    node.gid = set.gid.unwrap_or(node.gid);
+    let resolve = |time| match time {
+        SetTime::Now => now,
+        SetTime::At(time) => time,
+    };
+    if let Some(atime) = set.atime {
+        node.atime = resolve(atime);
+    }
+    if let Some(mtime) = set.mtime {
+        node.mtime = resolve(mtime);
+        // After a crash, the content file's mtime must not replace this one.
+        node.writing = false;
+    }
+    node.ctime = now;
+    Ok(())
 }

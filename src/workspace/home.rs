@@ -1,23 +1,28 @@
 //! The directory in which a workspace is kept: creating, opening and deleting it.
 
+use std::collections::HashMap;
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::content::{Content, Owed};
-use super::journal::{self, Journal};
-use super::pending::Pending;
-use super::tree::{BASE_IDS, Body, DataId, State};
+use super::base::Base;
+use super::content::ContentFiles;
+use super::journal::{self, FirstSync, ReplayedJournal, WorkspaceJournal};
+use super::layout::{content_in, journal_in};
+use super::origin::Origin;
+use super::recover::{LeftUndone, recover};
+use super::service::Workspace;
+use super::tree::WorkspaceState;
+use super::view::{MergedView, hot_from_now};
 use super::worktree::Worktree;
-use super::{Origin, Workspace};
 use crate::disk::Disk;
 use crate::git::{ObjectId, Repository};
 use crate::opcode::Seq;
 use crate::os::paths;
 use crate::time::Time;
-use crate::{Context, Error, Result, text};
+use crate::{Context, Error, ErrorKind, Result, text};
 
 /// How long a daemon that was just unmounted or killed is given to let go.
 const LOCK_WAIT: Duration = Duration::from_secs(5);
@@ -34,12 +39,11 @@ pub struct Home {
     disk: Disk,
 }
 
-pub(super) fn journal_in(dir: &Path) -> PathBuf {
-    dir.join("journal")
-}
-
-pub(super) fn content_in(dir: &Path) -> PathBuf {
-    dir.join("data")
+/// What a workspace is served from, once it has been made or read.
+struct OpenedHome {
+    state: WorkspaceState,
+    base: Base,
+    journal: WorkspaceJournal,
 }
 
 impl Home {
@@ -51,8 +55,8 @@ impl Home {
     pub fn within(data_home: &Path, mountpoint: &Path) -> Result<Self> {
         let dir = data_home.join("workspaces").join(paths::label(mountpoint));
         if dir.starts_with(mountpoint) {
-            return Err(Error::new(format!("the workspace would be kept inside itself, in {}", text::path(&dir)))
-                .hint("choose another mountpoint, or set XDG_DATA_HOME"));
+            let message = format!("the workspace would be kept inside itself, in {}", text::path(&dir));
+            return Err(Error::of(ErrorKind::Invalid, message).hint("choose another mountpoint, or set XDG_DATA_HOME"));
         }
         Ok(Self { dir, mountpoint: mountpoint.into(), disk: Disk::real() })
     }
@@ -67,111 +71,111 @@ impl Home {
     }
 
     fn absent(&self) -> Error {
-        Error::new(format!("there is no workspace at {}", text::path(&self.mountpoint)))
+        Error::of(ErrorKind::NotFound, format!("there is no workspace at {}", text::path(&self.mountpoint)))
             .hint("make one with --repo R, or with --from DIR --at REV")
     }
 
     fn lock(&self) -> Result<File> {
-        paths::lock(&self.dir, LOCK_WAIT).cannot("lock", &self.dir)?.ok_or_else(|| {
-            Error::new(format!("the workspace at {} is in use", text::path(&self.mountpoint)))
-                .hint("`everfs unmount` it, and end the programs that are still inside it")
-        })
+        let Some(lock) = paths::lock(&self.dir, LOCK_WAIT).cannot("lock", &self.dir)? else {
+            let message = format!("the workspace at {} is in use", text::path(&self.mountpoint));
+            let hint = "`everfs unmount` it, and end the programs that are still inside it";
+            return Err(Error::of(ErrorKind::InUse, message).hint(hint));
+        };
+        Ok(lock)
     }
 
     /// Makes a workspace, in place of an earlier one only if that holds no work.
     pub fn create(&self, start: Start) -> Result<Workspace> {
         DirBuilder::new().mode(0o700).recursive(true).create(content_in(&self.dir)).cannot("create", &self.dir)?;
         let lock = self.lock()?;
-        if let Some((old, _)) = journal::read(&journal_in(&self.dir))? {
-            if !old.tree.nodes.is_empty()
-                || old.checkpoint.is_some()
-                || matches!(&old.origin, Origin::Commit(old) if old.has_own_commits())
-            {
-                return Err(Error::new(format!(
-                    "there is already a workspace with work in it at {}",
-                    text::path(&self.mountpoint)
-                ))
-                .hint("name the mountpoint alone to resume it, or with --delete --yes to drop it"));
+        self.remove_earlier()?;
+        let origin = self.new_origin(start)?;
+        match self.begin(&origin) {
+            Ok(opened) => self.serve(lock, opened),
+            Err(error) => {
+                let _ = origin.let_go(&self.disk);
+                Err(error)
             }
-            old.origin.let_go(&self.disk)?;
-            std::fs::remove_file(journal_in(&self.dir))?;
         }
-        let origin = match start {
-            Start::Commit(repository, commit) => Origin::Commit(Worktree::add(&repository, commit, &self.mountpoint)?),
-            // The pin names the ref of its commits too, which a later workspace here must not take over.
-            Start::Moment { store, seq } => {
-                Origin::Moment { store, seq, pin: format!("{}-{:x}", paths::label(&self.dir), Time::now().as_nanos()) }
+    }
+
+    /// Removes the workspace that is here, if there is one. Refuses if it holds work.
+    fn remove_earlier(&self) -> Result<()> {
+        let path = journal_in(&self.dir);
+        let Some(earlier) = journal::read(&path)? else { return Ok(()) };
+        if holds_work(&earlier.state) {
+            let message = format!("there is already a workspace with work in it at {}", text::path(&self.mountpoint));
+            let hint = "name the mountpoint alone to resume it, or with --delete --yes to drop it";
+            return Err(Error::of(ErrorKind::Conflict, message).hint(hint));
+        }
+        earlier.state.origin.let_go(&self.disk)?;
+        Ok(std::fs::remove_file(path)?)
+    }
+
+    fn new_origin(&self, start: Start) -> Result<Origin> {
+        match start {
+            Start::Commit(repository, commit) => {
+                let worktree = Worktree::add(&repository, commit, &self.mountpoint)?;
+                Ok(Origin::Commit(worktree))
             }
-        };
-        let state = State::new(origin.clone());
+            Start::Moment { store, seq } => {
+                // The pin names the ref of its commits too, which a later workspace here must not take over.
+                let pin = format!("{}-{:x}", paths::label(&self.dir), Time::now().as_nanos());
+                Ok(Origin::Moment { store, seq, pin })
+            }
+        }
+    }
+
+    /// Holds and opens the base, and writes the first journal.
+    fn begin(&self, origin: &Origin) -> Result<OpenedHome> {
+        let state = WorkspaceState::new(origin.clone());
+        origin.hold(&self.disk)?;
+        let base = origin.open()?;
         // It holds no work yet, so the first flush is early enough to make it durable.
-        let made = origin
-            .hold(&self.disk)
-            .and_then(|()| Ok((origin.open()?, Journal::create(&self.disk, &journal_in(&self.dir), &state, false)?)));
-        let (base, journal) = made.inspect_err(|_| drop(origin.let_go(&self.disk)))?;
-        self.serve(lock, state, base, journal)
+        let journal = WorkspaceJournal::create(&self.disk, &journal_in(&self.dir), &state, FirstSync::AtNextFlush)?;
+        Ok(OpenedHome { state, base, journal })
     }
 
     pub fn resume(&self) -> Result<Workspace> {
         self.require()?;
-        let (lock, path) = (self.lock()?, journal_in(&self.dir));
-        let (state, position) = journal::read(&path)?.ok_or_else(|| self.absent())?;
+        let lock = self.lock()?;
+        let path = journal_in(&self.dir);
+        let ReplayedJournal { state, lengths } = journal::read(&path)?.ok_or_else(|| self.absent())?;
         let base = state.origin.open()?;
         state.origin.hold(&self.disk)?;
-        self.serve(lock, state, base, Journal::open(&self.disk, &path, position)?)
+        let journal = WorkspaceJournal::open(&self.disk, &path, lengths)?;
+        self.serve(lock, OpenedHome { state, base, journal })
     }
 
-    /// Brings the tree into line with the content files, which a crash may have left ahead of it.
-    fn serve(&self, lock: File, mut state: State, base: super::Base, journal: Journal) -> Result<Workspace> {
-        let dir = content_in(&self.dir);
-        std::fs::create_dir_all(&dir).cannot("create", &dir)?;
-        let mut files = std::collections::HashMap::new();
-        for file in std::fs::read_dir(&dir).cannot("read", &dir)? {
-            let file = file?;
-            if let Some(data) =
-                file.file_name().to_str().and_then(|name| name.parse::<DataId>().ok().filter(|data| *data < BASE_IDS))
-            {
-                files.insert(data, file.metadata()?);
-                state.next_id = state.next_id.max(data + 1);
-            }
-        }
-        state.tree.drop_nameless();
-        let kept = state.checkpoint.iter_mut().flat_map(|checkpoint| checkpoint.tree.nodes.values_mut());
-        let mut hot = Vec::new();
-        for (id, node) in
-            state.tree.nodes.iter_mut().map(|(id, node)| (Some(*id), node)).chain(kept.map(|node| (None, node)))
-        {
-            match node.body.data().map(|data| files.get(&data)) {
-                Some(Some(file)) => {
-                    node.size = file.len();
-                    if node.writing {
-                        node.mtime = file.modified()?.into();
-                        node.ctime = node.ctime.max(node.mtime);
-                        hot.extend(id);
-                    }
-                }
-                // A power cut came before its first write was durable.
-                Some(None) if node.writing && node.size == 0 => node.body = Body::Empty,
-                _ => {}
-            }
-        }
-        let owed =
-            Owed { unsynced: files.keys().copied().collect(), garbage: files.into_keys().collect(), ..Owed::default() };
-        let content = Content::new(dir, &state, owed);
-        let hot = hot.into_iter().map(|id| (id, Instant::now())).collect();
-        let pending = Pending { state, base: Arc::new(base), journal, content, known: Default::default(), hot };
-        Ok(Workspace::new(&self.disk, self.dir.clone(), lock, pending))
+    fn serve(&self, lock: File, opened: OpenedHome) -> Result<Workspace> {
+        let OpenedHome { mut state, base, journal } = opened;
+        let content_dir = content_in(&self.dir);
+        let LeftUndone { owed, hot } = recover(&mut state, &content_dir)?;
+        let content = ContentFiles::new(content_dir, &state, owed);
+        let base = Arc::new(base);
+        let view = MergedView { state, base, journal, content, held: HashMap::new(), hot: hot_from_now(hot) };
+        Ok(Workspace::new(&self.disk, self.dir.clone(), lock, view))
     }
 
     /// Deletes the workspace with all its work, and lets go of its base.
     pub fn delete(&self) -> Result<()> {
         self.require()?;
         let _lock = self.lock()?;
-        if let Some((state, _)) = journal::read(&journal_in(&self.dir))? {
-            state.origin.let_go(&self.disk)?;
+        let path = journal_in(&self.dir);
+        if let Some(replayed) = journal::read(&path)? {
+            replayed.state.origin.let_go(&self.disk)?;
         }
-        std::fs::remove_file(journal_in(&self.dir))
-            .and_then(|()| std::fs::remove_dir_all(&self.dir))
-            .cannot("remove", &self.dir)
+        std::fs::remove_file(path).cannot("remove", &self.dir)?;
+        std::fs::remove_dir_all(&self.dir).cannot("remove", &self.dir)
+    }
+}
+
+fn holds_work(state: &WorkspaceState) -> bool {
+    if !state.tree.nodes.is_empty() || state.last_commit.is_some() {
+        return true;
+    }
+    match &state.origin {
+        Origin::Commit(worktree) => worktree.has_own_commits(),
+        Origin::Moment { .. } => false,
     }
 }

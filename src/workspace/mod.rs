@@ -1,27 +1,35 @@
 //! Workspaces: a writable overlay on a commit or a past moment.
 //!
-//! A request goes from `overlay` through `namespace` or `files` to `pending`, which writes each
-//! change to the `journal` before it applies it to the `tree`. File content lives in `content`.
+//! A request enters at `requests`, and goes through `namespace` or `files` to `view`, which writes
+//! each edit to the `journal` before it applies it to the `tree`. File content lives in `content`.
 
 mod base;
-mod capture;
+mod base_path;
 mod changes;
 mod checkout;
+mod commit;
 mod content;
+mod discard;
 mod files;
+mod flush;
+mod git_index;
 mod home;
 mod journal;
+mod layout;
 mod namespace;
 mod origin;
 mod overlay;
-mod pending;
+mod recover;
+mod requests;
 mod service;
+mod source;
 mod tidy;
 mod tree;
+mod view;
 mod worktree;
 
 pub use base::Base;
-pub use capture::Capture;
+pub use commit::NewCommit as Capture;
 pub use home::{Home, Start};
 pub use origin::Origin;
 pub use service::{Description, Workspace, WorkspaceRequest, WorkspaceStatus};

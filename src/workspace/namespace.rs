@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry::{Occupied, Vacant};
 
-use super::pending::Pending;
-use super::tree::{Body, Change, Entry, Node, join};
+use super::base_path::join;
+use super::journal::SpaceEffect;
+use super::tree::{Body, OverlayEntry, OverlayNode, TreeEdit};
+use super::view::{FoundNode, MergedView};
 use crate::shell::{Attrs, Caller, FsError, FsResult, Kind, NAME_MAX, NodeId, RenameMode, Slot};
 use crate::time::Time;
 
@@ -12,120 +14,62 @@ const SET_GROUP_ID: u32 = 0o2000;
 
 /// What a node is made of, apart from what it gets from its directory.
 #[derive(Clone)]
-pub struct New {
+pub struct NodeRecipe {
     pub kind: Kind,
     pub mode: u32,
     pub rdev: u32,
     pub body: Body,
 }
 
-/// The changes of one operation, gathered before any takes effect.
-struct Edit<'a> {
-    pending: &'a mut Pending,
-    now: Time,
-    nodes: BTreeMap<NodeId, Node>,
-    entries: Vec<Change>,
+/// Which call's rules a name is removed by.
+#[derive(Clone, Copy)]
+pub enum RemoveAs {
+    /// It must not be a directory.
+    Unlink,
+    /// It must be an empty directory.
+    Rmdir,
 }
 
-impl<'a> Edit<'a> {
-    fn new(pending: &'a mut Pending) -> Self {
-        Self { pending, now: Time::now(), nodes: BTreeMap::new(), entries: Vec::new() }
-    }
-
-    fn touch(&mut self, id: NodeId, current: &Node) -> FsResult<&mut Node> {
-        Ok(match self.nodes.entry(id) {
-            Occupied(node) => node.into_mut(),
-            Vacant(place) => place.insert(Node { ctime: self.now, ..self.pending.lift(id, current.clone())? }),
-        })
-    }
-
-    fn touch_dir(&mut self, id: NodeId, child: &Node, links: i32) -> FsResult<&mut Node> {
-        let (now, dir) = (self.now, self.pending.dir(id)?);
-        let dir = self.touch(id, &dir)?;
-        dir.mtime = now;
-        if child.kind == Kind::Dir && dir.origin.is_none() {
-            dir.nlink = dir.nlink.saturating_add_signed(links);
-        }
-        Ok(dir)
-    }
-
-    fn attach(&mut self, slot: Slot<'_>, id: NodeId, node: &Node) -> FsResult<&mut Node> {
-        if slot.name.len() > NAME_MAX {
-            return Err(FsError::NameTooLong);
-        }
-        if self.touch_dir(slot.parent, node, 1)?.nlink == 0 {
-            return Err(FsError::NotFound);
-        }
-        self.entries.push(Change::Entry(slot.parent, slot.name.into(), Some(Entry::Node(id))));
-        let node = self.touch(id, node)?;
-        node.parent = slot.parent;
-        Ok(node)
-    }
-
-    fn detach(&mut self, slot: Slot<'_>, node: &Node) -> FsResult<()> {
-        let beneath = self.touch_dir(slot.parent, node, -1)?.origin.as_ref().map(|origin| join(origin, slot.name));
-        let hidden = beneath.map(|path| self.pending.base.find(&path)).transpose()?.flatten();
-        self.entries.push(Change::Entry(slot.parent, slot.name.into(), hidden.map(|_| Entry::Tombstone)));
-        Ok(())
-    }
-
-    fn remove(&mut self, slot: Slot<'_>, id: NodeId, node: &Node, as_dir: bool) -> FsResult<()> {
-        match (as_dir, node.kind == Kind::Dir) {
-            (true, false) => return Err(FsError::NotDir),
-            (false, true) => return Err(FsError::IsDir),
-            (true, true) if !self.pending.names(id, node)?.is_empty() => return Err(FsError::NotEmpty),
-            _ => {}
-        }
-        self.detach(slot, node)?;
-        self.touch(id, node)?.nlink = if as_dir { 0 } else { node.nlink.saturating_sub(1) };
-        Ok(())
-    }
-
-    fn commit(self, frees_space: bool) -> FsResult<()> {
-        let nameless: Vec<_> = self.nodes.iter().filter(|(_, node)| node.nlink == 0).map(|(id, _)| *id).collect();
-        let nodes = self.nodes.into_iter().map(|(id, node)| Change::Node(id, node));
-        self.pending.commit(nodes.chain(self.entries).collect(), frees_space)?;
-        // Those that the kernel holds may be open, and stay until it forgets them.
-        nameless.into_iter().for_each(|id| self.pending.forget(id, 0));
-        Ok(())
-    }
-}
-
-impl Pending {
-    pub fn at(&self, slot: Slot<'_>) -> FsResult<Option<(NodeId, Node)>> {
-        self.child(&self.dir(slot.parent)?, slot)
-    }
-
+impl MergedView {
     /// Makes a node in `parent`, with no name if `name` is `None`.
-    pub fn make(&mut self, caller: Caller, parent: NodeId, name: Option<&[u8]>, new: New) -> FsResult<Attrs> {
-        let (dir, now) = (self.dir(parent)?, Time::now());
-        let (inherits, is_dir) = (dir.mode & SET_GROUP_ID != 0, new.kind == Kind::Dir);
-        let node = Node {
-            kind: new.kind,
-            mode: if inherits && is_dir { new.mode | SET_GROUP_ID } else { new.mode },
+    pub fn make(&mut self, caller: Caller, parent: NodeId, name: Option<&[u8]>, recipe: NodeRecipe) -> FsResult<Attrs> {
+        let dir = self.dir(parent)?;
+        let now = Time::now();
+        let inherits_group = dir.mode & SET_GROUP_ID != 0;
+        let is_dir = recipe.kind == Kind::Dir;
+        let size = match &recipe.body {
+            Body::Link(target) => target.len() as u64,
+            _ => 0,
+        };
+        let node = OverlayNode {
+            kind: recipe.kind,
+            mode: if inherits_group && is_dir { recipe.mode | SET_GROUP_ID } else { recipe.mode },
             uid: caller.uid,
-            gid: if inherits { dir.gid } else { caller.gid },
-            rdev: new.rdev,
+            gid: if inherits_group { dir.gid } else { caller.gid },
+            rdev: recipe.rdev,
+            // One for its name, and one for a directory's `.`.
             nlink: u32::from(name.is_some()) + u32::from(is_dir),
-            size: if let Body::Link(target) = &new.body { target.len() as u64 } else { 0 },
+            size,
             atime: now,
             mtime: now,
             ctime: now,
             writing: false,
             parent,
             origin: None,
-            body: new.body,
+            body: recipe.body,
             xattrs: BTreeMap::new(),
         };
-        let id = NodeId(self.state.new_id());
-        match name.map(|name| Slot { parent, name }) {
-            Some(slot) if self.child(&dir, slot)?.is_some() => return Err(FsError::Exists),
-            Some(slot) => {
-                let mut edit = Edit { now, ..Edit::new(self) };
-                edit.attach(slot, id, &node)?;
-                edit.commit(false)?;
+        let id = self.state.new_node_id();
+        if let Some(name) = name {
+            let slot = Slot { parent, name };
+            if self.child(&dir, slot)?.is_some() {
+                return Err(FsError::Exists);
             }
-            None => self.put(id, node.clone(), false)?,
+            let mut batch = NameBatch::new(self, now);
+            batch.attach(slot, id, &node)?;
+            batch.apply(SpaceEffect::MayTake)?;
+        } else {
+            self.put(id, node.clone(), SpaceEffect::MayTake)?;
         }
         Ok(self.hand_out(id, &node))
     }
@@ -138,17 +82,54 @@ impl Pending {
         if self.at(slot)?.is_some() {
             return Err(FsError::Exists);
         }
-        let mut edit = Edit::new(self);
-        edit.attach(slot, id, &node)?.nlink += 1;
-        edit.commit(false)?;
-        Ok(self.hand_out(id, &self.node(id)?))
+        let mut batch = NameBatch::new(self, Time::now());
+        batch.attach(slot, id, &node)?.nlink += 1;
+        batch.apply(SpaceEffect::MayTake)?;
+        let linked = self.node(id)?;
+        Ok(self.hand_out(id, &linked))
     }
 
-    pub fn remove(&mut self, slot: Slot<'_>, as_dir: bool) -> FsResult<()> {
-        let (id, node) = self.at(slot)?.ok_or(FsError::NotFound)?;
-        let mut edit = Edit::new(self);
-        edit.remove(slot, id, &node, as_dir)?;
-        edit.commit(true)
+    pub fn remove(&mut self, slot: Slot<'_>, rules: RemoveAs) -> FsResult<()> {
+        let removed = self.at(slot)?.ok_or(FsError::NotFound)?;
+        let mut batch = NameBatch::new(self, Time::now());
+        batch.remove(slot, &removed, rules)?;
+        batch.apply(SpaceEffect::Frees)
+    }
+
+    pub fn rename(&mut self, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
+        let moved = self.at(from)?.ok_or(FsError::NotFound)?;
+        let target = self.at(to)?;
+        match (mode, &target) {
+            (RenameMode::Whiteout { .. }, _) => return Err(FsError::Invalid),
+            (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists),
+            (RenameMode::Exchange, None) => return Err(FsError::NotFound),
+            (_, Some(target)) if target.id == moved.id => return Ok(()),
+            (RenameMode::Exchange, Some(target)) => self.check_outside(target.id, from.parent)?,
+            _ => {}
+        }
+        self.check_outside(moved.id, to.parent)?;
+
+        let mut batch = NameBatch::new(self, Time::now());
+        batch.detach(from, &moved.node)?;
+        if let Some(target) = &target {
+            if mode == RenameMode::Exchange {
+                batch.detach(to, &target.node)?;
+                batch.attach(from, target.id, &target.node)?;
+            } else {
+                let rules = if moved.node.kind == Kind::Dir { RemoveAs::Rmdir } else { RemoveAs::Unlink };
+                batch.remove(to, target, rules)?;
+            }
+        }
+        batch.attach(to, moved.id, &moved.node)?;
+        batch.apply(SpaceEffect::MayTake)?;
+
+        // Programs that save by renaming count on having the old content or the new.
+        if target.is_some()
+            && let Some(data) = moved.node.body.data()
+        {
+            self.content.owed.urgent.insert(data);
+        }
+        Ok(())
     }
 
     /// Refuses to move a directory into itself.
@@ -161,33 +142,110 @@ impl Pending {
         }
         Ok(())
     }
+}
 
-    pub fn rename(&mut self, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
-        let (id, node) = self.at(from)?.ok_or(FsError::NotFound)?;
-        let target = self.at(to)?;
-        match (mode, &target) {
-            (RenameMode::Whiteout { .. }, _) => return Err(FsError::Invalid),
-            (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists),
-            (RenameMode::Exchange, None) => return Err(FsError::NotFound),
-            (_, Some((other, _))) if *other == id => return Ok(()),
-            (RenameMode::Exchange, Some((other, _))) => self.check_outside(*other, from.parent)?,
-            _ => {}
-        }
-        self.check_outside(id, to.parent)?;
-        let mut edit = Edit::new(self);
-        edit.detach(from, &node)?;
-        match &target {
-            Some((other, other_node)) if mode == RenameMode::Exchange => {
-                edit.detach(to, other_node)?;
-                edit.attach(from, *other, other_node)?;
+/// The edits of one operation, gathered before any takes effect.
+struct NameBatch<'a> {
+    view: &'a mut MergedView,
+    now: Time,
+    nodes: BTreeMap<NodeId, OverlayNode>,
+    entries: Vec<TreeEdit>,
+}
+
+impl<'a> NameBatch<'a> {
+    fn new(view: &'a mut MergedView, now: Time) -> Self {
+        Self { view, now, nodes: BTreeMap::new(), entries: Vec::new() }
+    }
+
+    /// The batch's copy of a node, which starts as `current` with a new ctime.
+    fn touch(&mut self, id: NodeId, current: &OverlayNode) -> FsResult<&mut OverlayNode> {
+        match self.nodes.entry(id) {
+            Occupied(touched) => Ok(touched.into_mut()),
+            Vacant(place) => {
+                let lifted = self.view.lift(id, current.clone())?;
+                Ok(place.insert(OverlayNode { ctime: self.now, ..lifted }))
             }
-            Some((other, other_node)) => edit.remove(to, *other, other_node, node.kind == Kind::Dir)?,
-            None => {}
         }
-        edit.attach(to, id, &node)?;
-        edit.commit(false)?;
-        // Programs that save by renaming count on having the old content or the new.
-        self.content.owed.urgent.extend(target.and(node.body.data()));
+    }
+
+    /// Touches a directory that gains `child` (`links` is 1) or loses it (-1).
+    fn touch_dir(&mut self, id: NodeId, child: &OverlayNode, links: i32) -> FsResult<&mut OverlayNode> {
+        let now = self.now;
+        let current = self.view.dir(id)?;
+        let dir = self.touch(id, &current)?;
+        dir.mtime = now;
+        // A directory of the base does not count its links.
+        if child.kind == Kind::Dir && dir.origin.is_none() {
+            dir.nlink = dir.nlink.saturating_add_signed(links);
+        }
+        Ok(dir)
+    }
+
+    /// Makes `slot` lead to the node, and leaves its link count to the caller.
+    fn attach(&mut self, slot: Slot<'_>, id: NodeId, node: &OverlayNode) -> FsResult<&mut OverlayNode> {
+        if slot.name.len() > NAME_MAX {
+            return Err(FsError::NameTooLong);
+        }
+        let dir = self.touch_dir(slot.parent, node, 1)?;
+        if dir.nlink == 0 {
+            return Err(FsError::NotFound);
+        }
+        self.set_entry(slot, Some(OverlayEntry::Node(id)));
+        let attached = self.touch(id, node)?;
+        attached.parent = slot.parent;
+        Ok(attached)
+    }
+
+    /// Makes `slot` lead nowhere, and leaves the node's link count to the caller.
+    fn detach(&mut self, slot: Slot<'_>, node: &OverlayNode) -> FsResult<()> {
+        let dir = self.touch_dir(slot.parent, node, -1)?;
+        let path_in_base = dir.origin.as_ref().map(|origin| join(origin, slot.name));
+        if let Some(path) = path_in_base
+            && self.view.base.find(&path)?.is_some()
+        {
+            self.set_entry(slot, Some(OverlayEntry::Tombstone));
+        } else {
+            self.set_entry(slot, None);
+        }
+        Ok(())
+    }
+
+    fn set_entry(&mut self, slot: Slot<'_>, entry: Option<OverlayEntry>) {
+        self.entries.push(TreeEdit::Entry { dir: slot.parent, name: slot.name.into(), entry });
+    }
+
+    fn remove(&mut self, slot: Slot<'_>, removed: &FoundNode, rules: RemoveAs) -> FsResult<()> {
+        let is_dir = removed.node.kind == Kind::Dir;
+        let links_left = match rules {
+            RemoveAs::Unlink => {
+                if is_dir {
+                    return Err(FsError::IsDir);
+                }
+                removed.node.nlink.saturating_sub(1)
+            }
+            RemoveAs::Rmdir => {
+                if !is_dir {
+                    return Err(FsError::NotDir);
+                }
+                if !self.view.names(removed.id, &removed.node)?.is_empty() {
+                    return Err(FsError::NotEmpty);
+                }
+                0
+            }
+        };
+        self.detach(slot, &removed.node)?;
+        self.touch(removed.id, &removed.node)?.nlink = links_left;
+        Ok(())
+    }
+
+    fn apply(self, space: SpaceEffect) -> FsResult<()> {
+        let nameless: Vec<_> = self.nodes.iter().filter(|(_, node)| node.nlink == 0).map(|(id, _)| *id).collect();
+        let node_edits = self.nodes.into_iter().map(|(id, node)| TreeEdit::Node(id, node));
+        self.view.apply(node_edits.chain(self.entries).collect(), space)?;
+        // Those that the kernel holds may be open, and stay until it forgets them.
+        for id in nameless {
+            self.view.forget(id, 0);
+        }
         Ok(())
     }
 }

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Base;
+use super::base::Base;
 use super::checkout::Checkout;
 use super::worktree::Worktree;
 use crate::disk::Disk;
+use crate::history::past::Past;
 use crate::opcode::Seq;
 use crate::{Context, Result, text};
 
@@ -28,8 +29,13 @@ pub enum Origin {
 impl Origin {
     pub fn open(&self) -> Result<Base> {
         let base = match self {
-            Self::Commit(worktree) => Checkout::open(worktree.clone()).and_then(|base| Base::new(Arc::new(base))),
-            Self::Moment { store, seq, .. } => Base::new(Arc::new(crate::history::past::Past::of_moment(store, *seq)?)),
+            Self::Commit(worktree) => {
+                Checkout::open(worktree.clone()).and_then(|checkout| Base::new(Arc::new(checkout)))
+            }
+            Self::Moment { store, seq, .. } => {
+                let past = Past::of_moment(store, *seq)?;
+                Base::new(Arc::new(past))
+            }
         };
         base.context(|| "cannot read the base of the workspace")
     }

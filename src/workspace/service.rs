@@ -11,19 +11,22 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use super::Origin;
-use super::content::{Content, Owed};
-use super::home::{content_in, journal_in};
-use super::journal::{Journal, Position};
+use super::content::{ContentFiles, Owed};
+use super::discard::DiscardTo;
+use super::flush::FlushScope;
+use super::journal::{JournalLengths, SpaceEffect, WorkspaceJournal};
+use super::layout::{content_in, journal_in};
+use super::origin::Origin;
 use super::overlay::Overlay;
-use super::pending::{Known, Pending};
-use super::tidy::{Flush, QUIET};
-use super::tree::State;
+use super::tidy::{QUIET, Tidied};
+use super::tree::WorkspaceState;
+use super::view::{HeldNode, MergedView, hot_from_now};
+use super::worktree::Worktree;
 use crate::daemon::{Mode, Payload, Service, Upgrader};
 use crate::disk::Disk;
 use crate::os::handover::{Handover, KeptFd};
 use crate::shell::{Invalidations, NodeId, Shell};
-use crate::{Context, Error, Result, json, text};
+use crate::{Context, Error, ErrorKind, Result, json, text};
 
 const TRIM_EVERY: Duration = Duration::from_secs(30);
 
@@ -68,18 +71,26 @@ pub enum BaseSource {
     Store(#[serde(with = "json::from_store")] PathBuf),
 }
 
-/// The large parts are borrowed, because copying them would lengthen the pause.
+/// The upgrade state. The large parts are borrowed, because copying them would lengthen the pause.
 #[derive(Serialize, Deserialize)]
-struct Saved<'a> {
+struct SavedWorkspace<'a> {
     #[serde(with = "text::any_path")]
     dir: PathBuf,
     lock: KeptFd,
-    state: Cow<'a, State>,
-    position: Position,
+    state: Cow<'a, WorkspaceState>,
+    lengths: JournalLengths,
     owed: Owed,
-    known: Cow<'a, HashMap<NodeId, Known>>,
+    held: Cow<'a, HashMap<NodeId, HeldNode>>,
     hot: Vec<NodeId>,
     has_discarded: bool,
+}
+
+/// How the last round of background work ended.
+#[derive(Clone, Copy, PartialEq)]
+enum LastRound {
+    NoneYet,
+    Done(Tidied),
+    Failed,
 }
 
 pub struct Workspace {
@@ -91,83 +102,140 @@ pub struct Workspace {
 }
 
 impl Workspace {
-    pub(super) fn new(disk: &Disk, dir: PathBuf, lock: File, pending: Pending) -> Self {
-        Self { dir, lock: Arc::new(lock), overlay: Arc::new(Overlay::new(disk, pending)), busy: Mutex::new(()) }
+    pub(super) fn new(disk: &Disk, dir: PathBuf, lock: File, view: MergedView) -> Self {
+        Self { dir, lock: Arc::new(lock), overlay: Arc::new(Overlay::new(disk, view)), busy: Mutex::new(()) }
     }
 
     pub fn restore(state: &[u8]) -> Result<Self> {
-        let Saved { dir, lock, state, position, owed, known, hot, has_discarded } = postcard::from_bytes(state)?;
+        let saved: SavedWorkspace<'_> = postcard::from_bytes(state)?;
         let disk = Disk::real();
-        let (state, known) = (state.into_owned(), known.into_owned());
-        let (base, journal) = (Arc::new(state.origin.open()?), Journal::open(&disk, &journal_in(&dir), position)?);
-        let content = Content::new(content_in(&dir), &state, owed);
-        let hot = hot.into_iter().map(|id| (id, Instant::now())).collect();
-        let this = Self::new(&disk, dir, lock.take()?.into(), Pending { state, base, journal, content, known, hot });
-        this.overlay.has_discarded.store(has_discarded, Ordering::Relaxed);
-        Ok(this)
+        let state = saved.state.into_owned();
+        let base = Arc::new(state.origin.open()?);
+        let journal = WorkspaceJournal::open(&disk, &journal_in(&saved.dir), saved.lengths)?;
+        let content = ContentFiles::new(content_in(&saved.dir), &state, saved.owed);
+        let held = saved.held.into_owned();
+        let view = MergedView { state, base, journal, content, held, hot: hot_from_now(saved.hot) };
+        let lock = File::from(saved.lock.take()?);
+        let workspace = Self::new(&disk, saved.dir, lock, view);
+        workspace.overlay.has_discarded.store(saved.has_discarded, Ordering::Relaxed);
+        Ok(workspace)
     }
 
     /// Parses `state` as [`Self::restore`] does, and touches no descriptor.
     pub fn check_state(state: &[u8]) -> Result<()> {
-        postcard::from_bytes::<Saved<'_>>(state)?;
+        postcard::from_bytes::<SavedWorkspace<'_>>(state)?;
         Ok(())
     }
 
     fn describe(&self) -> Description {
-        let state = &self.overlay.pending.lock().state;
-        Description { origin: state.origin.clone(), commit: state.checkpoint.as_ref().map(|last| last.commit.clone()) }
+        let view = self.overlay.view.lock();
+        let commit = view.state.last_commit.as_ref().map(|last| last.commit.clone());
+        Description { origin: view.state.origin.clone(), commit }
     }
 
     fn ensure_index(&self) -> Result<()> {
-        if let Origin::Commit(worktree) = self.describe().origin { worktree.ensure_index() } else { Ok(()) }
+        match self.describe().origin {
+            Origin::Commit(worktree) => worktree.ensure_index(),
+            Origin::Moment { .. } => Ok(()),
+        }
     }
 
     fn tidy_forever(&self) {
-        let (mut more, mut failing, mut trimmed) = (false, false, None::<Instant>);
+        let mut last_round = LastRound::NoneYet;
+        let mut trimmed_at: Option<Instant> = None;
         loop {
-            if trimmed.is_some() && !failing && self.overlay.pending.lock().hot.is_empty() {
-                self.overlay.changed.wait(Some(TRIM_EVERY));
-            }
-            if !more {
-                std::thread::sleep(QUIET);
-            }
-            self.overlay.changed.clear();
+            self.wait_for_next_round(last_round);
             let busy = self.busy.lock();
-            if trimmed.is_none_or(|trimmed| trimmed.elapsed() >= TRIM_EVERY) {
-                // For those who reach the worktree from the main repository. Others get the error.
-                if trimmed.replace(Instant::now()).is_none() {
+            if trimmed_at.is_none_or(|at| at.elapsed() >= TRIM_EVERY) {
+                trimmed_at = Some(Instant::now());
+                if last_round == LastRound::NoneYet {
+                    // For those who reach the worktree from the main repository. Others get the error.
                     let _ = self.ensure_index();
                 }
-                let base = self.overlay.pending.lock().base.clone();
-                base.shell.invalidate(NodeId::ROOT);
+                self.trim_base_caches();
             }
-            let tidied = self.overlay.tidy();
-            if let (Err(error), false) = (&tidied, failing) {
-                tracing::error!("cannot tidy {}, and will keep trying: {error}", text::path(&self.dir));
-            }
-            (more, failing) = (tidied == Ok(true), tidied.is_err());
+            last_round = match self.overlay.tidy() {
+                Ok(tidied) => LastRound::Done(tidied),
+                Err(error) => {
+                    if last_round != LastRound::Failed {
+                        tracing::error!("cannot tidy {}, and will keep trying: {error}", text::path(&self.dir));
+                    }
+                    LastRound::Failed
+                }
+            };
             MutexGuard::unlock_fair(busy);
         }
     }
 
-    fn discard(&self) -> Result<()> {
-        let Description { origin, commit } = self.describe();
-        let mut moved = None;
-        if let Origin::Commit(worktree) = origin {
-            let head = worktree.repository.commit_named("HEAD")?;
-            let head = head.ok_or_else(|| Error::new("HEAD has no commit to return to").hint("check one out first"))?;
-            // Git itself has committed or checked out since, so the checkpoint is of no use.
-            moved = (commit != Some(head.to_string())).then(|| worktree.moved_to(head));
+    fn wait_for_next_round(&self, last_round: LastRound) {
+        let is_idle = matches!(last_round, LastRound::Done(_)) && self.overlay.view.lock().hot.is_empty();
+        if is_idle {
+            self.overlay.changed.wait(Some(TRIM_EVERY));
         }
-        let origin = moved.clone().map(Origin::Commit);
-        let onto = origin.map(|origin| origin.open().map(|base| (origin, Arc::new(base)))).transpose()?;
+        if last_round != LastRound::Done(Tidied::MoreIsDue) {
+            std::thread::sleep(QUIET);
+        }
+        self.overlay.changed.clear();
+    }
+
+    fn trim_base_caches(&self) {
+        let base = self.overlay.view.lock().base.clone();
+        base.shell.invalidate(NodeId::ROOT);
+    }
+
+    /// The worktree as a fresh copy of its `HEAD`, unless that is still the last commit.
+    fn worktree_at_moved_head(&self) -> Result<Option<Worktree>> {
+        let Description { origin, commit: last_commit } = self.describe();
+        let Origin::Commit(worktree) = origin else { return Ok(None) };
+        let Some(head) = worktree.repository.commit_named("HEAD")? else {
+            return Err(Error::of(ErrorKind::NotFound, "HEAD has no commit to return to").hint("check one out first"));
+        };
+        if last_commit == Some(head.to_string()) {
+            return Ok(None);
+        }
+        // Git itself has committed or checked out since, so the tree of the last commit is of no use.
+        Ok(Some(worktree.moved_to(head)))
+    }
+
+    fn discard(&self) -> Result<()> {
+        let moved = self.worktree_at_moved_head()?;
+        let to = match &moved {
+            Some(worktree) => {
+                let origin = Origin::Commit(worktree.clone());
+                let base = Arc::new(origin.open()?);
+                DiscardTo::NewBase { origin, base }
+            }
+            None => DiscardTo::LastCommit,
+        };
         self.overlay.has_discarded.store(true, Ordering::Relaxed);
-        self.overlay.with_room(|| self.overlay.discard(onto.clone()))?;
-        let flushed = self.overlay.flush_to_disk(Flush::Needed);
+        self.overlay.with_room(|| self.overlay.discard(&to))?;
+        let flushed = self.overlay.flush_to_disk(FlushScope::Needed);
         self.overlay.invalidations.wait();
         flushed?;
         // Only now may the old base go. Until here, `HEAD` has kept the new one.
-        moved.map_or(Ok(()), |worktree| worktree.hold().and_then(|()| worktree.write_index()))
+        if let Some(worktree) = moved {
+            worktree.hold()?;
+            worktree.write_index()?;
+        }
+        Ok(())
+    }
+
+    fn journal_exact_times(&self) {
+        let mut view = self.overlay.view.lock();
+        let edits = view.edits_for_exact_times();
+        if !edits.is_empty() {
+            // Only the last digits of some mtimes depend on this, so a full disk may refuse it.
+            let _ = view.apply(edits, SpaceEffect::MayTake);
+        }
+    }
+
+    /// The kernel does not say what it forgets at unmount.
+    fn forget_all(&self) {
+        let mut view = self.overlay.view.lock();
+        let held: Vec<NodeId> = view.held.keys().copied().collect();
+        for id in held {
+            view.forget(id, u64::MAX);
+        }
     }
 }
 
@@ -185,7 +253,8 @@ impl Service for Workspace {
     }
 
     fn start(self: Arc<Self>, _: Upgrader) -> Result<()> {
-        crate::spawn("tidy", move || self.tidy_forever()).map(drop)
+        crate::spawn("tidy", move || self.tidy_forever())?;
+        Ok(())
     }
 
     fn status(&self) -> Result<Payload> {
@@ -197,18 +266,13 @@ impl Service for Workspace {
             Origin::Moment { store, seq, .. } => (BaseSource::Store(store), seq.to_string()),
         };
         // A base that cannot be read must not hide the rest, which says where the log is.
-        let changed = self.overlay.pending.lock().changed_paths().ok().map(|paths| paths.len());
+        let changed = self.overlay.view.lock().changed_paths().ok().map(|paths| paths.len());
         Payload::of(WorkspaceStatus { source, base, commit, changed, store: self.dir.clone() })
     }
 
     fn sync(&self) -> Result<()> {
-        {
-            let mut pending = self.overlay.pending.lock();
-            let settled = pending.settled();
-            // Only the last digits of some mtimes depend on this, so a full disk may refuse it.
-            let _ = (!settled.is_empty()).then(|| pending.commit(settled, false));
-        }
-        self.overlay.flush_to_disk(Flush::Everything).cannot("sync", &self.dir)
+        self.journal_exact_times();
+        self.overlay.flush_to_disk(FlushScope::Everything).cannot("sync", &self.dir)
     }
 
     fn request(&self, request: Payload) -> Result<Payload> {
@@ -218,10 +282,11 @@ impl Service for Workspace {
                 self.ensure_index()?;
                 Payload::of(self.describe())
             }
-            WorkspaceRequest::Changes => Payload::of(self.overlay.pending.lock().changed_paths()?),
+            WorkspaceRequest::Changes => Payload::of(self.overlay.view.lock().changed_paths()?),
             WorkspaceRequest::Committed(commit) => {
-                self.overlay.with_room(|| self.overlay.checkpoint(&commit))?;
-                Payload::of(self.sync()?)
+                self.overlay.with_room(|| self.overlay.note_commit(&commit))?;
+                self.sync()?;
+                Payload::of(())
             }
             WorkspaceRequest::Discard => {
                 self.discard()?;
@@ -240,17 +305,17 @@ impl Service for Workspace {
     fn save(&self, handover: &mut Handover) -> Result<Vec<u8>> {
         // The next binary would not know of a failed sync.
         self.overlay
-            .durably(|| Ok(()))
+            .check_no_sync_lost()
             .context(|| "the workspace is not durable, which takes an unmount and a mount")?;
-        let pending = self.overlay.pending.lock();
-        Ok(postcard::to_stdvec(&Saved {
+        let view = self.overlay.view.lock();
+        Ok(postcard::to_stdvec(&SavedWorkspace {
             dir: self.dir.clone(),
             lock: handover.keep(self.lock.clone())?,
-            state: Cow::Borrowed(&pending.state),
-            position: pending.journal.position,
-            owed: pending.content.owed.clone(),
-            known: Cow::Borrowed(&pending.known),
-            hot: pending.hot.keys().copied().collect(),
+            state: Cow::Borrowed(&view.state),
+            lengths: view.journal.lengths,
+            owed: view.content.owed.clone(),
+            held: Cow::Borrowed(&view.held),
+            hot: view.hot.keys().copied().collect(),
             has_discarded: self.overlay.has_discarded.load(Ordering::Relaxed),
         })?)
     }
@@ -258,12 +323,7 @@ impl Service for Workspace {
     fn stop(&self) -> Result<()> {
         // Background work must not start again while the process exits.
         std::mem::forget(self.busy.lock());
-        {
-            // The kernel does not say what it forgets at unmount.
-            let mut pending = self.overlay.pending.lock();
-            let known: Vec<NodeId> = pending.known.keys().copied().collect();
-            known.into_iter().for_each(|id| pending.forget(id, u64::MAX));
-        }
+        self.forget_all();
         self.sync()
     }
 }

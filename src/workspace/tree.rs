@@ -7,13 +7,17 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use super::Origin;
-use crate::shell::{Kind, NodeId, digest};
+use super::base_path::BASE_IDS;
+use super::origin::Origin;
+use crate::shell::{Kind, NodeId};
 use crate::time::Time;
 
 /// The name of a file in the content directory.
-pub type DataId = u64;
-pub type Hash = [u8; 32];
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DataId(pub u64);
+
+/// The BLAKE3 hash of a content file.
+pub type DataHash = [u8; 32];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
@@ -24,20 +28,20 @@ pub enum Body {
     /// Content that is written in place.
     Hot(DataId),
     /// Content that has gone quiet, and that equal files share.
-    Blob(DataId, Hash),
+    Blob(DataId, DataHash),
 }
 
 impl Body {
     pub fn data(&self) -> Option<DataId> {
         match self {
             Self::Hot(data) | Self::Blob(data, _) => Some(*data),
-            _ => None,
+            Self::Base | Self::Empty | Self::Link(_) => None,
         }
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Node {
+pub struct OverlayNode {
     pub kind: Kind,
     pub mode: u32,
     pub uid: u32,
@@ -61,20 +65,20 @@ pub struct Node {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Entry {
+pub enum OverlayEntry {
     Node(NodeId),
     /// Hides the base's entry of this name.
     Tombstone,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Tree {
+pub struct PendingTree {
     /// Boxed, so that a growing table moves pointers rather than nodes.
-    pub nodes: HashMap<NodeId, Box<Node>>,
-    pub entries: HashMap<NodeId, BTreeMap<Vec<u8>, Entry>>,
+    pub nodes: HashMap<NodeId, Box<OverlayNode>>,
+    pub entries: HashMap<NodeId, BTreeMap<Vec<u8>, OverlayEntry>>,
 }
 
-impl Tree {
+impl PendingTree {
     pub fn drop_nameless(&mut self) {
         self.nodes.retain(|_, node| node.nlink > 0);
         self.entries.retain(|dir, _| self.nodes.contains_key(dir));
@@ -83,87 +87,104 @@ impl Tree {
 
 /// The tree as it was at `everfs commit`, which is what `everfs discard` returns to.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Checkpoint {
+pub struct LastCommit {
     pub commit: String,
-    pub tree: Tree,
+    pub tree: PendingTree,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct State {
+pub struct WorkspaceState {
     pub origin: Origin,
-    pub tree: Tree,
-    pub checkpoint: Option<Checkpoint>,
+    pub tree: PendingTree,
+    pub last_commit: Option<LastCommit>,
     /// Above every node and data id given out so far.
-    pub next_id: u64,
+    next_id: u64,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Change {
-    Node(NodeId, Node),
-    Entry(NodeId, Vec<u8>, Option<Entry>),
-    Checkpoint(String),
-    /// Back to the checkpoint, or to the base if there is none.
+pub enum TreeEdit {
+    Node(NodeId, OverlayNode),
+    Entry {
+        dir: NodeId,
+        name: Vec<u8>,
+        /// `None` takes the name out of the pending tree.
+        entry: Option<OverlayEntry>,
+    },
+    /// The tree as it is now has become this Git commit.
+    Committed(String),
+    /// Back to the last commit, or to the base if there is none.
     Revert,
     /// Start afresh on another base.
     Rebase(Origin),
 }
 
-/// Ids from here up belong to nodes of the base.
-pub const BASE_IDS: u64 = 1 << 62;
-
-/// A base node's id depends only on its path there, so it outlasts copy-up, renames and remounts.
-pub fn base_id(origin: &[u8]) -> NodeId {
-    if origin.is_empty() { NodeId::ROOT } else { NodeId(digest(&[origin]) >> 2 | BASE_IDS) }
-}
-
-pub fn join(dir: &[u8], name: &[u8]) -> Vec<u8> {
-    if dir.is_empty() { name.into() } else { [dir, b"/", name].concat() }
-}
-
-pub fn parent_of(path: &[u8]) -> &[u8] {
-    &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)]
-}
-
-impl State {
+impl WorkspaceState {
     pub fn new(origin: Origin) -> Self {
-        Self { origin, tree: Tree::default(), checkpoint: None, next_id: NodeId::ROOT.0 + 1 }
+        Self { origin, tree: PendingTree::default(), last_commit: None, next_id: NodeId::ROOT.0 + 1 }
     }
 
-    pub fn new_id(&mut self) -> u64 {
+    pub fn new_node_id(&mut self) -> NodeId {
+        NodeId(self.take_id())
+    }
+
+    pub fn new_data_id(&mut self) -> DataId {
+        DataId(self.take_id())
+    }
+
+    fn take_id(&mut self) -> u64 {
+        let id = self.next_id;
         self.next_id += 1;
-        self.next_id - 1
+        id
     }
 
-    pub fn bodies(&self) -> impl Iterator<Item = &Body> {
-        let kept = self.checkpoint.iter().flat_map(|checkpoint| checkpoint.tree.nodes.values());
-        self.tree.nodes.values().chain(kept).map(|node| &node.body)
+    /// Keeps the number of a node or of a content file from being given out again.
+    pub fn note_id_used(&mut self, id: u64) {
+        if id < BASE_IDS {
+            self.next_id = self.next_id.max(id + 1);
+        }
     }
 
-    pub fn apply(&mut self, change: Change) {
-        match change {
-            Change::Node(id, node) => {
-                let used = [Some(id.0), node.body.data()].into_iter().flatten().filter(|id| *id < BASE_IDS);
-                self.next_id = used.map(|id| id + 1).fold(self.next_id, u64::max);
+    pub fn apply(&mut self, edit: TreeEdit) {
+        match edit {
+            TreeEdit::Node(id, node) => {
+                self.note_id_used(id.0);
+                if let Some(data) = node.body.data() {
+                    self.note_id_used(data.0);
+                }
                 self.tree.nodes.insert(id, Box::new(node));
             }
-            Change::Entry(dir, name, Some(entry)) => _ = self.tree.entries.entry(dir).or_default().insert(name, entry),
-            Change::Entry(dir, name, None) => _ = self.tree.entries.entry(dir).or_default().remove(&name),
-            Change::Checkpoint(commit) => {
-                let mut tree = self.tree.clone();
-                tree.drop_nameless();
-                self.checkpoint = Some(Checkpoint { commit, tree });
-            }
-            Change::Revert => {
-                let kept = self.checkpoint.as_ref().map(|checkpoint| checkpoint.tree.clone());
-                let old = std::mem::replace(&mut self.tree, kept.unwrap_or_default());
-                // A program's nameless scratch file is no part of the work being dropped.
-                for (id, node) in old.nodes.into_iter().filter(|(_, node)| node.nlink == 0 && node.origin.is_none()) {
-                    self.tree.nodes.entry(id).or_insert(node);
+            TreeEdit::Entry { dir, name, entry } => {
+                let entries = self.tree.entries.entry(dir).or_default();
+                if let Some(entry) = entry {
+                    entries.insert(name, entry);
+                } else {
+                    entries.remove(&name);
                 }
             }
-            Change::Rebase(origin) => {
-                (self.origin, self.checkpoint) = (origin, None);
-                self.apply(Change::Revert);
+            TreeEdit::Committed(commit) => {
+                let mut tree = self.tree.clone();
+                tree.drop_nameless();
+                self.last_commit = Some(LastCommit { commit, tree });
+            }
+            TreeEdit::Revert => self.revert(),
+            TreeEdit::Rebase(origin) => {
+                self.origin = origin;
+                self.last_commit = None;
+                self.revert();
+            }
+        }
+    }
+
+    fn revert(&mut self) {
+        let kept = match &self.last_commit {
+            Some(last_commit) => last_commit.tree.clone(),
+            None => PendingTree::default(),
+        };
+        let dropped = std::mem::replace(&mut self.tree, kept);
+        for (id, node) in dropped.nodes {
+            // A program's nameless scratch file is no part of the work being dropped.
+            if node.nlink == 0 && node.origin.is_none() {
+                self.tree.nodes.entry(id).or_insert(node);
             }
         }
     }

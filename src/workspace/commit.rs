@@ -1,0 +1,246 @@
+//! Turns a workspace into a commit.
+//!
+//! Git itself reads the mount, because only Git knows all that decides a tree: ignore rules,
+//! attributes, filters, submodules. This runs in the command, since a daemon must not touch its own mount.
+
+use std::io::{Seek, Write};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::origin::Origin;
+use super::service::Description;
+use crate::git::{ObjectId, Repository, output_of, succeeds};
+use crate::{Context, Error, ErrorKind, Result, text};
+
+/// A commit that is to be made of a mounted workspace.
+pub struct NewCommit<'a> {
+    pub mountpoint: &'a Path,
+    pub message: &'a str,
+    pub branch: Option<&'a str>,
+    /// Needed for a past moment.
+    pub repository: Option<Repository>,
+}
+
+/// Makes a Git command whose working tree is the workspace.
+type GitInWorkspace<'a> = dyn Fn() -> Command + 'a;
+
+impl NewCommit<'_> {
+    /// The new commit, or `None` if there is nothing to commit.
+    pub fn run(&self, workspace: &Description) -> Result<Option<String>> {
+        if self.message.trim().is_empty() {
+            return Err(Error::of(ErrorKind::Invalid, "the commit message is empty"));
+        }
+        match &workspace.origin {
+            Origin::Commit(worktree) => {
+                if let Some(named) = &self.repository
+                    && named.common_dir != worktree.repository.common_dir
+                {
+                    let message = "this workspace belongs to another repository";
+                    return Err(Error::of(ErrorKind::Invalid, message).hint("leave out --repo"));
+                }
+                self.on_commit(&worktree.repository)
+            }
+            Origin::Moment { pin, .. } => {
+                let Some(repository) = &self.repository else {
+                    let message = "a workspace on a past moment has no repository of its own";
+                    return Err(Error::of(ErrorKind::Invalid, message).hint("name one with --repo"));
+                };
+                self.on_moment(repository, pin, workspace.commit.as_deref())
+            }
+        }
+    }
+
+    fn on_commit(&self, repository: &Repository) -> Result<Option<String>> {
+        let git = || repository.git_at(self.mountpoint);
+        if repository.git_dir.join("MERGE_HEAD").exists()
+            || !output_of(git().args(["ls-files", "--unmerged"]))?.is_empty()
+        {
+            let message = "a merge is in progress in the workspace";
+            return Err(Error::of(ErrorKind::Conflict, message).hint("finish it with git"));
+        }
+        let head = RefToMove::read(repository, "HEAD".into())?;
+        let parent = head.old;
+        let current_branch = line_of(git().args(["branch", "--show-current"]))?;
+        let mut refs = Vec::new();
+        // The branch that `HEAD` is on moves with it.
+        if let Some(branch) = self.read_branch(repository)?
+            && self.branch != Some(&current_branch)
+        {
+            branch.check_branch(repository, parent)?;
+            refs.push(branch);
+        }
+        refs.push(head);
+        self.commit(&git, parent, &refs)
+    }
+
+    fn on_moment(&self, repository: &Repository, pin: &str, last_commit: Option<&str>) -> Result<Option<String>> {
+        let branch = self.read_branch(repository)?;
+        let last_commit = match last_commit {
+            Some(id) => repository.commit_named(id)?,
+            None => None,
+        };
+        let branch_tip = branch.as_ref().and_then(|branch| branch.old);
+        let head = repository.commit_named("HEAD")?;
+        let parent = last_commit.or(branch_tip).or(head);
+        let target = match branch {
+            Some(branch) => {
+                branch.check_branch(repository, parent)?;
+                branch
+            }
+            // Without a branch, something still has to keep the commit from `git gc`.
+            None => RefToMove::read(repository, format!("refs/everfs/{pin}"))?,
+        };
+        let scratch = tempfile::tempdir().context(|| "cannot create a temporary directory")?;
+        let git = || {
+            let mut git = repository.git_at(self.mountpoint);
+            git.args(["-c", "core.sparseCheckout=false", "-c", "core.fsmonitor=false", "-c", "core.splitIndex=false"]);
+            git.env("GIT_INDEX_FILE", scratch.path().join("index"));
+            git
+        };
+        // What the parent tracks stays tracked, even if it is ignored.
+        let tracked = match parent {
+            Some(parent) => parent.to_string(),
+            None => "--empty".into(),
+        };
+        output_of(git().arg("read-tree").arg(tracked))?;
+        self.commit(&git, parent, &[target])
+    }
+
+    /// The branch that was asked for, if one was.
+    fn read_branch(&self, repository: &Repository) -> Result<Option<RefToMove>> {
+        let Some(branch) = self.branch else { return Ok(None) };
+        let name = format!("refs/heads/{branch}");
+        if branch.starts_with('-') || branch == "HEAD" || gix::validate::reference::name(name.as_str().into()).is_err()
+        {
+            let message = format!("`{}` is not a valid branch name", text::escape(branch.as_bytes()));
+            return Err(Error::of(ErrorKind::Invalid, message));
+        }
+        Ok(Some(RefToMove::read(repository, name)?))
+    }
+
+    fn commit(&self, git: &GitInWorkspace<'_>, parent: Option<ObjectId>, refs: &[RefToMove]) -> Result<Option<String>> {
+        output_of(git().args(["add", "--all"]))?;
+        let tree = line_of(git().arg("write-tree"))?;
+        let unchanged = match parent {
+            Some(parent) => line_of(git().args(["rev-parse", &format!("{parent}^{{tree}}")]))? == tree,
+            None => ObjectId::from_hex(tree.as_bytes()).is_ok_and(|tree| tree.is_empty_tree()),
+        };
+        if unchanged {
+            // A branch may still be wanted, for what was committed before.
+            if let Some(parent) = parent
+                && self.branch.is_some()
+            {
+                self.move_refs(git, refs, &parent.to_string())?;
+            }
+            return Ok(None);
+        }
+        let mut commit_tree = git();
+        commit_tree.arg("commit-tree");
+        if let Some(parent) = parent {
+            commit_tree.args(["-p", &parent.to_string()]);
+        }
+        let commit = line_of(commit_tree.args(["-m", self.message, &tree]))?;
+        self.move_refs(git, refs, &commit)?;
+        Ok(Some(commit))
+    }
+
+    /// One transaction, which fails whole if a ref has moved since it was checked.
+    fn move_refs(&self, git: &GitInWorkspace<'_>, refs: &[RefToMove], commit: &str) -> Result<()> {
+        let mut updates = tempfile::tempfile()?;
+        for RefToMove { name, old } in refs {
+            let old = match old {
+                Some(old) => old.to_string(),
+                None => "0".repeat(commit.len()),
+            };
+            updates.write_all(format!("update {name}\0{commit}\0{old}\0").as_bytes())?;
+        }
+        updates.rewind()?;
+        let reason = format!("everfs commit: {}", self.message.lines().next().unwrap_or_default());
+        output_of(git().args(["update-ref", "-m", &reason, "--stdin", "-z"]).stdin(updates))
+            .map_err(|error| error.hint("no ref was moved, and the work is still in the workspace"))?;
+        Ok(())
+    }
+}
+
+/// A ref, and where it was when it was checked.
+struct RefToMove {
+    name: String,
+    old: Option<ObjectId>,
+}
+
+impl RefToMove {
+    fn read(repository: &Repository, name: String) -> Result<Self> {
+        let old = repository.commit_named(&name)?;
+        Ok(Self { name, old })
+    }
+
+    /// Refuses a branch that has commits which `parent` lacks, or that another worktree is on.
+    fn check_branch(&self, repository: &Repository, parent: Option<ObjectId>) -> Result<()> {
+        if let Some(worktree) = self.checked_out_at(repository)? {
+            return Err(self.refusal(&format!("is checked out at {}", text::escape(&worktree))));
+        }
+        if self.is_rebased_or_bisected(repository) {
+            return Err(self.refusal("is being rebased or bisected"));
+        }
+        if !self.is_contained_in(repository, parent)? {
+            return Err(self.refusal("has moved: it has commits that the workspace lacks"));
+        }
+        Ok(())
+    }
+
+    fn refusal(&self, why: &str) -> Error {
+        let branch = text::escape(self.name.trim_start_matches("refs/heads/").as_bytes());
+        Error::of(ErrorKind::Conflict, format!("the branch {branch} {why}"))
+            .hint("nothing was committed, and the work is still in the workspace; choose another branch")
+    }
+
+    /// The path of the worktree that is on this branch.
+    fn checked_out_at(&self, repository: &Repository) -> Result<Option<Vec<u8>>> {
+        let listing = output_of(repository.git().args(["worktree", "list", "--porcelain", "-z"]))?;
+        let mut worktree: &[u8] = &[];
+        for field in listing.split(|&byte| byte == 0) {
+            if let Some(path) = field.strip_prefix(b"worktree ") {
+                worktree = path;
+            }
+            if field.strip_prefix(b"branch ") == Some(self.name.as_bytes()) {
+                return Ok(Some(worktree.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A rebase or a bisection detaches `HEAD`, and comes back to its branch at the end.
+    fn is_rebased_or_bisected(&self, repository: &Repository) -> bool {
+        for git_dir in git_dirs_of(repository) {
+            for file in ["rebase-merge/head-name", "rebase-apply/head-name", "BISECT_START"] {
+                let line = std::fs::read_to_string(git_dir.join(file)).unwrap_or_default();
+                let branch = line.trim();
+                if self.name == branch || self.name == format!("refs/heads/{branch}") {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    /// Whether `parent` has every commit that this ref has.
+    fn is_contained_in(&self, repository: &Repository, parent: Option<ObjectId>) -> Result<bool> {
+        let Some(old) = self.old else { return Ok(true) };
+        let Some(parent) = parent else { return Ok(false) };
+        succeeds(repository.git().args(["merge-base", "--is-ancestor", &old.to_string(), &parent.to_string()]))
+    }
+}
+
+/// The Git directory of each worktree, the main one last.
+fn git_dirs_of(repository: &Repository) -> Vec<PathBuf> {
+    let mut git_dirs = Vec::new();
+    if let Ok(linked) = repository.common_dir.join("worktrees").read_dir() {
+        git_dirs.extend(linked.flatten().map(|entry| entry.path()));
+    }
+    git_dirs.push(repository.common_dir.clone());
+    git_dirs
+}
+
+fn line_of(git: &mut Command) -> Result<String> {
+    Ok(String::from_utf8_lossy(&output_of(git)?).into_owned())
+}

@@ -1,0 +1,57 @@
+//! Reading a node's content, wherever it is, without the lock.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::base::Base;
+use crate::beneath::{self, PIECE};
+use crate::disk::Disk;
+use crate::shell::{FsError, FsResult, NodeId, Seek};
+
+pub enum ContentSource {
+    Empty,
+    /// A node of the base's own shell.
+    Base(Arc<Base>, NodeId),
+    File(Arc<File>),
+}
+
+impl ContentSource {
+    pub fn read(&self, offset: u64, size: u32) -> FsResult<Vec<u8>> {
+        match self {
+            Self::Empty => Ok(Vec::new()),
+            Self::Base(base, node) => base.shell.read(*node, offset, size),
+            Self::File(file) => Ok(beneath::read_at(file, offset, size as usize)?),
+        }
+    }
+
+    pub fn seek(&self, offset: u64, to: Seek) -> FsResult<Option<u64>> {
+        match self {
+            Self::Empty => Ok(None),
+            Self::Base(base, node) => base.shell.seek(*node, offset, to),
+            Self::File(file) => Ok(beneath::seek(file, offset, to)?),
+        }
+    }
+
+    /// Copies the first `size` bytes, keeping holes.
+    pub fn copy(&self, disk: &Disk, to: &File, size: u64) -> FsResult<()> {
+        if size == 0 {
+            return Ok(());
+        }
+        let mut offset = 0;
+        while let Some(start) = self.seek(offset, Seek::Data)?
+            && start < size
+        {
+            let length = (size - start).min(PIECE as u64);
+            let piece = self.read(start, length as u32)?;
+            if piece.is_empty() {
+                return Err(FsError::Failed("a file ended early while it was being copied up".into()));
+            }
+            to.write_all_at(&piece, start)?;
+            offset = start + piece.len() as u64;
+        }
+        to.set_len(size)?;
+        // The original may be durable, and a power cut must not trade it for an unwritten copy.
+        Ok(disk.sync_all(to)?)
+    }
+}
