@@ -15,6 +15,7 @@ pub(super) fn print(notice: Notice) {
                 "hint: what they change is recorded only at the next sync; in a shell, enter it again with: cd \"$PWD\""
             );
         }
+        Notice::MountedForRun(dir) => note!("recording {}", text::path(&dir)),
         Notice::CommandNotStarted(error) => note!("error: {error}"),
         Notice::RunEndNotRecorded(error) => note!("warning: the end of the run was not recorded: {error}"),
         Notice::RunUnfinished(run) => {

@@ -19,6 +19,8 @@ pub enum Notice {
     Warning(String),
     /// These were in the directory before the mount, and work beneath it.
     ProgramsBeneath(Vec<Program>),
+    /// A run needed this directory to be mounted.
+    MountedForRun(PathBuf),
     /// The command of a run could not be started.
     CommandNotStarted(Error),
     RunEndNotRecorded(Error),

@@ -84,11 +84,11 @@ fn mounted(invocation: &Invocation, here: &Path) -> Result<Recorded> {
     };
     // A daemon repeats its command line when it is upgraded, so that has to be a `mount`.
     let mut mount = Command::new(std::env::current_exe()?);
-    // The command's own output stays apart from this.
-    mount.arg("mount").arg(&top).stdin(Stdio::null()).stdout(std::io::stderr());
+    mount.arg("mount").arg(&top).stdin(Stdio::null()).stdout(Stdio::null());
     if !mount.status()?.success() {
         return Err(Error::new("the command was not run, because its directory could not be mounted"));
     }
+    invocation.notify(Notice::MountedForRun(top));
     Recorded::find(invocation, here)
 }
 
