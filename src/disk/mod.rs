@@ -52,7 +52,8 @@ impl Disk {
     pub fn open_or_create(&self, path: &Path) -> Result<File> {
         let mut options = File::options();
         options.read(true).write(true).create(true).truncate(false).mode(0o600);
-        self.before_change().and_then(|()| options.open(path)).cannot("open", path)
+        self.before_change().cannot("open", path)?;
+        options.open(path).cannot("open", path)
     }
 
     pub fn write_at(&self, file: &File, mut parts: &mut [IoSlice<'_>], mut offset: u64) -> io::Result<()> {
@@ -81,7 +82,8 @@ impl Disk {
 
     /// Makes a file, or a directory's entries, durable.
     pub fn sync(&self, path: &Path) -> Result<()> {
-        File::open(path).and_then(|file| self.sync_all(&file)).cannot("sync", path)
+        let file = File::open(path).cannot("sync", path)?;
+        self.sync_all(&file).cannot("sync", path)
     }
 
     /// As [`Self::sync`], for what is already open.
@@ -110,7 +112,9 @@ impl Disk {
     pub fn replace(&self, path: &Path, bytes: &[u8]) -> Result<()> {
         let draft = draft_of(path);
         self.remove(&draft)?;
-        self.write_at(&self.open_or_create(&draft)?, &mut [IoSlice::new(bytes)], 0).cannot("write", &draft)?;
+        let file = self.open_or_create(&draft)?;
+        self.write_at(&file, &mut [IoSlice::new(bytes)], 0).cannot("write", &draft)?;
+        drop(file);
         self.sync(&draft)?;
         self.replace_by_draft(path).cannot("replace", path)?;
         self.sync(path.parent().unwrap_or(path))

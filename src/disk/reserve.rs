@@ -69,7 +69,11 @@ impl Reserve {
         let file = self.disk.open_or_create(path)?;
         let space = rustix::fs::fstatvfs(&file)?;
         let size = (space.f_blocks.saturating_mul(space.f_frsize) / 4).clamp(1, self.size);
-        self.disk.allocate(&file, 0, size).inspect_err(|_| self.release()).context(|| "the store cannot take more")
+        let allocated = self.disk.allocate(&file, 0, size);
+        if allocated.is_err() {
+            self.release();
+        }
+        allocated.context(|| "the store cannot take more")
     }
 
     fn extend(&self, file: &File, allocated: &AtomicU64, appended: Range<u64>) -> Result<()> {

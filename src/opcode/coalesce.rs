@@ -12,24 +12,23 @@ const MAX_SPAN: i64 = 5;
 pub fn absorb(pending: &mut Record, next: &Record, quiet: i64) -> bool {
     let gap = next.time.saturating_sub(pending.time);
     let span = pending.span.saturating_add(gap);
-    let (Event::Op(first), Event::Op(second)) = (&mut pending.event, &next.event) else { return false };
+    let Event::Op(first) = &mut pending.event else { return false };
+    let Event::Op(second) = &next.event else { return false };
     let in_time = (0..=quiet).contains(&gap) && span <= quiet.saturating_mul(MAX_SPAN);
-    if !(in_time && pending.process == next.process && first.path() == second.path() && merge(first, second)) {
+    let may_merge = in_time && pending.process == next.process && first.path() == second.path();
+    if !may_merge || !merge(first, second) {
         return false;
     }
-    (pending.seq, pending.time, pending.span, pending.stamp) = (next.seq, next.time, span, next.stamp);
+    pending.seq = next.seq;
+    pending.time = next.time;
+    pending.span = span;
+    pending.stamp = next.stamp;
     true
 }
 
+/// Makes `first` do the work of both, which act on one path. Returns whether it could.
 fn merge(first: &mut Operation, second: &Operation) -> bool {
     use Operation::{Batch, FileCreate, FileTruncate, FileWrite, SetPermissions};
-    let extend = |start: u64, size: &mut u64, offset: u64, more: &Content| {
-        let contiguous = start.checked_add(*size) == Some(offset) && *size < MAX_SIZE;
-        if contiguous {
-            *size = size.saturating_add(more.size());
-        }
-        contiguous
-    };
     match (first, second) {
         (SetPermissions { mode, .. }, SetPermissions { mode: last, .. }) => {
             *mode = *last;
@@ -48,4 +47,14 @@ fn merge(first: &mut Operation, second: &Operation) -> bool {
         (Batch(steps), FileWrite { .. }) => steps.last_mut().is_some_and(|last| merge(last, second)),
         _ => false,
     }
+}
+
+/// Adds `more` to the `size` bytes at `start`, if its `offset` is where they end. Returns whether it did.
+fn extend(start: u64, size: &mut u64, offset: u64, more: &Content) -> bool {
+    let is_contiguous = start.checked_add(*size) == Some(offset);
+    if !is_contiguous || *size >= MAX_SIZE {
+        return false;
+    }
+    *size = size.saturating_add(more.size());
+    true
 }

@@ -18,7 +18,7 @@ impl From<RunId> for Value {
     }
 }
 
-fn content(content: &Content) -> Value {
+fn content_json(content: &Content) -> Value {
     let size = content.size();
     match content {
         Content::Inline(bytes) => match str::from_utf8(bytes) {
@@ -56,6 +56,15 @@ impl Operation {
 
     pub fn to_json(&self) -> Map<String, Value> {
         let mut object = Map::from_iter([("op".into(), self.name().into())]);
+        self.put_names(&mut object);
+        if let Value::Object(details) = self.details() {
+            object.extend(details);
+        }
+        object
+    }
+
+    /// Adds the fields that hold a user's bytes, which need not be text.
+    fn put_names(&self, object: &mut Map<String, Value>) {
         let path = self.path().as_bytes();
         let texts: &[(&str, &[u8])] = match self {
             Self::Batch(_) => &[],
@@ -70,10 +79,16 @@ impl Operation {
             Self::RemoveXattr { name, .. } => &[("path", path), ("name", name)],
             _ => &[("path", path)],
         };
-        texts.iter().for_each(|(key, bytes)| put_bytes(&mut object, key, bytes));
-        let others = match self {
-            Self::FileCreate { mode, content: data, .. } => json!({"mode": mode, "content": content(data)}),
-            Self::FileWrite { offset, data, .. } => json!({"offset": offset, "data": content(data)}),
+        for (key, bytes) in texts {
+            put_bytes(object, key, bytes);
+        }
+    }
+
+    /// The remaining fields as an object, or null if there are none.
+    fn details(&self) -> Value {
+        match self {
+            Self::FileCreate { mode, content, .. } => json!({"mode": mode, "content": content_json(content)}),
+            Self::FileWrite { offset, data, .. } => json!({"offset": offset, "data": content_json(data)}),
             Self::FileTruncate { new_size, .. } => json!({"new_size": new_size}),
             Self::FileZero { offset, length, .. } => json!({"offset": offset, "length": length}),
             Self::DirCreate { mode, .. } | Self::SetPermissions { mode, .. } => json!({"mode": mode}),
@@ -83,11 +98,7 @@ impl Operation {
             Self::SetOwnership { uid, gid, .. } => json!({"uid": uid, "gid": gid}),
             Self::Batch(steps) => json!({"operations": steps.iter().map(Self::to_json).collect::<Vec<_>>()}),
             _ => Value::Null,
-        };
-        if let Value::Object(others) = others {
-            object.extend(others);
         }
-        object
     }
 }
 
@@ -98,7 +109,9 @@ impl Record {
         object.extend(self.op()?.to_json());
         object.insert("process".into(), self.process.name.clone().into());
         object.insert("pid".into(), self.process.pid.into());
-        object.extend(self.process.run.map(|run| ("run".into(), run.into())));
+        if let Some(run) = self.process.run {
+            object.insert("run".into(), run.into());
+        }
         Some(object.into())
     }
 }

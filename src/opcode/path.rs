@@ -25,7 +25,9 @@ impl RelPath {
         for name in bytes.as_ref().split(|&byte| byte == b'/') {
             match name {
                 b"" | b"." => {}
-                b".." => drop(names.pop()?),
+                b".." => {
+                    names.pop()?;
+                }
                 _ if name.contains(&0) => return None,
                 _ => names.push(name),
             }
@@ -36,7 +38,9 @@ impl RelPath {
     /// Each item is one name, as a directory listing gives it.
     pub fn from_names<'a>(names: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut path = Self::ROOT;
-        names.into_iter().for_each(|name| path.push(name));
+        for name in names {
+            path.push(name);
+        }
         path
     }
 
@@ -76,7 +80,8 @@ impl RelPath {
 
     /// The root is its own parent.
     pub fn parent(&self) -> Self {
-        Self(self.0[..self.0.iter().rposition(|&byte| byte == b'/').unwrap_or(0)].to_vec())
+        let last_slash = self.0.iter().rposition(|&byte| byte == b'/').unwrap_or(0);
+        Self(self.0[..last_slash].to_vec())
     }
 
     /// Every prefix from the first name to the whole path.
@@ -115,16 +120,17 @@ impl PartialOrd for RelPath {
 impl<'de> Deserialize<'de> for RelPath {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let bytes: Vec<u8> = serde_bytes::deserialize(from)?;
-        Self::new(&bytes)
-            .filter(|path| path.0 == bytes)
-            .ok_or_else(|| serde::de::Error::custom("not a normal relative path"))
+        match Self::new(&bytes) {
+            Some(path) if path.0 == bytes => Ok(path),
+            _ => Err(serde::de::Error::custom("not a normal relative path")),
+        }
     }
 }
 
 /// Safe for a terminal.
 impl fmt::Display for RelPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&if self.is_root() { ".".into() } else { text::escape(&self.0) })
+        if self.is_root() { f.pad(".") } else { f.pad(&text::escape(&self.0)) }
     }
 }
 

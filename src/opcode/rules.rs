@@ -3,6 +3,7 @@
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::opcode::{RESERVED, RelPath};
+use crate::shell::Kind;
 use crate::text;
 
 pub const FILE: &[u8] = b".everfsignore";
@@ -19,57 +20,98 @@ pub struct Rules {
     pub problems: Vec<String>,
 }
 
+/// What the directory of a path is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ParentDir {
+    Ordinary,
+    /// It holds a cache tag.
+    Cache,
+}
+
 /// Takes UTF-8, and UTF-16 with or without a byte-order mark.
 fn decode(bytes: &[u8]) -> Vec<u8> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect::<Vec<_>>()).into_bytes()
-    };
     match bytes {
         [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
-        [0xff, 0xfe, rest @ ..] | rest @ [1..=255, 0, ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] | rest @ [0, 1..=255, ..] => utf16(rest, u16::from_be_bytes),
+        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes),
+        // Without a mark, the zero half of the first character gives the order away.
+        [1..=255, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0, 1..=255, ..] => decode_utf16(bytes, u16::from_be_bytes),
         _ => bytes.to_vec(),
     }
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Vec<u8> {
+    let (pairs, _odd_byte) = bytes.as_chunks();
+    let units: Vec<u16> = pairs.iter().map(|&pair| unit(pair)).collect();
+    String::from_utf16_lossy(&units).into_bytes()
+}
+
+/// Lines may end in LF, in CR LF or, if there is no LF at all, in CR.
+fn lines(file: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let newline = if file.contains(&b'\n') { b'\n' } else { b'\r' };
+    file.split(move |&byte| byte == newline).map(|line| line.strip_suffix(b"\r").unwrap_or(line))
+}
+
+fn is_anchored(pattern: &str) -> bool {
+    pattern.trim_end().trim_end_matches('/').contains('/')
+}
+
+fn line_problem(number: usize, why: &str) -> String {
+    format!("line {number} of .everfsignore has no effect: {why}")
 }
 
 impl Rules {
     /// `file` is the content of `.everfsignore`, or empty.
     pub fn parse(file: &[u8]) -> Self {
         let mut builder = GitignoreBuilder::new(".");
-        let (mut anchored, mut problems) = (false, Vec::new());
-        for line in DEFAULTS {
-            let _ = builder.add_line(None, line);
+        for pattern in DEFAULTS {
+            let _ = builder.add_line(None, pattern);
         }
-        let decoded = decode(file);
-        let newline = if decoded.contains(&b'\n') { b'\n' } else { b'\r' };
-        for (index, line) in decoded.split(|&byte| byte == newline).enumerate() {
-            let line = line.strip_suffix(b"\r").unwrap_or(line);
-            let added = match str::from_utf8(line) {
-                _ if line.starts_with(b"#") => Ok(()),
-                Ok(line) if !line.contains('\0') => {
-                    anchored |= line.trim_end().trim_end_matches('/').contains('/');
-                    builder.add_line(None, line).map(drop).map_err(|error| text::escape(error.to_string().as_bytes()))
-                }
-                _ => Err("it is not UTF-8 or UTF-16 text; save the file as UTF-8".into()),
+        let mut anchored = false;
+        let mut problems = Vec::new();
+        for (number, line) in (1..).zip(lines(&decode(file))) {
+            if line.starts_with(b"#") {
+                continue;
+            }
+            let Some(pattern) = str::from_utf8(line).ok().filter(|line| !line.contains('\0')) else {
+                problems.push(line_problem(number, "it is not UTF-8 or UTF-16 text; save the file as UTF-8"));
+                continue;
             };
-            problems.extend(added.err().map(|why| format!("line {} of .everfsignore has no effect: {why}", index + 1)));
+            anchored |= is_anchored(pattern);
+            if let Err(error) = builder.add_line(None, pattern) {
+                problems.push(line_problem(number, &text::escape(error.to_string().as_bytes())));
+            }
         }
-        let patterns = builder.build().unwrap_or_else(|error| {
-            problems.push(format!(".everfsignore has no effect: {}", text::escape(error.to_string().as_bytes())));
-            Gitignore::empty()
-        });
+        let patterns = match builder.build() {
+            Ok(patterns) => patterns,
+            Err(error) => {
+                problems.push(format!(".everfsignore has no effect: {}", text::escape(error.to_string().as_bytes())));
+                Gitignore::empty()
+            }
+        };
         Self { patterns, anchored, problems }
     }
 
-    /// Whether `path` is left out, given that its directory is not. `in_cache` says whether that
-    /// directory holds a cache tag.
-    pub fn ignores(&self, path: &RelPath, is_dir: bool, in_cache: bool) -> bool {
-        match path.as_bytes() {
-            b"" | FILE => false,
-            RESERVED => true,
-            _ if in_cache && path.name() != CACHE_TAG && self.honours_tag(&path.parent()) => true,
-            _ => self.patterns.matched(path.as_path(), is_dir).is_ignore(),
+    /// Whether `path` is left out, given that its directory is not.
+    pub fn leaves_out(&self, path: &RelPath, kind: Kind, parent: ParentDir) -> bool {
+        if path.is_root() || path.as_bytes() == FILE {
+            return false;
         }
+        if path.as_bytes() == RESERVED {
+            return true;
+        }
+        if parent == ParentDir::Cache && path.name() != CACHE_TAG && self.honours_tag(&path.parent()) {
+            return true;
+        }
+        self.patterns.matched(path.as_path(), kind == Kind::Dir).is_ignore()
+    }
+
+    /// As [`Self::leaves_out`]. `in_cache` says whether the directory of `path` holds a cache tag.
+    pub fn ignores(&self, path: &RelPath, is_dir: bool, in_cache: bool) -> bool {
+        let kind = if is_dir { Kind::Dir } else { Kind::File };
+        let parent = if in_cache { ParentDir::Cache } else { ParentDir::Ordinary };
+        self.leaves_out(path, kind, parent)
     }
 
     /// Whether a cache tag in `dir` counts. `!dir/` overrides it.
@@ -82,8 +124,8 @@ impl Rules {
 mod tests {
     use super::*;
 
-    fn ignores(rules: &Rules, path: &str, is_dir: bool) -> bool {
-        rules.ignores(&RelPath::new(path).unwrap(), is_dir, false)
+    fn ignores(rules: &Rules, path: &str, kind: Kind) -> bool {
+        rules.leaves_out(&RelPath::new(path).unwrap(), kind, ParentDir::Ordinary)
     }
 
     #[test]
@@ -103,10 +145,11 @@ mod tests {
         for file in files {
             let rules = Rules::parse(&file);
             assert_eq!(rules.problems, [""; 0]);
-            assert!(
-                ignores(&rules, "a/b.log", false) && ignores(&rules, "größe", false) && ignores(&rules, ".venv", true)
-            );
-            assert!(!ignores(&rules, "node_modules", true) && !ignores(&rules, "a/größe", false));
+            assert!(ignores(&rules, "a/b.log", Kind::File));
+            assert!(ignores(&rules, "größe", Kind::File));
+            assert!(ignores(&rules, ".venv", Kind::Dir));
+            assert!(!ignores(&rules, "node_modules", Kind::Dir));
+            assert!(!ignores(&rules, "a/größe", Kind::File));
         }
     }
 
@@ -114,6 +157,6 @@ mod tests {
     fn a_line_in_a_legacy_encoding_is_named_and_the_rest_applies() {
         let rules = Rules::parse(b"gr\xf6\xdfe\n*.o\n");
         assert!(rules.problems[0].starts_with("line 1 "));
-        assert!(ignores(&rules, "a.o", false));
+        assert!(ignores(&rules, "a.o", Kind::File));
     }
 }

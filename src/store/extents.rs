@@ -50,12 +50,17 @@ impl Extents {
         }
     }
 
-    /// The extents that touch `start..end`, cut to it.
+    /// The extents that touch `start..end`, cut to it, each with its offset.
     pub fn within(&self, start: u64, end: u64) -> impl Iterator<Item = (u64, Extent)> {
         let first = self.0.range(..=start).next_back().map_or(start, |(&offset, _)| offset);
         self.0.range(first..end.max(first)).filter_map(move |(&offset, extent)| {
-            let (from, to) = (offset.max(start), offset.saturating_add(extent.length).min(end));
-            (from < to).then(|| (from, Extent { skip: extent.skip + (from - offset), length: to - from, ..*extent }))
+            let from = offset.max(start);
+            let to = offset.saturating_add(extent.length).min(end);
+            if from >= to {
+                return None;
+            }
+            let cut = Extent { source: extent.source, skip: extent.skip + (from - offset), length: to - from };
+            Some((from, cut))
         })
     }
 
@@ -63,10 +68,12 @@ impl Extents {
         if start < end {
             self.split(start);
             self.split(end);
-            self.0.extract_if(start..end, |_, _| true).for_each(drop);
+            // An extent is only removed once the iterator has reached it.
+            for _removed in self.0.extract_if(start..end, |_, _| true) {}
         }
     }
 
+    /// Makes two extents of the one that spans `at`, if any does.
     fn split(&mut self, at: u64) {
         if let Some((&offset, extent)) = self.0.range_mut(..at).next_back()
             && at - offset < extent.length

@@ -31,6 +31,7 @@ pub struct LedgerEntry {
     /// It holds a cache tag, or did until lately: `rm -rf` may take the tag first, and that must
     /// not start the recording of all the rest.
     pub is_cache: bool,
+    /// Of a symlink.
     pub target: Box<[u8]>,
     pub xattrs: Xattrs,
     /// Stores to a mapping arrive without a process, and are put down to this one.
@@ -39,20 +40,20 @@ pub struct LedgerEntry {
 
 impl LedgerEntry {
     fn new(kind: Kind, mode: u32) -> Box<Self> {
-        let (names, children, target, xattrs) = Default::default();
         Box::new(Self {
             kind,
             mode,
             stamp: Stamp::default(),
-            names,
-            children,
+            names: Names::default(),
+            children: BTreeMap::new(),
             is_cache: false,
-            target,
-            xattrs,
+            target: Box::default(),
+            xattrs: Xattrs::default(),
             writer: None,
         })
     }
 
+    /// How many recorded names it has.
     pub fn links(&self) -> usize {
         self.names.len()
     }
@@ -63,6 +64,7 @@ pub struct Ledger {
     nodes: FxHashMap<LedgerNode, Box<LedgerEntry>>,
     /// Finds the other names of a file with hard links.
     by_inode: FxHashMap<u64, LedgerNode>,
+    /// The highest id so far.
     last: LedgerNode,
 }
 
@@ -80,13 +82,14 @@ impl Ledger {
     /// The tree at `seq`. Files changed after `trusted` get a stamp that matches nothing.
     pub fn load(index: &Index, seq: Seq, trusted: Seq) -> Result<Self> {
         let mut ledger = Self::default();
-        let mut linked = FxHashMap::default();
+        // The names of a file with hard links share one node.
+        let mut id_of_node = FxHashMap::default();
         index.walk(&RelPath::ROOT, seq, |path, entry| {
             let state = entry.state;
             let id = if path.is_root() {
                 ROOT
             } else {
-                *linked.entry(entry.node).or_insert_with(|| ledger.add(state.kind, state.mode))
+                *id_of_node.entry(entry.node).or_insert_with(|| ledger.add(state.kind, state.mode))
             };
             ledger.link(path, id);
             let mut stamp = state.stamp.unwrap_or_default();
@@ -94,8 +97,11 @@ impl Ledger {
                 stamp.ctime = Default::default();
             }
             ledger.set_stamp(id, stamp);
-            if let Some(known) = ledger.nodes.get_mut(&id).filter(|_| state.seq > Seq::ZERO) {
-                (known.mode, known.target, known.xattrs) = (state.mode, state.target.into(), state.xattrs);
+            let was_recorded = state.seq > Seq::ZERO;
+            if was_recorded && let Some(known) = ledger.nodes.get_mut(&id) {
+                known.mode = state.mode;
+                known.target = state.target.into();
+                known.xattrs = state.xattrs;
             }
         })?;
         Ok(ledger)
@@ -113,14 +119,23 @@ impl Ledger {
         self.nodes.get_mut(&self.id(path)?).map(Box::as_mut)
     }
 
+    /// Whether `path` is recorded, and as a directory.
+    pub fn has_dir(&self, path: &RelPath) -> bool {
+        self.get(path).is_some_and(|known| known.kind == Kind::Dir)
+    }
+
     pub fn children(&self, dir: &RelPath) -> Vec<RelPath> {
-        self.get(dir).into_iter().flat_map(|dir| dir.children.keys()).map(|name| dir.join(name)).collect()
+        let Some(known) = self.get(dir) else { return Vec::new() };
+        known.children.keys().map(|name| dir.join(name)).collect()
     }
 
     /// `top` and all below it, each directory before what it holds.
     pub fn subtree(&self, top: &RelPath) -> Vec<RelPath> {
+        if self.id(top).is_none() {
+            return Vec::new();
+        }
         let mut found = Vec::new();
-        let mut stack = Vec::from_iter(self.id(top).map(|_| top.clone()));
+        let mut stack = vec![top.clone()];
         while let Some(path) = stack.pop() {
             stack.extend(self.children(&path).into_iter().rev());
             found.push(path);
@@ -146,14 +161,15 @@ impl Ledger {
 
     /// Whether what `op` acts on exists.
     pub fn fits(&self, op: &Operation) -> bool {
-        let has_dir = |path: &RelPath| self.get(&path.parent()).is_some_and(|dir| dir.kind == Kind::Dir);
         match op {
             Operation::FileCreate { path, .. }
             | Operation::DirCreate { path, .. }
-            | Operation::SymlinkCreate { path, .. } => has_dir(path),
+            | Operation::SymlinkCreate { path, .. } => self.has_dir(&path.parent()),
             Operation::HardLinkCreate { existing_path: old_path, new_path }
             | Operation::FileRename { old_path, new_path }
-            | Operation::DirRename { old_path, new_path } => self.id(old_path).is_some() && has_dir(new_path),
+            | Operation::DirRename { old_path, new_path } => {
+                self.id(old_path).is_some() && self.has_dir(&new_path.parent())
+            }
             Operation::Batch(steps) => steps.first().is_none_or(|first| self.fits(first)),
             _ => self.id(op.path()).is_some(),
         }
@@ -161,31 +177,52 @@ impl Ledger {
 
     pub fn apply(&mut self, op: &Operation) {
         match op {
-            Operation::FileCreate { path, mode, .. } => drop(self.create(path, Kind::File, *mode)),
-            Operation::DirCreate { path, mode } => drop(self.create(path, Kind::Dir, *mode)),
+            Operation::FileCreate { path, mode, .. } => {
+                self.create(path, Kind::File, *mode);
+            }
+            Operation::DirCreate { path, mode } => {
+                self.create(path, Kind::Dir, *mode);
+            }
             Operation::SymlinkCreate { path, target } => {
-                self.create(path, Kind::Symlink, 0o777)
-                    .into_iter()
-                    .for_each(|known| known.target = target.as_slice().into());
+                let id = self.create(path, Kind::Symlink, 0o777);
+                if let Some(known) = self.nodes.get_mut(&id) {
+                    known.target = target.as_slice().into();
+                }
             }
             Operation::HardLinkCreate { existing_path, new_path } => {
-                self.id(existing_path).into_iter().for_each(|id| self.link(new_path, id))
+                if let Some(id) = self.id(existing_path) {
+                    self.link(new_path, id);
+                }
             }
             Operation::FileDelete { path } | Operation::SymlinkDelete { path } | Operation::DirDelete { path } => {
-                self.unlink(path)
+                self.unlink(path);
             }
             Operation::FileRename { old_path, new_path } | Operation::DirRename { old_path, new_path } => {
-                self.id(old_path).into_iter().for_each(|id| self.link(new_path, id));
+                if let Some(id) = self.id(old_path) {
+                    self.link(new_path, id);
+                }
                 self.unlink(old_path);
             }
             Operation::SetPermissions { path, mode } => {
-                self.get_mut(path).into_iter().for_each(|known| known.mode = *mode)
+                if let Some(known) = self.get_mut(path) {
+                    known.mode = *mode;
+                }
             }
             Operation::SetXattr { path, name, value } => {
-                drop(self.get_mut(path).map(|known| known.xattrs.insert(name.clone(), value.clone())))
+                if let Some(known) = self.get_mut(path) {
+                    known.xattrs.insert(name.clone(), value.clone());
+                }
             }
-            Operation::RemoveXattr { path, name } => drop(self.get_mut(path).map(|known| known.xattrs.remove(name))),
-            Operation::Batch(steps) => steps.iter().for_each(|step| self.apply(step)),
+            Operation::RemoveXattr { path, name } => {
+                if let Some(known) = self.get_mut(path) {
+                    known.xattrs.remove(name);
+                }
+            }
+            Operation::Batch(steps) => {
+                for step in steps {
+                    self.apply(step);
+                }
+            }
             Operation::FileWrite { .. }
             | Operation::FileTruncate { .. }
             | Operation::FileZero { .. }
@@ -202,9 +239,10 @@ impl Ledger {
 
     fn set_stamp(&mut self, id: LedgerNode, stamp: Stamp) {
         let Some(known) = self.nodes.get_mut(&id) else { return };
-        let before = std::mem::replace(&mut known.stamp, stamp).inode;
-        if before != stamp.inode {
-            self.forget_inode(before, id);
+        let old_inode = known.stamp.inode;
+        known.stamp = stamp;
+        if old_inode != stamp.inode {
+            self.forget_inode(old_inode, id);
             self.by_inode.insert(stamp.inode, id);
         }
     }
@@ -215,21 +253,27 @@ impl Ledger {
         }
     }
 
+    /// Makes a node that has no name yet.
     fn add(&mut self, kind: Kind, mode: u32) -> LedgerNode {
         self.last.0 += 1;
         self.nodes.insert(self.last, LedgerEntry::new(kind, mode));
         self.last
     }
 
-    fn create(&mut self, path: &RelPath, kind: Kind, mode: u32) -> Option<&mut Box<LedgerEntry>> {
+    fn create(&mut self, path: &RelPath, kind: Kind, mode: u32) -> LedgerNode {
         let id = self.add(kind, mode);
         self.link(path, id);
-        self.nodes.get_mut(&id)
+        id
     }
 
+    /// Gives a node the name `path`, in place of whatever had it.
     fn link(&mut self, path: &RelPath, id: LedgerNode) {
         self.unlink(path);
-        let (Some(parent), name @ [_, ..]) = (self.id(&path.parent()), path.name()) else { return };
+        if path.is_root() {
+            return;
+        }
+        let Some(parent) = self.id(&path.parent()) else { return };
+        let name = path.name();
         if let Some(known) = self.nodes.get_mut(&id) {
             known.names.push((parent, Name::from_slice(name)));
         }
@@ -239,11 +283,11 @@ impl Ledger {
         }
     }
 
+    /// Takes a name away. A node goes with its last name.
     fn unlink(&mut self, path: &RelPath) {
         let Some(parent) = self.id(&path.parent()) else { return };
-        let Some(id) = self.nodes.get_mut(&parent).and_then(|dir| dir.children.remove(path.name())) else {
-            return;
-        };
+        let Some(dir) = self.nodes.get_mut(&parent) else { return };
+        let Some(id) = dir.children.remove(path.name()) else { return };
         let Some(known) = self.nodes.get_mut(&id) else { return };
         known.names.retain(|(dir, name)| *dir != parent || name[..] != *path.name());
         if known.names.is_empty() {

@@ -49,18 +49,20 @@ pub struct Tail {
     pub time: i64,
 }
 
-struct Writer {
+struct RawWriter {
     disk: Disk,
     log: Appender,
     /// How much of the current segment is claimed on disk.
     allocated: u64,
     seq: Seq,
     time: i64,
+    /// The seq of the last [`RawFrame::Cut`].
     cut_at: Seq,
     /// Where the pieces start that have no record yet.
     pieces: Option<Pos>,
     /// Their bytes.
     captured: u64,
+    /// Kept between frames, so that appending allocates nothing.
     encoded: Vec<u8>,
 }
 
@@ -68,7 +70,7 @@ pub struct Raw {
     store: Arc<Store>,
     /// Held for a whole capture, so that no other record comes between its pieces.
     turn: ReentrantMutex<()>,
-    writer: Mutex<Writer>,
+    writer: Mutex<RawWriter>,
     /// Up to where the journal is durable. A failed sync is final: the kernel may have dropped
     /// the pages, and a second one would then succeed without having written them.
     durable: Mutex<Result<Pos>>,
@@ -81,12 +83,19 @@ pub struct Raw {
 impl Raw {
     /// Finds the end of the journal, and cuts off a torn frame or the pieces of an unfinished capture.
     pub fn recover(store: &Arc<Store>) -> Result<Self> {
-        let (head, dir) = (store.head()?, store.raw_dir());
+        let head = store.head()?;
+        let dir = store.raw_dir();
         let mut tail = Tail { end: head.raw, seq: head.seq, time: 0 };
-        let (mut scan, mut pieces) = (Scan::new(&dir, head.raw), None);
+        let mut scan = Scan::new(&dir, head.raw);
+        let mut pieces = None;
         while let Next::Frame(_, payload) = scan.try_next(Pos::END)? {
-            match RawFrame::decode(payload)?.0 {
-                RawFrame::Record(record) => (tail.seq, tail.time, pieces) = (record.seq, record.time, None),
+            let (frame, _content) = RawFrame::decode(payload)?;
+            match frame {
+                RawFrame::Record(record) => {
+                    tail.seq = record.seq;
+                    tail.time = record.time;
+                    pieces = None;
+                }
                 RawFrame::Capture => pieces = Some(scan.pos()),
                 RawFrame::Piece { .. } | RawFrame::Cut => {}
             }
@@ -95,15 +104,19 @@ impl Raw {
         if scan.pos() < durable {
             return Err(frames::damage(&dir, scan.pos()));
         }
-        tail.end = pieces.filter(|&pieces| pieces >= durable).unwrap_or(scan.pos());
+        tail.end = match pieces {
+            Some(start) if start >= durable => start,
+            _ => scan.pos(),
+        };
         cut_off(&store.disk, &dir, tail.end)?;
         Self::resume(store, tail)
     }
 
+    /// Opens a journal that is known to end at `tail`.
     pub fn resume(store: &Arc<Store>, tail: Tail) -> Result<Self> {
         let log = Appender::resume(&store.disk, &store.raw_dir(), tail.end)?;
         let allocated = log.file().metadata()?.len();
-        let writer = Writer {
+        let writer = RawWriter {
             disk: store.disk.clone(),
             log,
             allocated,
@@ -165,12 +178,15 @@ impl Raw {
 
     /// Appends a record, and returns its seq.
     pub fn append(&self, process: &Process, event: Event, stamp: Option<Stamp>, content: &[u8]) -> Result<Seq> {
-        let (_turn, mut writer) = (self.turn.lock(), self.writer.lock());
+        let _turn = self.turn.lock();
+        let mut writer = self.writer.lock();
         let seq = if matches!(event, Event::Op(_)) { writer.seq.next() } else { writer.seq };
         let time = Time::now().as_nanos();
         let frame = RawFrame::Record(Record { seq, time, span: 0, process: process.clone(), event, stamp });
         writer.append(&frame, content)?;
-        (writer.seq, writer.time, writer.pieces) = (seq, time, None);
+        writer.seq = seq;
+        writer.time = time;
+        writer.pieces = None;
         drop(writer);
         self.sync_due.ring();
         self.settle_due.ring();
@@ -182,12 +198,12 @@ impl Raw {
     pub fn capture(&self, write: impl FnOnce() -> Result<()>) -> Result<()> {
         let _turn = self.turn.lock();
         self.reserve(0)?;
-        {
-            let mut writer = self.writer.lock();
-            writer.append(&RawFrame::Capture, &[])?;
-            (writer.pieces, writer.captured) = (Some(writer.log.end()), 0);
+        self.writer.lock().start_capture()?;
+        let written = write();
+        if written.is_err() {
+            self.take_back_pieces();
         }
-        write().inspect_err(|_| self.take_back_pieces())
+        written
     }
 
     /// Only during [`Self::capture`]. The pieces go only once all of them are settled, so there
@@ -196,21 +212,24 @@ impl Raw {
         self.reserve(content.len() as u64)?;
         let mut writer = self.writer.lock();
         writer.captured += content.len() as u64;
-        let disk = rustix::fs::fstatvfs(writer.log.file())?;
-        if disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < writer.captured {
+        let space = rustix::fs::fstatvfs(writer.log.file())?;
+        let tells_its_size = space.f_blocks > 0;
+        if tells_its_size && space.f_bavail.saturating_mul(space.f_frsize) < writer.captured {
             return Err(Errno::NOSPC).context(|| "the store needs room for twice the file's size");
         }
         writer.append(&RawFrame::Piece { offset }, content)
     }
 
     fn take_back_pieces(&self) {
-        let (dir, mut durable, mut writer) = (self.store.raw_dir(), self.durable.lock(), self.writer.lock());
+        let dir = self.store.raw_dir();
+        let mut durable = self.durable.lock();
+        let mut writer = self.writer.lock();
+        let Some(start) = writer.pieces.take() else { return };
         // Pieces that stay do no harm but to take space: the settler drops them.
-        let Some(Ok(log)) = writer.pieces.take().map(|start| Appender::resume(&self.store.disk, &dir, start)) else {
-            return;
-        };
-        (writer.allocated, writer.log) = (log.end().offset, log);
-        if let Err(error) = cut_off(&self.store.disk, &dir, writer.log.end()) {
+        let Ok(log) = Appender::resume(&self.store.disk, &dir, start) else { return };
+        writer.allocated = start.offset;
+        writer.log = log;
+        if let Err(error) = cut_off(&self.store.disk, &dir, start) {
             *durable = Err(error);
         }
         let _ = writer.claim(HEADROOM);
@@ -219,7 +238,9 @@ impl Raw {
     /// The current seq, which will remain a moment that can be read exactly.
     pub fn cut(&self) -> Seq {
         let mut writer = self.writer.lock();
-        if writer.cut_at != writer.seq && writer.free() > HEADROOM / 2 && writer.append(&RawFrame::Cut, &[]).is_ok() {
+        let is_needed = writer.cut_at != writer.seq;
+        let has_room = writer.free() > HEADROOM / 2;
+        if is_needed && has_room && writer.append(&RawFrame::Cut, &[]).is_ok() {
             writer.cut_at = writer.seq;
         }
         writer.seq
@@ -227,7 +248,8 @@ impl Raw {
 
     /// Starts a new segment, so that settling removes every earlier byte from the disk.
     pub fn roll(&self) -> Result<()> {
-        let (_turn, mut writer) = (self.turn.lock(), self.writer.lock());
+        let _turn = self.turn.lock();
+        let mut writer = self.writer.lock();
         writer.log.roll(HEADROOM)?;
         writer.allocated = HEADROOM;
         Ok(())
@@ -249,15 +271,18 @@ impl Raw {
                 Err(error) if error.kind() == std::io::ErrorKind::NotFound => continue,
                 file => file.cannot("open", &path)?,
             };
-            let synced = self.store.disk.sync_data(&file).cannot("sync", &path);
-            synced.inspect_err(|error| *durable = Err(error.clone()))?;
+            if let Err(error) = self.store.disk.sync_data(&file).cannot("sync", &path) {
+                *durable = Err(error.clone());
+                return Err(error);
+            }
         }
         if from.segment != end.segment {
             self.store.disk.sync(&dir)?;
         }
         *durable = Ok(end);
         // This need not be durable itself: an older value only mistakes damage for a torn tail.
-        self.store.disk.write_cell(&self.store.durable_path(), &end).map(drop)
+        self.store.disk.write_cell(&self.store.durable_path(), &end)?;
+        Ok(())
     }
 }
 
@@ -268,28 +293,43 @@ fn cut_off(disk: &Disk, dir: &Path, end: Pos) -> Result<()> {
     disk.sync(dir)
 }
 
-impl Writer {
+impl RawWriter {
     fn free(&self) -> u64 {
         self.allocated.saturating_sub(self.log.end().offset)
     }
 
     /// Makes `bytes` free, and some more if it can, to do this less often.
     fn claim(&mut self, bytes: u64) -> Result<()> {
-        let (file, end) = (self.log.file(), self.log.end().offset);
-        let start = self.allocated.max(end);
-        let claim_to = |target: u64| {
-            self.disk.allocate(file, start, target - start).map(|()| target).inspect_err(|_| drop(file.set_len(start)))
-        };
-        let least = end.saturating_add(bytes);
-        self.allocated = claim_to(least.saturating_add(HEADROOM))
-            .or_else(|_| claim_to(least))
-            .context(|| "the store cannot take more")?;
+        let least = self.log.end().offset.saturating_add(bytes);
+        if self.allocate_to(least.saturating_add(HEADROOM)).is_ok() {
+            return Ok(());
+        }
+        self.allocate_to(least).context(|| "the store cannot take more")
+    }
+
+    fn allocate_to(&mut self, target: u64) -> std::io::Result<()> {
+        let file = self.log.file();
+        let start = self.allocated.max(self.log.end().offset);
+        if let Err(error) = self.disk.allocate(file, start, target - start) {
+            // Part of it may have been claimed.
+            let _ = file.set_len(start);
+            return Err(error);
+        }
+        self.allocated = target;
+        Ok(())
+    }
+
+    fn start_capture(&mut self) -> Result<()> {
+        self.append(&RawFrame::Capture, &[])?;
+        self.pieces = Some(self.log.end());
+        self.captured = 0;
         Ok(())
     }
 
     fn append(&mut self, frame: &RawFrame, content: &[u8]) -> Result<()> {
         self.encoded.clear();
         self.encoded = postcard::to_extend(frame, std::mem::take(&mut self.encoded))?;
-        self.log.append([&self.encoded, content]).map(drop)
+        self.log.append([&self.encoded, content])?;
+        Ok(())
     }
 }

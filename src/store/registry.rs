@@ -9,24 +9,39 @@ use super::{Config, Store};
 use crate::beneath::Root;
 use crate::disk::Disk;
 use crate::os::paths;
-use crate::{Context, Result};
+use crate::time::Time;
+use crate::{Context, Result, text};
 
 fn entry_for(dir: &Path) -> Result<PathBuf> {
     Ok(paths::data_home()?.join(paths::label(dir)))
 }
 
-/// Every entry whose store can be read.
-fn entries() -> Result<Vec<(PathBuf, Config)>> {
-    let entries = paths::data_home()?.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    Ok(entries.filter_map(|entry| Config::load(&entry).ok().map(|config| (entry, config))).collect())
+/// An entry whose store can be read.
+struct Registered {
+    entry: PathBuf,
+    config: Config,
 }
 
-/// Every known store, with its configuration.
+fn registered() -> Result<Vec<Registered>> {
+    let Ok(listing) = paths::data_home()?.read_dir() else { return Ok(Vec::new()) };
+    let mut found = Vec::new();
+    for listed in listing.flatten() {
+        let entry = listed.path();
+        if let Ok(config) = Config::load(&entry) {
+            found.push(Registered { entry, config });
+        }
+    }
+    Ok(found)
+}
+
+/// Every known store, with its configuration, in the order of their directories.
 pub fn all() -> Result<Vec<(PathBuf, Config)>> {
-    let resolved = entries()?.into_iter().map(|(entry, config)| Ok((paths::resolve(&entry)?, config)));
-    let mut stores = resolved.collect::<Result<Vec<_>>>()?;
-    stores.sort_by(|a, b| (&a.1.dir, &a.0).cmp(&(&b.1.dir, &b.0)));
-    stores.dedup_by(|a, b| a.0 == b.0);
+    let mut stores = Vec::new();
+    for Registered { entry, config } in registered()? {
+        stores.push((paths::resolve(&entry)?, config));
+    }
+    stores.sort_by_cached_key(|(store, config)| (config.dir.clone(), store.clone()));
+    stores.dedup_by(|(store, _), (previous, _)| store == previous);
     Ok(stores)
 }
 
@@ -39,21 +54,29 @@ pub fn store_for(dir: &Path) -> Result<PathBuf> {
 pub fn find(dir: &Path) -> Result<Option<PathBuf>> {
     let entry = entry_for(dir)?;
     let config = Config::load(&entry).ok();
-    let is_own =
-        (entry.is_symlink() || Store::exists(&entry)) && config.as_ref().is_none_or(|config| config.dir == dir);
+    let exists = entry.is_symlink() || Store::exists(&entry);
+    let is_own = exists && config.as_ref().is_none_or(|config| config.dir == dir);
     let never_moved = is_own && config.is_some_and(|config| Some(config.identity) == identity(dir));
     if !never_moved && let Some(old) = entry_left_behind(dir)? {
-        // A store that is in use belongs to a mount whose parent was renamed.
-        let Ok(store) = Store::open(&old) else { return paths::resolve(&old).map(Some) };
-        if old != entry {
-            set_aside(&entry)?;
-            std::fs::rename(&old, &entry).cannot("rename", &old)?;
-        }
-        Store::resume(&entry, store.lock)?.configure(|config| config.dir = dir.into())?;
-        return store_for(dir).map(Some);
+        return follow_move(dir, &old, &entry).map(Some);
+    }
+    if !is_own {
+        return Ok(None);
     }
     // A directory that was deleted and made again goes on with the history of its path.
-    is_own.then(|| store_for(dir)).transpose()
+    store_for(dir).map(Some)
+}
+
+/// Moves the entry of `dir` from `old` to `new`, and returns where its store is.
+fn follow_move(dir: &Path, old: &Path, new: &Path) -> Result<PathBuf> {
+    // A store that is in use belongs to a mount whose parent was renamed.
+    let Ok(store) = Store::open(old) else { return paths::resolve(old) };
+    if old != new {
+        set_aside(new)?;
+        std::fs::rename(old, new).cannot("rename", old)?;
+    }
+    Store::resume(new, store.lock)?.configure(|config| config.dir = dir.into())?;
+    store_for(dir)
 }
 
 fn identity(dir: &Path) -> Option<(u64, u32)> {
@@ -62,30 +85,41 @@ fn identity(dir: &Path) -> Option<(u64, u32)> {
 
 /// The entry that `dir` had under an earlier path.
 fn entry_left_behind(dir: &Path) -> Result<Option<PathBuf>> {
+    let Some(here) = identity(dir) else { return Ok(None) };
+    let (_inode, birth_time) = here;
     // Without a birth time, a reused inode number could pass for the same directory.
-    let Some(here) = identity(dir).filter(|(_, born)| *born != 0) else { return Ok(None) };
-    let moved = |config: &Config| config.identity == here && config.dir != dir && identity(&config.dir) != Some(here);
-    Ok(entries()?.into_iter().find(|(_, config)| moved(config)).map(|(entry, _)| entry))
+    if birth_time == 0 {
+        return Ok(None);
+    }
+    for Registered { entry, config } in registered()? {
+        let has_moved_here = config.identity == here && config.dir != dir && identity(&config.dir) != Some(here);
+        if has_moved_here {
+            return Ok(Some(entry));
+        }
+    }
+    Ok(None)
 }
 
+/// Frees the name of `entry`, and keeps what had it.
 fn set_aside(entry: &Path) -> Result<()> {
     if entry.symlink_metadata().is_ok() {
-        let aside = entry.with_extension(format!("before-{}", crate::time::Time::now().as_nanos()));
+        let aside = entry.with_extension(format!("before-{}", Time::now().as_nanos()));
         std::fs::rename(entry, &aside).cannot("rename", entry)?;
-        tracing::warn!("this directory had another store, which is kept as {}", crate::text::path(&aside));
+        tracing::warn!("this directory had another store, which is kept as {}", text::path(&aside));
     }
     Ok(())
 }
 
 /// Makes `store` the one that is found for `dir`. A store that was there before is kept.
 pub fn register(dir: &Path, store: &Path) -> Result<()> {
-    let (entry, home) = (entry_for(dir)?, paths::data_home()?);
+    let entry = entry_for(dir)?;
+    let home = paths::data_home()?;
     if paths::resolve(&entry)? == store {
         return Ok(());
     }
     std::fs::create_dir_all(&home).cannot("create", &home)?;
     // The path that the directory had before must not lead to its history any more.
-    for (old, _) in entries()? {
+    for Registered { entry: old, .. } in registered()? {
         if old.is_symlink() && paths::resolve(&old)? == store {
             std::fs::remove_file(&old).cannot("remove", &old)?;
         }

@@ -1,19 +1,24 @@
 //! Moves records from the raw journal into the settled journal, the packs and the index.
 
-use std::collections::HashSet;
+use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::FallocateFlags;
 
-use super::frames::{self, Appender, Next, Pos, Scan};
+use super::frames::{self, Appender, Pos, Scan};
 use super::index::Index;
-use super::packs::{self, BlobWriter, PackReader, PackWriter};
+use super::packs::{self, BlobWriter, PackWriter};
 use super::raw::RawFrame;
-use super::{Head, Store, decode_record};
-use crate::opcode::{self, Content, Hash, Record, Seq};
-use crate::{Context, Result};
+use super::sweep::sweep;
+use super::{Head, Store};
+use crate::Result;
+use crate::opcode::{self, Content, Operation, Record, Seq};
 
 const SEGMENT: u64 = 64 << 20;
+/// Each record costs time in the index, however small it is. This is that cost, in bytes of a budget.
+const COST_OF_A_RECORD: u64 = 4096;
+/// Holes in the raw journal end at a multiple of this.
+const HOLE_ALIGNMENT: u64 = 64 << 10;
 
 /// What settling does with the last record that it reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,9 +30,17 @@ pub enum LastRecord {
 }
 
 /// A record that the next one may still be merged into.
-struct Pending {
+struct PendingRecord {
+    /// In the raw journal.
     start: Pos,
     record: Record,
+    content: BlobWriter,
+}
+
+/// The pieces of a large file, whose record is still to come.
+struct PendingCapture {
+    /// In the raw journal.
+    start: Pos,
     content: BlobWriter,
 }
 
@@ -35,32 +48,26 @@ struct Pending {
 pub struct Settler {
     store: Arc<Store>,
     head: Head,
-    quiet: i64,
+    quiet_nanos: i64,
     scan: Scan,
     journal: Appender,
     packs: PackWriter,
     index: Index,
-    pending: Option<Pending>,
-    capture: Option<(Pos, BlobWriter)>,
+    pending: Option<PendingRecord>,
+    capture: Option<PendingCapture>,
+    /// Of the last record appended.
     seq: Seq,
 }
 
 impl Settler {
+    /// Returns the store to its last commit, and finishes what a rewrite left to do.
     pub fn open(store: &Arc<Store>) -> Result<Self> {
         let mut head = store.head()?;
-        for (dir, end) in [(head.journal_dir(&store.dir), head.journal), (store.dir.join(packs::DIR), head.packs)] {
-            if frames::segment_path(&dir, end.segment).metadata().map_or(0, |file| file.len()) < end.offset {
-                return Err(frames::damage(&dir, end));
-            }
-        }
-        for entry in store.dir.read_dir()?.flatten() {
-            if entry.file_name().as_encoded_bytes().starts_with(b"journal-")
-                && entry.path() != head.journal_dir(&store.dir)
-            {
-                store.disk.remove(&entry.path())?;
-            }
-        }
-        let journal = Appender::open(&store.disk, &head.journal_dir(&store.dir), head.journal)?;
+        let journal_dir = head.journal_dir(&store.dir);
+        check_reaches(&journal_dir, head.journal)?;
+        check_reaches(&store.dir.join(packs::DIR), head.packs)?;
+        remove_other_journals(store, &journal_dir)?;
+        let journal = Appender::open(&store.disk, &journal_dir, head.journal)?;
         let packs = PackWriter::open(&store.disk, &store.dir, head.packs)?;
         std::fs::create_dir_all(store.raw_dir())?;
         store.disk.sync(&store.dir)?;
@@ -69,12 +76,13 @@ impl Settler {
             head.sweep = false;
             store.set_head(&head)?;
         }
-        let (index, quiet) = (Index::open_current(store, &head)?, store.config().quiet_nanos());
+        let index = Index::open_current(store, &head)?;
+        let quiet_nanos = store.config().quiet_nanos();
         let scan = Scan::new(&store.raw_dir(), head.raw);
         let this = Self {
             store: store.clone(),
             head,
-            quiet,
+            quiet_nanos,
             scan,
             journal,
             packs,
@@ -90,14 +98,14 @@ impl Settler {
     /// Settles raw frames before `end`, stopping after about `budget` bytes. Returns whether it
     /// reached `end`.
     pub fn settle(&mut self, end: Pos, budget: u64, last: LastRecord) -> Result<bool> {
+        // Taken out of `self`, because each payload borrows it.
         let mut scan = std::mem::replace(&mut self.scan, Scan::new(&self.store.dir, Pos::END));
         let mut spent = 0;
         while spent < budget
             && let Some((pos, payload)) = scan.next(end)?
         {
-            // Each record costs time in the index, however small it is.
-            spent += payload.len() as u64 + 4096;
-            self.take(pos, payload)?;
+            spent += payload.len() as u64 + COST_OF_A_RECORD;
+            self.take_frame(pos, payload)?;
         }
         self.scan = scan;
         if last == LastRecord::Settle {
@@ -107,49 +115,55 @@ impl Settler {
         Ok(self.scan.pos() >= end)
     }
 
-    fn take(&mut self, pos: Pos, payload: &[u8]) -> Result<()> {
+    fn take_frame(&mut self, pos: Pos, payload: &[u8]) -> Result<()> {
         let (frame, bytes) = RawFrame::decode(payload)?;
-        let mut record = match frame {
-            RawFrame::Record(record) => record,
-            RawFrame::Cut => return self.finish_pending(),
+        match frame {
+            RawFrame::Record(record) => self.take_record(pos, record, bytes),
+            RawFrame::Cut => self.finish_pending(),
             RawFrame::Capture => {
-                self.capture = Some((pos, BlobWriter::default()));
-                return self.finish_pending();
+                self.capture = Some(PendingCapture { start: pos, content: BlobWriter::default() });
+                self.finish_pending()
             }
             RawFrame::Piece { offset } => {
-                let Some((_, content)) = &mut self.capture else {
-                    return Err(frames::damage(&self.store.raw_dir(), pos));
-                };
-                content.skip_to(&mut self.packs, &self.index, offset)?;
-                return content.write(&mut self.packs, &self.index, bytes);
+                let Some(capture) = &mut self.capture else { return Err(frames::damage(&self.store.raw_dir(), pos)) };
+                capture.content.skip_to(&mut self.packs, &self.index, offset)?;
+                capture.content.write(&mut self.packs, &self.index, bytes)
             }
-        };
+        }
+    }
+
+    /// `bytes` are the content that came in the record's own frame.
+    fn take_record(&mut self, pos: Pos, mut record: Record, bytes: &[u8]) -> Result<()> {
         // Pieces that no record claims are of a capture that failed.
         let capture = self.capture.take();
-        if let Some(content) = record.content_mut().filter(|content| content.size() != bytes.len() as u64) {
-            let Some((_, mut pieces)) = capture else { return Err(frames::damage(&self.store.raw_dir(), pos)) };
-            pieces.skip_to(&mut self.packs, &self.index, content.size())?;
-            *content = pieces.finish(&mut self.packs, &self.index)?;
+        if let Some(content) = record.content_mut()
+            && content.size() != bytes.len() as u64
+        {
+            let Some(mut capture) = capture else { return Err(frames::damage(&self.store.raw_dir(), pos)) };
+            capture.content.skip_to(&mut self.packs, &self.index, content.size())?;
+            *content = capture.content.finish(&mut self.packs, &self.index)?;
             return self.append(&record);
         }
-        if !self.pending.as_mut().is_some_and(|pending| opcode::absorb(&mut pending.record, &record, self.quiet)) {
-            self.finish_pending()?;
-            if record.op().is_none() {
-                return self.append(&record);
-            }
+        if let Some(pending) = &mut self.pending
+            && opcode::absorb(&mut pending.record, &record, self.quiet_nanos)
+        {
+            return pending.content.write(&mut self.packs, &self.index, bytes);
         }
-        let offset = if let Some(opcode::Operation::FileWrite { offset, .. }) = record.op() { *offset } else { 0 };
-        let pending =
-            self.pending.get_or_insert_with(|| Pending { start: pos, record, content: BlobWriter::at(offset) });
+        self.finish_pending()?;
+        if record.op().is_none() {
+            return self.append(&record);
+        }
+        let content = BlobWriter::at(content_offset(&record));
+        let pending = self.pending.insert(PendingRecord { start: pos, record, content });
         pending.content.write(&mut self.packs, &self.index, bytes)
     }
 
     fn finish_pending(&mut self) -> Result<()> {
-        let Some(Pending { mut record, content: written, .. }) = self.pending.take() else { return Ok(()) };
-        if let Some(content) = record.content_mut() {
-            *content = written.finish(&mut self.packs, &self.index)?;
+        let Some(mut pending) = self.pending.take() else { return Ok(()) };
+        if let Some(content) = pending.record.content_mut() {
+            *content = pending.content.finish(&mut self.packs, &self.index)?;
         }
-        self.append(&record)
+        self.append(&pending.record)
     }
 
     /// Appends a record whose content is already stored.
@@ -158,14 +172,13 @@ impl Settler {
             self.journal.roll(0)?;
         }
         self.seq = record.seq;
-        self.journal.append([&postcard::to_stdvec(record)?, &[]]).map(drop)
+        self.journal.append([&postcard::to_stdvec(record)?, &[]])?;
+        Ok(())
     }
 
     /// The order is what makes a crash harmless: data, then the head, then what is derived.
     fn commit(&mut self) -> Result<()> {
-        let waiting =
-            self.pending.as_ref().map(|pending| pending.start).or(self.capture.as_ref().map(|capture| capture.0));
-        let raw = waiting.unwrap_or(self.scan.pos());
+        let raw = self.first_unsettled();
         let head = Head { journal: self.journal.end(), packs: self.packs.log.end(), raw, seq: self.seq, ..self.head };
         if head == self.head {
             return Ok(());
@@ -180,17 +193,28 @@ impl Settler {
         Ok(())
     }
 
+    /// Where in the raw journal settling would start again after a crash.
+    fn first_unsettled(&self) -> Pos {
+        match (&self.pending, &self.capture) {
+            (Some(pending), _) => pending.start,
+            (None, Some(capture)) => capture.start,
+            (None, None) => self.scan.pos(),
+        }
+    }
+
     fn drop_settled_raw(&self) -> Result<()> {
-        let (dir, settled) = (self.store.raw_dir(), self.head.raw);
+        let dir = self.store.raw_dir();
+        let settled = self.head.raw;
         for segment in frames::segments(&dir)? {
             let path = frames::segment_path(&dir, segment);
             if segment < settled.segment {
                 self.store.disk.remove(&path)?;
             } else if segment == settled.segment {
-                // Where holes cannot be punched, the space comes back when the segment ends.
+                let file = self.store.disk.open_or_create(&path)?;
                 let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-                let _ =
-                    rustix::fs::fallocate(self.store.disk.open_or_create(&path)?, hole, 0, settled.offset & !0xffff);
+                let length = settled.offset - settled.offset % HOLE_ALIGNMENT;
+                // Where holes cannot be punched, the space comes back when the segment ends.
+                let _ = rustix::fs::fallocate(file, hole, 0, length);
             }
         }
         Ok(())
@@ -222,67 +246,36 @@ impl Settler {
         self.packs.log.sync()?;
         self.journal.sync()?;
         self.store.disk.sync(&self.store.dir)?;
-        (head.journal, head.packs) = (self.journal.end(), self.packs.log.end());
+        head.journal = self.journal.end();
+        head.packs = self.packs.log.end();
         self.store.set_head(&head)
     }
 }
 
-/// Removes the chunks that the journal does not use. It can be interrupted and run again.
-fn sweep(store: &Store, head: &Head) -> Result<()> {
-    let index = Index::of_chunks_only(store, head)?;
-    let mut reader = PackReader::new(&store.dir)?;
-    let mut live: HashSet<Hash> = HashSet::new();
-    let mut journal = Scan::new(&head.journal_dir(&store.dir), Pos::default());
-    while let Some((_, payload)) = journal.next(head.journal)? {
-        if let Some(Content::Blob { hash, .. }) = decode_record(payload)?.op().and_then(|op| op.content()) {
-            // A blob whose list is lost cannot be read, with or without its chunks.
-            match reader.collect(&index, hash, &mut live) {
-                Err(error) if error.errno.is_none() => tracing::warn!("{error}"),
-                other => other?,
-            }
-        }
+/// Refuses a log that is shorter than the head says.
+fn check_reaches(dir: &Path, end: Pos) -> Result<()> {
+    let length = frames::segment_path(dir, end.segment).metadata().map_or(0, |file| file.len());
+    if length < end.offset {
+        return Err(frames::damage(dir, end));
     }
-    drop(index);
-    Index::remove(store)?;
-
-    let dir = store.dir.join(packs::DIR);
-    let mut segments = frames::segments(&dir)?;
-    segments.retain(|&segment| segment < head.packs.segment);
-    segments.sort_unstable();
-    let mut partly_live = Vec::new();
-    // Those that need no copy go first, to make room on a full disk.
-    for segment in segments {
-        match live_frames(&dir, segment, &live)? {
-            None => {}
-            Some(kept) if kept.is_empty() => store.disk.remove(&frames::segment_path(&dir, segment))?,
-            Some(kept) => partly_live.push((kept.len(), segment)),
-        }
-    }
-    partly_live.sort_unstable();
-    for (_, segment) in partly_live {
-        if let Some(mut kept) = live_frames(&dir, segment, &live)? {
-            kept.extend(frames::header([&[], &[]]));
-            store.disk.replace(&frames::segment_path(&dir, segment), &kept).context(|| "cannot return the space")?;
-        }
-    }
-    store.disk.sync(&dir)
+    Ok(())
 }
 
-/// The frames of a segment that stay, or `None` if all do.
-fn live_frames(dir: &std::path::Path, segment: u32, live: &HashSet<Hash>) -> Result<Option<Vec<u8>>> {
-    let (mut scan, end) = (Scan::new(dir, Pos::start_of(segment)), Pos::start_of(segment + 1));
-    let (mut kept, mut dropped) = (Vec::new(), false);
-    loop {
-        match scan.try_next(end)? {
-            Next::Frame(_, payload) if packs::split_frame(payload).is_some_and(|(hash, ..)| live.contains(hash)) => {
-                kept.extend(frames::header([payload, &[]]).iter().chain(payload));
-            }
-            Next::Frame(..) => dropped = true,
-            Next::Broken(_) => {
-                dropped = true;
-                scan.skip(end)?;
-            }
-            Next::End => return Ok((dropped || kept.is_empty()).then_some(kept)),
+/// Removes the journal that a rewrite replaced, or the one that it did not finish.
+fn remove_other_journals(store: &Store, current: &Path) -> Result<()> {
+    for entry in store.dir.read_dir()?.flatten() {
+        let is_journal = entry.file_name().as_encoded_bytes().starts_with(b"journal-");
+        if is_journal && entry.path() != current {
+            store.disk.remove(&entry.path())?;
         }
+    }
+    Ok(())
+}
+
+/// Where in its file the content of `record` starts.
+fn content_offset(record: &Record) -> u64 {
+    match record.op() {
+        Some(Operation::FileWrite { offset, .. }) => *offset,
+        _ => 0,
     }
 }

@@ -1,0 +1,45 @@
+//! Reading single frames, by their position.
+
+use std::fs::File;
+use std::io;
+use std::num::NonZeroUsize;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use lru::LruCache;
+
+use super::{FrameHeader, HEADER, Pos, damage, segment_path};
+use crate::{Context, Result};
+
+pub struct Reader {
+    dir: PathBuf,
+    files: LruCache<u32, File>,
+}
+
+impl Reader {
+    pub fn new(dir: &Path) -> Self {
+        Self { dir: dir.into(), files: LruCache::new(const { NonZeroUsize::new(4).unwrap() }) }
+    }
+
+    /// The payload of the frame at `pos`. Anything else there is damage.
+    pub fn read(&mut self, pos: Pos) -> Result<Vec<u8>> {
+        match self.read_if_intact(pos) {
+            Ok(Some(payload)) => Ok(payload),
+            Ok(None) => Err(damage(&self.dir, pos)),
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof) => {
+                Err(damage(&self.dir, pos))
+            }
+            Err(error) => Err(error).cannot("read", &segment_path(&self.dir, pos.segment)),
+        }
+    }
+
+    fn read_if_intact(&mut self, pos: Pos) -> io::Result<Option<Vec<u8>>> {
+        let file = self.files.try_get_or_insert(pos.segment, || File::open(segment_path(&self.dir, pos.segment)))?;
+        let mut header = [0; HEADER as usize];
+        file.read_exact_at(&mut header, pos.offset)?;
+        let Some(header) = FrameHeader::parse(&header) else { return Ok(None) };
+        let mut payload = vec![0; header.length];
+        file.read_exact_at(&mut payload, pos.offset + HEADER)?;
+        Ok(header.matches(&payload).then_some(payload))
+    }
+}

@@ -1,0 +1,52 @@
+//! Pins: moments that a workspace stands on, and that pruning must keep.
+
+use std::path::{Path, PathBuf};
+
+use crate::disk::Disk;
+use crate::opcode::Seq;
+use crate::{Context, Error, Result, text};
+
+const DIR: &str = "pins";
+const EXTENSION: &str = "pin";
+
+/// Keeps the moment `seq` from being pruned, until [`unpin`]. `name` must be usable as a file name.
+pub fn pin(store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
+    pin_on(&Disk::real(), store_dir, name, seq)
+}
+
+pub fn pin_on(disk: &Disk, store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
+    let dir = store_dir.join(DIR);
+    std::fs::create_dir_all(&dir).cannot("create", &dir)?;
+    disk.replace(&pin_path(store_dir, name), seq.to_string().as_bytes())?;
+    disk.sync(store_dir)
+}
+
+pub fn unpin(store_dir: &Path, name: &str) -> Result<()> {
+    unpin_on(&Disk::real(), store_dir, name)
+}
+
+pub fn unpin_on(disk: &Disk, store_dir: &Path, name: &str) -> Result<()> {
+    disk.remove(&pin_path(store_dir, name))
+}
+
+/// Every pinned moment, in no order.
+pub fn pins(store_dir: &Path) -> Result<Vec<Seq>> {
+    let Ok(entries) = store_dir.join(DIR).read_dir() else { return Ok(Vec::new()) };
+    let mut pinned = Vec::new();
+    for entry in entries.flatten() {
+        let path = entry.path();
+        if path.extension().is_some_and(|extension| extension == EXTENSION) {
+            pinned.push(read_pin(&path)?);
+        }
+    }
+    Ok(pinned)
+}
+
+fn pin_path(store_dir: &Path, name: &str) -> PathBuf {
+    store_dir.join(DIR).join(format!("{name}.{EXTENSION}"))
+}
+
+fn read_pin(path: &Path) -> Result<Seq> {
+    let digits = std::fs::read_to_string(path).cannot("read", path)?;
+    digits.parse().map(Seq).map_err(|_| Error::damaged(format!("{} holds no seq", text::path(path))))
+}
