@@ -19,18 +19,18 @@ const MAX_BACKOFF: Duration = Duration::from_secs(60);
 
 impl Recording {
     pub(super) fn start_background(self: &Arc<Self>) -> Result<()> {
-        let threads = [
-            ("journal-sync", Self::keep_durable as fn(&Self)),
-            ("settle", Self::keep_settled),
-            ("pijul", Self::keep_exported),
-        ];
-        for (name, work) in threads {
-            let this = self.clone();
-            crate::spawn(name, move || work(&this))?;
-        }
+        self.spawn("journal-sync", Self::keep_durable)?;
+        self.spawn("settle", Self::keep_settled)?;
+        self.spawn("pijul", Self::keep_exported)?;
         // The previous process may have left work undone.
         self.pipeline.raw.sync_due.ring();
         self.pipeline.raw.settle_due.ring();
+        Ok(())
+    }
+
+    fn spawn(self: &Arc<Self>, name: &str, work: fn(&Self)) -> Result<()> {
+        let this = self.clone();
+        crate::spawn(name, move || work(&this))?;
         Ok(())
     }
 
@@ -57,41 +57,59 @@ impl Recording {
     fn keep_settled(&self) {
         yield_to_programs();
         let bell = &self.pipeline.raw.settle_due;
-        let (mut retry, mut backoff, mut size_checked) = (None, Backoff::default(), None::<Instant>);
+        let mut retry = None;
+        let mut backoff = Backoff::default();
+        let mut size_checked: Option<Instant> = None;
         loop {
             bell.wait(retry);
-            let woken = Instant::now();
-            while let Some(rest) = SYNC_EVERY.checked_sub(self.idle_for()).filter(|_| woken.elapsed() < SETTLE_WITHIN) {
-                std::thread::sleep(rest);
-            }
+            self.wait_for_a_pause();
             bell.clear();
-            let left = self.quiet().checked_sub(self.idle_for());
-            let last = if left.is_none() { LastRecord::Settle } else { LastRecord::MayMerge };
+            let until_quiet = self.quiet().checked_sub(self.idle_for());
+            let last = if until_quiet.is_none() { LastRecord::Settle } else { LastRecord::MayMerge };
             let settled = self.repeat(|| self.pipeline.settle_some(last).map(|done| !done));
             self.pipeline.settled.ring();
             self.refresh_kernel();
-            if self.observer.recorder.lock().wants_rescan() {
-                let (_working, _editing) = (self.working.read(), self.editing.lock());
-                let _ = self.catch_up(Process::OUTSIDE, Event::Boundary, &|_| ());
-            }
+            self.rescan_if_due();
             if size_checked.is_none_or(|at| at.elapsed() > SIZE_CHECK_EVERY) {
                 self.enforce_limit();
                 size_checked = Some(Instant::now());
             }
-            retry = backoff.after(&settled).or(left);
+            retry = backoff.after(&settled).or(until_quiet);
+        }
+    }
+
+    /// Sleeps until nothing has been recorded for a while, or settling is overdue.
+    fn wait_for_a_pause(&self) {
+        let began = Instant::now();
+        while let Some(rest) = SYNC_EVERY.checked_sub(self.idle_for())
+            && began.elapsed() < SETTLE_WITHIN
+        {
+            std::thread::sleep(rest);
+        }
+    }
+
+    fn rescan_if_due(&self) {
+        let is_due = self.observer.recorder.lock().aligner.wants_rescan();
+        if is_due {
+            let _working = self.working.read();
+            let _editing = self.editing.lock();
+            // A failure shows in `status`.
+            let _ = self.catch_up(Process::OUTSIDE, Event::Boundary, &|_| ());
         }
     }
 
     fn enforce_limit(&self) {
-        let (_working, store) = (self.working.read(), &self.pipeline.store);
+        let _working = self.working.read();
         let Some(_editing) = self.editing.try_lock() else { return };
+        let store = &self.pipeline.store;
         if disk::usage(&store.dir) <= store.config().max_size {
-            return drop(self.pipeline.track("size limit", Ok(())));
+            // This withdraws an earlier warning.
+            let _ = self.pipeline.track("size limit", Ok(()));
+            return;
         }
-        if let Ok(Some(seq)) = self
-            .pipeline
-            .track("pruning failed", self.pipeline.prune(None, PruneCause::OverLimit))
-            .map(|pruned| pruned.before)
+        let pruned = self.pipeline.prune(None, PruneCause::OverLimit);
+        if let Ok(pruned) = self.pipeline.track("pruning failed", pruned)
+            && let Some(seq) = pruned.before
         {
             tracing::info!("the store was over its limit, so history before {seq} was pruned");
             self.reset_past();
@@ -100,7 +118,8 @@ impl Recording {
 
     fn keep_exported(&self) {
         yield_to_programs();
-        let (mut retry, mut backoff) = (None, Backoff::default());
+        let mut retry = None;
+        let mut backoff = Backoff::default();
         loop {
             self.pipeline.settled.wait(retry);
             self.pipeline.settled.clear();
@@ -108,10 +127,13 @@ impl Recording {
             // A large import or export leaves far more than an idle daemon needs.
             sys::release_free_memory();
             let behind = pijul::position(&self.pipeline.store.dir) < self.pipeline.raw.tail().seq;
-            retry = backoff.after(&exported).or(behind.then(|| self.quiet().max(SYNC_EVERY)));
-            if let Some(pause) = retry.filter(|_| exported.is_err()) {
+            retry = backoff.after(&exported);
+            if let Some(pause) = retry {
                 std::thread::sleep(pause);
                 self.pipeline.settled.ring();
+            } else if behind {
+                // The last save ends by time, and no bell rings for that.
+                retry = Some(self.quiet().max(SYNC_EVERY));
             }
         }
     }
@@ -135,12 +157,18 @@ fn yield_to_programs() {
 }
 
 #[derive(Default)]
-struct Backoff(Option<Duration>);
+struct Backoff {
+    pause: Option<Duration>,
+}
 
 impl Backoff {
     /// How long to wait before trying again, if `outcome` calls for that.
     fn after(&mut self, outcome: &Result<()>) -> Option<Duration> {
-        self.0 = outcome.is_err().then(|| self.0.map_or(SYNC_EVERY, |last| (last * 2).min(MAX_BACKOFF)));
-        self.0
+        self.pause = match (outcome, self.pause) {
+            (Ok(()), _) => None,
+            (Err(_), None) => Some(SYNC_EVERY),
+            (Err(_), Some(last)) => Some((last * 2).min(MAX_BACKOFF)),
+        };
+        self.pause
     }
 }

@@ -90,7 +90,7 @@ impl Recording {
         self.between_changes(|recorder| {
             self.pipeline.flush()?;
             let history = self.pipeline.history()?;
-            recorder.ledger = Ledger::load(&history.index, history.seq, Seq::ZERO)?;
+            recorder.replace_ledger(Ledger::load(&history.index, history.seq, Seq::ZERO)?);
             Ok(())
         })
     }

@@ -1,8 +1,6 @@
 //! The recording mount: passthrough, recorder and pipeline, put together.
 
-mod align;
 mod background;
-mod callers;
 mod commands;
 mod open;
 mod protocol;
@@ -16,11 +14,10 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use align::Pass;
-pub use callers::RUN_LEADER;
 pub use open::RecordingOptions;
 pub use protocol::{Location, RecordingRequest, RecordingStatus};
-use recorder::{Memory, Observer, Recorder};
+pub use recorder::RUN_LEADER;
+use recorder::{Memory, Observer, Pass, Recorder};
 use shell::LiveAndPast;
 
 use crate::beneath::Root;
@@ -53,7 +50,9 @@ impl Recording {
         past: Option<past::PastNodes>,
         ttl: Duration,
     ) -> Self {
-        let (pipeline, root, invalidations) = (Arc::new(pipeline), Arc::new(root), Invalidations::default());
+        let pipeline = Arc::new(pipeline);
+        let root = Arc::new(root);
+        let invalidations = Invalidations::default();
         let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory));
         let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone() });
         let flushed = pipeline.clone();
@@ -79,13 +78,14 @@ impl Recording {
     }
 
     /// Records whatever bypassed the mount, then `event`, with no change in between. Returns its seq.
+    /// What is found is put down to the process named `finder`.
     fn catch_up(&self, finder: &str, event: Event, on_path: &dyn Fn(usize)) -> Result<Seq> {
         // Most of a backlog is settled before writers are held up.
         let _ = self.pipeline.flush();
         let seq = self.between_changes(|recorder| {
             let history = self.pipeline.flush().and_then(|()| self.pipeline.history()).ok();
             let process = Process::none(finder);
-            recorder.reconcile(&Pass { process: &process, history: history.as_ref(), on_path })?;
+            recorder.aligner.align_all(&Pass { process: &process, history: history.as_ref(), on_path })?;
             recorder.note(&Process::default(), event)
         });
         self.refresh_kernel();
@@ -103,14 +103,19 @@ impl Recording {
         Ok(seq)
     }
 
+    /// Drops from the kernel's cache what was found to have bypassed the mount.
     fn refresh_kernel(&self) {
-        let bypassed = std::mem::take(&mut self.observer.recorder.lock().bypassed);
-        bypassed.iter().for_each(|path| self.shell.live.invalidate_path(path));
+        let bypassed = self.observer.recorder.lock().take_bypassed();
+        for path in &bypassed {
+            self.shell.live.invalidate_path(path);
+        }
     }
 
     /// History was rewritten, so nothing that was cached of it may be served again.
     fn reset_past(&self) {
-        self.shell.past.reset().into_iter().for_each(|node| self.invalidations.push(Stale::Node(node)));
+        for node in self.shell.past.reset() {
+            self.invalidations.push(Stale::Node(node));
+        }
         self.invalidations.wait();
         self.pipeline.settled.ring();
     }

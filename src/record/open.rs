@@ -9,12 +9,14 @@ use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process, RESERVED, RelPath, Seq};
 use crate::store::ledger::Ledger;
 use crate::store::{self, Config, Store, registry};
-use crate::{Context, Error, Result, pijul, text};
+use crate::{Context, Error, ErrorKind, Result, pijul, text};
 
 /// How long the kernel may cache. Changes that bypass the mount show after this, or at a `sync`.
 const TTL_IN_PLACE: Duration = Duration::from_secs(60);
 /// When the directory stays in plain sight beside its mount, bypassing it is no rarity.
 const TTL_BESIDE: Duration = Duration::from_secs(1);
+/// How long to wait for a command that has the store, or for a daemon that is just ending.
+const STORE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// All paths are absolute and without symlinks.
 #[derive(Default)]
@@ -28,52 +30,100 @@ pub struct RecordingOptions {
     pub quiet_ms: Option<u32>,
 }
 
+fn invalid(message: String, hint: &str) -> Error {
+    Error::of(ErrorKind::Invalid, message).hint(hint)
+}
+
+fn check_store_is_outside(store: &Path, outer: &Path) -> Result<()> {
+    if store.starts_with(outer) {
+        let message =
+            format!("the store {} would be inside {}, and so record itself", text::path(store), text::path(outer));
+        return Err(invalid(message, "give --store a directory outside it"));
+    }
+    Ok(())
+}
+
+fn hint_if_disk_full(error: Error) -> Error {
+    if !error.is_disk_full() {
+        return error;
+    }
+    error.hint("the disk of the store is full; free some space, or run `everfs prune --before REV`. The directory is untouched")
+}
+
 impl RecordingOptions {
+    /// Where the store is, or is to be made.
+    fn store_path(&self) -> Result<PathBuf> {
+        if let Some(given) = &self.store {
+            return Ok(given.clone());
+        }
+        match registry::find(&self.dir)? {
+            Some(found) => Ok(found),
+            None => registry::store_for(&self.dir),
+        }
+    }
+
     fn check_layout(&self, store: &Path, root: &Root) -> Result<()> {
         let dir = text::path(&self.dir);
-        if let Some(outer) = [&self.dir].into_iter().chain(&self.mountpoint).find(|outer| store.starts_with(outer)) {
-            return Err(Error::new(format!(
-                "the store {} would be inside {}, and so record itself",
-                text::path(store),
-                text::path(outer)
-            ))
-            .hint("give --store a directory outside it"));
+        check_store_is_outside(store, &self.dir)?;
+        if let Some(mountpoint) = &self.mountpoint {
+            check_store_is_outside(store, mountpoint)?;
         }
         if self.dir.starts_with(store) {
-            return Err(Error::new(format!("{dir} is inside its store")).hint("give --store a directory of its own"));
+            return Err(invalid(format!("{dir} is inside its store"), "give --store a directory of its own"));
         }
         if self.mountpoint.as_ref().is_some_and(|mountpoint| mountpoint.starts_with(&self.dir)) {
-            return Err(
-                Error::new(format!("the mountpoint is inside {dir}")).hint("choose one outside it, or mount in place")
-            );
+            return Err(invalid(format!("the mountpoint is inside {dir}"), "choose one outside it, or mount in place"));
         }
         if root.stat(&RelPath::ROOT.join(RESERVED)).cannot("read", &self.dir)?.is_some() {
-            return Err(Error::new(format!("{dir} holds something named .everfs, which the mount would hide"))
-                .hint("rename it"));
+            return Err(invalid(
+                format!("{dir} holds something named .everfs, which the mount would hide"),
+                "rename it",
+            ));
         }
+        // Older kernels lack `openat2`.
         root.dir(&RelPath::ROOT)
-            .map(drop)
             .cannot("use", &self.dir)
-            .map_err(|error| error.hint("everfs needs Linux 5.6 or later"))
+            .map_err(|error| error.hint("everfs needs Linux 5.6 or later"))?;
+        Ok(())
     }
 
     fn open_store(&self, path: &Path, identity: (u64, u32)) -> Result<Store> {
         if !Store::exists(path) {
-            if self.store.is_none() && !path.starts_with(crate::os::paths::data_home()?) {
-                return Err(Error::new(format!("the store of this directory, {}, is missing", text::path(path)))
-                    .hint("attach its disk, or give --store to start a new history"));
-            }
-            let mut config = Config::new(self.dir.clone(), identity);
-            config.quiet_ms = self.quiet_ms.unwrap_or(config.quiet_ms);
-            return Store::create(path, config);
+            return self.create_store(path, identity);
         }
         let config = Config::load(path)?;
-        let elsewhere = config.dir != self.dir && config.identity != identity;
-        if elsewhere && Root::open(&config.dir).and_then(|root| root.identity()) == Ok(config.identity) {
-            return Err(Error::new(format!("the store {} belongs to {}", text::path(path), text::path(&config.dir)))
-                .hint("give --store a new directory"));
+        let is_of_another_dir = config.dir != self.dir && config.identity != identity;
+        if is_of_another_dir && Root::open(&config.dir).and_then(|root| root.identity()) == Ok(config.identity) {
+            let message = format!("the store {} belongs to {}", text::path(path), text::path(&config.dir));
+            return Err(invalid(message, "give --store a new directory"));
         }
-        Store::open_patiently(path, Duration::from_secs(2))
+        Store::open_patiently(path, STORE_PATIENCE)
+    }
+
+    fn create_store(&self, path: &Path, identity: (u64, u32)) -> Result<Store> {
+        let was_put_elsewhere = self.store.is_none() && !path.starts_with(crate::os::paths::data_home()?);
+        if was_put_elsewhere {
+            let message = format!("the store of this directory, {}, is missing", text::path(path));
+            return Err(
+                Error::of(ErrorKind::NotFound, message).hint("attach its disk, or give --store to start a new history")
+            );
+        }
+        let mut config = Config::new(self.dir.clone(), identity);
+        if let Some(quiet_ms) = self.quiet_ms {
+            config.quiet_ms = quiet_ms;
+        }
+        Store::create(path, config)
+    }
+
+    fn apply_to(&self, config: &mut Config, identity: (u64, u32)) {
+        config.dir = self.dir.clone();
+        config.identity = identity;
+        if let Some(channel) = &self.channel {
+            config.channel = channel.clone();
+        }
+        if let Some(max_size) = self.max_size {
+            config.max_size = max_size;
+        }
     }
 }
 
@@ -81,32 +131,24 @@ impl Recording {
     /// Opens or makes the directory's store, and durably records all that the directory holds.
     /// `on_path` is called for each path that is looked at.
     pub fn begin(options: &RecordingOptions, on_path: &dyn Fn(usize)) -> Result<Self> {
-        options.channel.as_deref().map_or(Ok(()), pijul::check_channel_name)?;
+        if let Some(channel) = &options.channel {
+            pijul::check_channel_name(channel)?;
+        }
         let dir = &options.dir;
         let root = Root::open(dir).cannot("open", dir)?;
-        let path = match &options.store {
-            Some(store) => store.clone(),
-            None => registry::find(dir)?.map_or_else(|| registry::store_for(dir), Ok)?,
-        };
+        let path = options.store_path()?;
         options.check_layout(&path, &root)?;
         let identity = root.identity()?;
         let store = options.open_store(&path, identity)?;
         registry::register(dir, &path)?;
-        store.configure(|config| {
-            (config.dir, config.identity) = (dir.clone(), identity);
-            config.channel = options.channel.clone().unwrap_or(config.channel.clone());
-            config.max_size = options.max_size.unwrap_or(config.max_size);
-        })?;
+        store.configure(|config| options.apply_to(config, identity))?;
         let ttl = if options.mountpoint.is_some() { TTL_BESIDE } else { TTL_IN_PLACE };
         let pipeline = Pipeline::recover(store)?;
         if !pijul::dir(&path).exists() {
             // So that it can be cloned from the start. A failure shows in `status`.
             let _ = pipeline.export_some(Some(Seq::ZERO));
         }
-        Self::load(pipeline, root, ttl, on_path).map_err(|error| match error.is_disk_full() {
-            true => error.hint("the disk of the store is full; free some space, or run `everfs prune --before REV`. The directory is untouched"),
-            false => error,
-        })
+        Self::load(pipeline, root, ttl, on_path).map_err(hint_if_disk_full)
     }
 
     /// For a command on a directory that is not mounted.
@@ -123,8 +165,8 @@ impl Recording {
         let history = pipeline.history()?;
         // After a power cut, a file's size and times may have reached the disk without its data.
         let rebooted = pipeline.store.config().boot != store::boot();
-        let ledger =
-            Ledger::load(&history.index, history.seq, if rebooted { history.progress.flushed } else { Seq::MAX })?;
+        let trusted = if rebooted { history.progress.flushed } else { Seq::MAX };
+        let ledger = Ledger::load(&history.index, history.seq, trusted)?;
         let finder = if history.progress.began.is_none() { Process::IMPORT } else { Process::OUTSIDE };
         drop(history);
         let this = Self::assemble(pipeline, root, Memory::of(ledger), None, ttl);

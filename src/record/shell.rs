@@ -21,6 +21,7 @@ fn is_past(node: NodeId) -> bool {
     node >= past::TOP
 }
 
+/// Whether this is the name that leads to the past.
 fn is_door(slot: Slot<'_>) -> bool {
     slot.parent == NodeId::ROOT && slot.name == RESERVED
 }
@@ -54,7 +55,9 @@ impl Shell for LiveAndPast {
     }
 
     fn rename(&self, caller: Caller, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
-        self.at(if is_door(to) || is_past(to.parent) { to } else { from }).rename(caller, from, to, mode)
+        // The past refuses a rename, whichever end is in it.
+        let deciding = if is_door(to) || is_past(to.parent) { to } else { from };
+        self.at(deciding).rename(caller, from, to, mode)
     }
 
     pass_on! {
