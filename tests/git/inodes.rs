@@ -59,7 +59,9 @@ fn ordinary_tools_copy_and_compare_a_commit(git_mount: Sandbox) {
 fn of_two_colliding_ids_only_the_second_fails_also_after_an_upgrade() {
     let sandbox = git_mount();
     let commit = sandbox.sh(r#"cd r; mkdir -p .git/objects/{aa,bb}; tail=$(printf '7%.0s' {1..38})
-        for name in aa bb; do cp .git/objects/$(echo $name | git hash-object -w --stdin | sed 's/^../&\//') .git/objects/$name/$tail; done
+        for name in aa bb; do
+            cp .git/objects/$(echo $name | git hash-object -w --stdin | sed 's/^../&\//') .git/objects/$name/$tail
+        done
         git commit-tree -m forged $(printf "100644 blob %s$tail\t%s\n" aa first bb second | git mktree)"#);
     let dir = sandbox.path("m/commits").join(commit.trim());
     sandbox.sh("ls m; test ! -e m/collisions");

@@ -20,7 +20,8 @@ fn errno<T>(result: std::io::Result<T>) -> Option<rustix::io::Errno> {
 }
 
 /// All that can be seen of a workspace, inode numbers and times included.
-const SURVEY: &str = r"cd w; find . -printf '%p %y %m %n %i %s %T@ %l\n' | sort; find . -type f -print0 | sort -z | xargs -0 cksum; cd ..";
+const SURVEY: &str = r"cd w; find . -printf '%p %y %m %n %i %s %T@ %l\n' | sort
+    find . -type f -print0 | sort -z | xargs -0 cksum; cd ..";
 
 /// Work of every kind, which needs only the tools of a checkout.
 const WORK: &str = r#"echo edited >> README; mv src lib; echo new > lib/deep/new; rm -- a.b -dash

@@ -37,7 +37,9 @@ fn a_unique_prefix_is_a_symlink_and_other_objects_are_absent(git_mount: Sandbox)
     git_mount.sh(r#"id=$(git -C r rev-parse HEAD); test "$(readlink m/commits/${id:0:7})" = $id
         test -f m/commits/${id:0:7}/README
         test "$(readlink m/commits/${id^^})" = $id
-        for name in $(git -C r rev-parse HEAD: HEAD:README) ${id:0:3} ${id}0 zzzzzz ${id//?/0} ${id}${id}; do test ! -e m/commits/$name; done"#);
+        for name in $(git -C r rev-parse HEAD: HEAD:README) ${id:0:3} ${id}0 zzzzzz ${id//?/0} ${id}${id}; do
+            test ! -e m/commits/$name
+        done"#);
 }
 
 #[rstest]

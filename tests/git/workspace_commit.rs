@@ -115,7 +115,8 @@ fn discard_returns_to_the_last_commit_whoever_made_it() {
     ));
     sandbox.sh(&format!(
         "(cd w; {WORK}; everfs commit -m work); rm -r expected; cp -a w expected
-        (cd w/docs; echo later | tee -a ../README ../hard ../build/main > new; rm -r ../dangling; everfs discard --yes; /bin/pwd; test ! -e new)
+        (cd w/docs; echo later | tee -a ../README ../hard ../build/main > new; rm -r ../dangling
+         everfs discard --yes; /bin/pwd; test ! -e new)
         {same}; echo again >> w/README; everfs unmount w; everfs workspace w; everfs -C w discard --yes; {same}"
     ));
     sandbox.sh(&format!(
@@ -142,7 +143,9 @@ fn twenty_workspaces_on_one_repository_work_at_once(repository: Sandbox) {
             (everfs workspace w$n --repo r; echo $n >> w$n/README; everfs -C w$n commit -m $n --branch b$n) & jobs+=($!)
         done
         for job in ${jobs[@]}; do wait $job; done
-        for n in {1..20}; do test "$(git -C r show b$n:README | xargs)" = "two $n"; test "$(xargs < w$n/README)" = "two $n"; done
+        for n in {1..20}; do
+            test "$(git -C r show b$n:README | xargs)" = "two $n"; test "$(xargs < w$n/README)" = "two $n"
+        done
         git -C r fsck; test $(git -C r worktree list | wc -l) = 21"#);
 }
 

@@ -13,7 +13,9 @@ fn special_files_odd_names_and_deep_paths_work() {
     let sandbox = recorded("");
     sandbox.in_dir(
         r#"mkfifo fifo; (echo through > fifo &); test "$(cat fifo)" = through; rm fifo
-           for name in $'\xff\xfe' $'new\nline' $'\e[2J' -- .pijul %FF "$(printf 'x%.0s' {1..255})" "$(printf '\xff%.0s' {1..255})"; do echo "$name" > "./$name"; done
+           for name in $'\xff\xfe' $'new\nline' $'\e[2J' -- .pijul %FF "$(printf 'x%.0s' {1..255})" "$(printf '\xff%.0s' {1..255})"; do
+               echo "$name" > "./$name"
+           done
            touch "$(printf 'x%.0s' {1..256})" 2>&1 | grep -q 'too long' || test ${PIPESTATUS[1]} = 0
            test "$(stat -f -c %b .)" = "$(stat -f -c %b ..)"
            fallocate -l 100000 room; fallocate -z -o 99000 -l 5000 room; test "$(stat -c %s room)" = 104000"#,
@@ -97,11 +99,11 @@ fn other_users_need_allow_other_and_never_reach_the_history(sandbox: Sandbox) {
 
 #[rstest]
 fn a_directory_swapped_for_a_symlink_does_not_lead_outside(sandbox: Sandbox) {
-    sandbox.sh(
-        "mkdir -p d/sub; echo old > d/sub/f; everfs mount d --mountpoint m; cd m/sub; echo more >> f
+    sandbox.sh("mkdir -p d/sub; echo old > d/sub/f; everfs mount d --mountpoint m; cd m/sub; echo more >> f
          mv ../../d/sub ../../outside; ln -s ../outside ../../d/sub
-         for attempt in 'echo x >> f' 'echo x > new' 'rm f' 'chmod 0 f' 'mkdir dir'; do if sh -c \"$attempt\"; then exit 1; fi; done",
-    );
+         for attempt in 'echo x >> f' 'echo x > new' 'rm f' 'chmod 0 f' 'mkdir dir'; do
+             if sh -c \"$attempt\"; then exit 1; fi
+         done");
     assert_eq!(sandbox.sh("ls outside; cat outside/f"), "f\nold\nmore\n");
 }
 

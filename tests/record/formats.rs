@@ -8,7 +8,8 @@ use rstest::rstest;
 const SURVEY: &str = r#"everfs -C d ops --json; everfs -C d log --json; everfs -C d undo --list; everfs -C d mark --list
     for rev in early middle now; do
         everfs -C d replay ../$rev --at $rev >&2
-        (cd $rev; find . ! -type d -printf '%p %y %m %n %s %T@ %l\n' -o -printf '%p %m\n' | sort; find . -type f -size -2M -o -name large | sort | xargs cksum; getfattr -Rdh . | sort)
+        (cd $rev; find . ! -type d -printf '%p %y %m %n %s %T@ %l\n' -o -printf '%p %m\n' | sort
+         find . -type f -size -2M -o -name large | sort | xargs cksum; getfattr -Rdh . | sort)
     done"#;
 
 /// The fixture is never made again. It holds every opcode, marks, a run, a pruned stretch, a

@@ -108,7 +108,8 @@ fn restoring_a_subtree_touches_nothing_else_and_make_rebuilds() {
     let plan = sandbox.dir("d").everfs("restore src --at good --dry-run").succeeds();
     assert_eq!(
         plan,
-        "delete    src/new/f\ndelete    src/new/\nmetadata  src/\ncreate    src/gone/\ncreate    src/gone/f\nmodify    src/in\n"
+        "delete    src/new/f\ndelete    src/new/\nmetadata  src/\n\
+         create    src/gone/\ncreate    src/gone/f\nmodify    src/in\n"
     );
     assert_same(&sandbox.tree("d"), &before, "after a dry run");
     assert_eq!(sandbox.in_dir("everfs mark bad >&2; everfs restore src --at good"), plan);

@@ -23,7 +23,9 @@ fn a_real_tree_is_worked_in_deleted_and_restored(sandbox: Sandbox, #[case] files
            git init -q; git add -A; git -c gc.auto=0 commit -qm all
            cargo new -q --vcs none app
            (cd app; echo '[workspace]' >> Cargo.toml; env -u CARGO_TARGET_DIR cargo run -q --offline | grep Hello)
-           sqlite3 db 'PRAGMA journal_mode=WAL; CREATE TABLE t(x); INSERT INTO t SELECT randomblob(500) FROM generate_series(1, 2000); DELETE FROM t WHERE rowid % 3 = 0'
+           sqlite3 db 'PRAGMA journal_mode=WAL; CREATE TABLE t(x);
+               INSERT INTO t SELECT randomblob(500) FROM generate_series(1, 2000);
+               DELETE FROM t WHERE rowid % 3 = 0'
            mkdir -p empty/er; ln -s db link; ln db hard; chmod 750 empty; rm -r app/target; everfs mark good
            everfs sync"#,
     );

@@ -64,6 +64,7 @@ fn calls() -> impl Strategy<Value = Vec<Call>> {
             .prop_map(|(seed, length)| Data { seed, length })
     };
     let offset = || prop_oneof![Just(0), 0..50u64, 0..10_000u64];
+    let mode = prop::sample::select(&[0o700, 0o755, 0o770][..]);
     let call = prop_oneof![
         2 => path().prop_map(Call::Create),
         6 => (path(), data()).prop_map(|(path, data)| Call::Rewrite(path, data)),
@@ -79,7 +80,7 @@ fn calls() -> impl Strategy<Value = Vec<Call>> {
         3 => (path(), path()).prop_map(|(from, to)| Call::Exchange(from, to)),
         3 => (path(), path()).prop_map(|(from, to)| Call::Link(from, to)),
         1 => path().prop_map(Call::Symlink),
-        2 => (path(), prop::sample::select(&[0o700, 0o755, 0o770][..])).prop_map(|(path, mode)| Call::Chmod(path, mode)),
+        2 => (path(), mode).prop_map(|(path, mode)| Call::Chmod(path, mode)),
         1 => (path(), any::<u8>()).prop_map(|(path, value)| Call::SetXattr(path, value)),
         1 => path().prop_map(Call::RemoveXattr),
         1 => path().prop_map(Call::Hold),
