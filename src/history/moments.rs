@@ -2,10 +2,15 @@
 
 use jiff::{Timestamp, ZonedDateTime};
 
-use super::History;
+use super::reader::History;
 use super::rev::{Rev, SPELLINGS};
 use crate::opcode::Seq;
-use crate::{Error, Result, text};
+use crate::store::index::{Mark, PrunedGap};
+use crate::time::{self, Time};
+use crate::{Error, ErrorKind, Result, text};
+
+/// How many marks are suggested in place of an unknown one.
+const SUGGESTED_MARKS: usize = 10;
 
 /// The moments of one history: which there are, and which have been pruned.
 #[derive(Clone, Copy)]
@@ -23,87 +28,97 @@ impl<'a> Moments<'a> {
         let shown = text::escape(rev.as_bytes());
         let parsed = Rev::parse(rev, &ZonedDateTime::now())?;
         let seq = self.locate(&parsed, &shown)?;
-        let (by_time, early) = match parsed {
-            Rev::Time(time) => {
-                (true, self.history.progress.began.is_none_or(|began| time.as_nanosecond() < began.into()))
+        match parsed {
+            Rev::Time(time) if self.is_before_history(time) => {
+                // If the beginning is gone, history may well have reached back that far.
+                self.check_kept(Seq::ZERO.next(), &shown)?;
+                return Err(self.before_history(&shown));
             }
-            _ => (false, false),
-        };
-        // A time after a kept moment may still be before the next opcode, which is gone.
-        let needed = if early {
-            Seq::ZERO.next()
-        } else if by_time {
-            seq.next()
-        } else {
-            seq
-        };
-        if let Some((_, next)) = self.pruned_at(needed)? {
-            return Err(Error::new(format!("{shown} has been pruned")).hint(format!(
-                "the next moment that is kept is {next}; `everfs mark --list` shows the marks, which prune keeps"
-            )));
-        }
-        if early {
-            let began = self
-                .history
-                .progress
-                .began
-                .map_or_else(|| "it has not yet".into(), |began| format!("it began at {}", crate::time::local(began)));
-            return Err(Error::new(format!("{shown} is before history began ({began})"))
-                .hint("`everfs log` shows what there is"));
+            // A time after a kept moment may still be before the next opcode, which is gone.
+            Rev::Time(_) => self.check_kept(seq.next(), &shown)?,
+            Rev::Now | Rev::Seq(_) | Rev::Mark(_) => self.check_kept(seq, &shown)?,
         }
         Ok(seq)
     }
 
     /// As [`Self::moment`], for a bound: it may lie before history began, or in a pruned stretch.
     pub fn bound(&self, rev: &str) -> Result<Seq> {
-        self.locate(&Rev::parse(rev, &ZonedDateTime::now())?, &text::escape(rev.as_bytes()))
+        let parsed = Rev::parse(rev, &ZonedDateTime::now())?;
+        self.locate(&parsed, &text::escape(rev.as_bytes()))
     }
 
     /// If `seq` has been pruned, the nearest moments before and after it that have not.
-    pub fn pruned_at(&self, seq: Seq) -> Result<Option<(Seq, Seq)>> {
-        let sql = "SELECT after, before FROM pruned WHERE after < ?1 AND before > ?1";
-        self.history.index.one(sql, [seq], |row| Ok((row.get(0)?, row.get(1)?)))
+    pub fn pruned_at(&self, seq: Seq) -> Result<Option<PrunedGap>> {
+        self.history.index.gap_around(seq)
     }
 
     /// `seq` or, if that has been pruned, the last moment before it that has not.
     pub fn kept_at(&self, seq: Seq) -> Result<Seq> {
-        Ok(self.pruned_at(seq)?.map_or(seq, |(earlier, _)| earlier))
+        Ok(self.pruned_at(seq)?.map_or(seq, |gap| gap.earlier))
     }
 
     /// The last opcode made up to `nanos`.
     pub fn seq_at(&self, nanos: i64) -> Result<Seq> {
-        let sql = "SELECT seq FROM ops WHERE time <= ? ORDER BY time DESC, seq DESC LIMIT 1";
-        Ok(self.history.index.one(sql, [nanos], |row| row.get(0))?.unwrap_or(Seq::ZERO).min(self.history.seq))
+        let seq = self.history.index.seq_at_time(nanos)?.unwrap_or(Seq::ZERO);
+        Ok(seq.min(self.history.seq))
     }
 
     fn locate(&self, rev: &Rev, shown: &str) -> Result<Seq> {
+        let last = self.history.seq;
         match rev {
-            Rev::Now => Ok(self.history.seq),
-            Rev::Seq(seq) if *seq <= self.history.seq => Ok(*seq),
+            Rev::Now => Ok(last),
+            Rev::Seq(seq) if *seq <= last => Ok(*seq),
             Rev::Seq(_) => {
-                Err(Error::new(format!("there is no opcode {shown} yet: the last is {}", self.history.seq))
-                    .hint(SPELLINGS))
+                let message = format!("there is no opcode {shown} yet: the last is {last}");
+                Err(Error::of(ErrorKind::NotFound, message).hint(SPELLINGS))
             }
-            Rev::Time(time) if *time > Timestamp::now() => Err(Error::new(format!(
-                "{shown} is in the future: it is now {}",
-                crate::time::local(crate::time::Time::now().as_nanos())
-            ))
-            .hint("a time without a date means today; `yesterday 14:05` works too")),
+            Rev::Time(time) if *time > Timestamp::now() => Err(in_the_future(shown)),
             Rev::Time(time) => self.seq_at(time.as_nanosecond().max(i64::MIN.into()) as i64),
             Rev::Mark(name) => {
                 let marks = self.history.marks()?;
-                marks.iter().find(|mark| mark.name == *name).map(|mark| mark.seq).ok_or_else(|| {
-                    let latest: Vec<String> =
-                        marks.iter().rev().take(10).map(|mark| text::escape(mark.name.as_bytes())).collect();
-                    let known = if latest.is_empty() {
-                        "there are no marks".into()
-                    } else {
-                        format!("the latest marks are {}", latest.join(", "))
-                    };
-                    Error::new(format!("there is no mark named {shown}, nor is that a seq, an age or a time"))
-                        .hint(format!("{known}; {SPELLINGS}"))
-                })
+                match marks.iter().find(|mark| mark.name == *name) {
+                    Some(mark) => Ok(mark.seq),
+                    None => Err(no_such_mark(shown, &marks)),
+                }
             }
         }
     }
+
+    fn check_kept(&self, seq: Seq, shown: &str) -> Result<()> {
+        let Some(PrunedGap { later, .. }) = self.pruned_at(seq)? else { return Ok(()) };
+        Err(Error::of(ErrorKind::NotFound, format!("{shown} has been pruned")).hint(format!(
+            "the next moment that is kept is {later}; `everfs mark --list` shows the marks, which prune keeps"
+        )))
+    }
+
+    fn is_before_history(&self, time: Timestamp) -> bool {
+        self.history.progress.began.is_none_or(|began| time.as_nanosecond() < began.into())
+    }
+
+    fn before_history(&self, shown: &str) -> Error {
+        let began = match self.history.progress.began {
+            Some(began) => format!("it began at {}", time::local(began)),
+            None => "it has not yet".into(),
+        };
+        Error::of(ErrorKind::NotFound, format!("{shown} is before history began ({began})"))
+            .hint("`everfs log` shows what there is")
+    }
+}
+
+fn in_the_future(shown: &str) -> Error {
+    let now = time::local(Time::now().as_nanos());
+    Error::of(ErrorKind::Invalid, format!("{shown} is in the future: it is now {now}"))
+        .hint("a time without a date means today; `yesterday 14:05` works too")
+}
+
+fn no_such_mark(shown: &str, marks: &[Mark]) -> Error {
+    let latest: Vec<String> =
+        marks.iter().rev().take(SUGGESTED_MARKS).map(|mark| text::escape(mark.name.as_bytes())).collect();
+    let known = if latest.is_empty() {
+        "there are no marks".into()
+    } else {
+        format!("the latest marks are {}", latest.join(", "))
+    };
+    Error::of(ErrorKind::NotFound, format!("there is no mark named {shown}, nor is that a seq, an age or a time"))
+        .hint(format!("{known}; {SPELLINGS}"))
 }

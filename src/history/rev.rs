@@ -4,7 +4,7 @@ use jiff::civil::{Date, DateTime, Time};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
 use crate::opcode::Seq;
-use crate::{Error, Result, text};
+use crate::{Error, ErrorKind, Result, text};
 
 pub(super) const SPELLINGS: &str = "a REV is a seq from `everfs log`, a mark, an age (10m, 2 hours ago), a local time (14:05, 2026-03-01 14:05) or RFC 3339";
 
@@ -23,7 +23,7 @@ impl Rev {
         let shown = text::escape(rev.as_bytes());
         let lower = rev.to_lowercase();
         if rev.is_empty() || rev.len() > 255 {
-            return Err(Error::new("a REV has 1 to 255 bytes").hint(SPELLINGS));
+            return Err(Error::of(ErrorKind::Invalid, "a REV has 1 to 255 bytes").hint(SPELLINGS));
         }
         if rev.bytes().all(|byte| byte.is_ascii_digit()) {
             return Ok(Self::Seq(rev.parse().map_or(Seq::MAX, Seq)));
@@ -39,49 +39,67 @@ impl Rev {
             return Ok(Self::Time(then));
         }
         if let Some(local) = local_time(&lower, now) {
-            let zoned = now.time_zone().to_ambiguous_timestamp(local).unambiguous();
-            return zoned.map(Self::Time).map_err(|_| {
-                Error::new(format!("{shown} is ambiguous: the clocks changed then"))
-                    .hint("add the offset, as in 2026-10-25T02:30+02:00")
-            });
+            let Ok(time) = now.time_zone().to_ambiguous_timestamp(local).unambiguous() else {
+                return Err(Error::of(ErrorKind::Invalid, format!("{shown} is ambiguous: the clocks changed then"))
+                    .hint("add the offset, as in 2026-10-25T02:30+02:00"));
+            };
+            return Ok(Self::Time(time));
         }
-        let date = lower.split([' ', 't']).next().unwrap_or_default();
-        let numbers: Vec<&str> = date.split(['/', '.', '-']).collect();
-        if matches!(numbers[..], [a, b, year] if a.len() <= 2 && b.len() <= 2 && year.len() == 4)
-            && numbers.iter().all(|n| n.parse::<u16>().is_ok())
-        {
-            return Err(Error::new(format!("{shown} is ambiguous: day and month can be read either way"))
-                .hint("write the date as 2026-03-01"));
+        if has_date_with_year_last(&lower) {
+            let message = format!("{shown} is ambiguous: day and month can be read either way");
+            return Err(Error::of(ErrorKind::Invalid, message).hint("write the date as 2026-03-01"));
         }
         Ok(Self::Mark(rev.into()))
     }
 }
 
+/// As in `10m` or `2 hours ago`.
 fn age(rev: &str) -> Option<Span> {
     // Git users join the words with dots.
     let rev = if rev.ends_with(".ago") { rev.replace('.', " ") } else { rev.into() };
     let rev = if rev == "yesterday" { "1 day" } else { &rev };
-    let is_age = rev.starts_with(|c: char| c.is_ascii_digit()) && !rev.contains(':');
-    jiff::fmt::friendly::SpanParser::new().parse_span(rev).ok().filter(|_| is_age).map(Span::abs)
+    if !rev.starts_with(|c: char| c.is_ascii_digit()) || rev.contains(':') {
+        return None;
+    }
+    let span = jiff::fmt::friendly::SpanParser::new().parse_span(rev).ok()?;
+    Some(span.abs())
 }
 
+/// A time of today, the start of a day, or a day and a time.
 fn local_time(rev: &str, now: &ZonedDateTime) -> Option<DateTime> {
-    let clock = |text: &str| {
-        let text = text.replace(' ', "").to_uppercase();
-        let formats = ["%H:%M", "%H:%M:%S%.f", "%I:%M%p", "%I:%M:%S%p", "%I%p"];
-        formats.iter().find_map(|format| Time::strptime(format, &text).ok())
-    };
-    let day = |text: &str| match text {
+    if let Some(time) = time_of_day(rev) {
+        return Some(now.date().to_datetime(time));
+    }
+    if let Some(date) = day(rev, now) {
+        return Some(date.into());
+    }
+    let (date, time) = rev.split_once(' ').or_else(|| rev.split_once('t'))?;
+    Some(day(date, now)?.to_datetime(time_of_day(time)?))
+}
+
+fn time_of_day(text: &str) -> Option<Time> {
+    let text = text.replace(' ', "").to_uppercase();
+    let formats = ["%H:%M", "%H:%M:%S%.f", "%I:%M%p", "%I:%M:%S%p", "%I%p"];
+    formats.iter().find_map(|format| Time::strptime(format, &text).ok())
+}
+
+fn day(text: &str, now: &ZonedDateTime) -> Option<Date> {
+    let has_year_first = text.find(['-', '/', '.']) == Some(4);
+    match text {
         "today" => Some(now.date()),
         "yesterday" => now.date().yesterday().ok(),
-        _ if text.find(['-', '/', '.']) == Some(4) => Date::strptime("%Y-%m-%d", text.replace(['/', '.'], "-")).ok(),
+        _ if has_year_first => Date::strptime("%Y-%m-%d", text.replace(['/', '.'], "-")).ok(),
         _ => None,
-    };
-    let both = || {
-        let (date, time) = rev.split_once(' ').or_else(|| rev.split_once('t'))?;
-        Some(day(date)?.to_datetime(clock(time)?))
-    };
-    clock(rev).map(|time| now.date().to_datetime(time)).or_else(|| day(rev).map(DateTime::from)).or_else(both)
+    }
+}
+
+/// As in `01/02/2026`.
+fn has_date_with_year_last(rev: &str) -> bool {
+    let date = rev.split([' ', 't']).next().unwrap_or_default();
+    let numbers: Vec<&str> = date.split(['/', '.', '-']).collect();
+    let [first, second, year] = numbers[..] else { return false };
+    let are_numbers = numbers.iter().all(|number| number.parse::<u16>().is_ok());
+    are_numbers && first.len() <= 2 && second.len() <= 2 && year.len() == 4
 }
 
 /// A mark's name must read as nothing else, and must do as a directory's name.
@@ -93,16 +111,18 @@ pub fn check_mark_name(name: &str) -> Result<()> {
         || name.contains(|c: char| c == '/' || c.is_control())
         || name != name.trim()
     {
-        return Err(Error::new(format!("\"{shown}\" cannot name a mark"))
+        return Err(Error::of(ErrorKind::Invalid, format!("\"{shown}\" cannot name a mark"))
             .hint("use 1 to 255 bytes, without slashes, control characters, a leading dash or spaces at the ends"));
     }
-    match Rev::parse(name, &ZonedDateTime::now()) {
-        Ok(Rev::Mark(_)) => Ok(()),
-        _ => Err(Error::new(format!(
-            "a mark named {shown} would be ambiguous: that also reads as a seq, an age or a time"
-        ))
-        .hint(format!("try at-{shown}"))),
+    if !reads_as_mark(name) {
+        let message = format!("a mark named {shown} would be ambiguous: that also reads as a seq, an age or a time");
+        return Err(Error::of(ErrorKind::Invalid, message).hint(format!("try at-{shown}")));
     }
+    Ok(())
+}
+
+pub(super) fn reads_as_mark(rev: &str) -> bool {
+    matches!(Rev::parse(rev, &ZonedDateTime::now()), Ok(Rev::Mark(_)))
 }
 
 #[cfg(test)]

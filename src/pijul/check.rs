@@ -3,80 +3,119 @@
 use std::collections::BTreeMap;
 
 use libpijul::change::Change;
-use libpijul::pristine::Position;
+use libpijul::pristine::{InodeMetadata, Position};
 use libpijul::vertex_buffer::Writer;
 use libpijul::{ChangeId, Hash, TxnT, TxnTExt};
 
-use super::{Channel, OrFail, Repository, Txn, guarded, mapping};
+use super::library::{ChangeFiles, Channel, OrFail, Txn, guarded};
+use super::mapping;
+use super::repository::PijulRepository;
 use crate::history::History;
-use crate::opcode::RelPath;
-use crate::store::index::NodeVersion;
-use crate::{Error, Result, text};
+use crate::opcode::{RelPath, Seq};
+use crate::store::index::{NodeVersion, ROOT};
+use crate::{Error, ErrorKind, Result, text};
 
-impl Repository {
+impl PijulRepository {
     /// Checks every change against its hash, and the channel's tree against history at the same
     /// seq, at which no save may be half done. Returns the number of changes.
     pub fn check(&self, history: &History) -> Result<u64> {
         guarded(|| {
             let txn = self.pristine.arc_txn_begin().or_fail()?;
             let channel = txn.read().load_channel(self.channel.clone()).or_fail()?;
-            let channel = channel.ok_or_else(|| Error::new("Pijul has lost the channel"))?;
-            let mut changes = 0;
-            for logged in txn.read().log(&channel.read(), 0).or_fail()? {
-                let hash: Hash = logged.or_fail()?.1.0.into();
-                let file = self.changes.filename(&hash);
-                if !std::fs::read(&file).is_ok_and(|bytes| Change::check_from_buffer(&bytes, &hash).is_ok()) {
-                    return Err(Error::new(format!("the Pijul change {} is missing or damaged", text::path(&file))));
-                }
-                changes += 1;
-            }
-            self.check_tree(history, &txn, &channel).map(|()| changes)
+            let channel = channel.ok_or_else(|| Error::of(ErrorKind::Damaged, "Pijul has lost the channel"))?;
+            let checker = ChannelChecker { history, txn: &txn, channel: &channel, changes: &self.changes };
+            let changes = checker.check_changes()?;
+            checker.check_tree(self.seq())?;
+            Ok(changes)
         })
     }
+}
 
-    fn check_tree(&self, history: &History, txn: &Txn, channel: &Channel) -> Result<()> {
-        let differs = |path: &RelPath| Error::new(format!("Pijul differs from history at {path}"));
-        let mut dirs = vec![(RelPath::ROOT, crate::store::index::ROOT, Position::ROOT)];
+struct ChannelChecker<'a> {
+    history: &'a History,
+    txn: &'a Txn,
+    channel: &'a Channel,
+    changes: &'a ChangeFiles,
+}
+
+/// A file or directory in the channel.
+struct PijulNode {
+    position: Position<ChangeId>,
+    metadata: InodeMetadata,
+}
+
+impl ChannelChecker<'_> {
+    /// Returns how many there are.
+    fn check_changes(&self) -> Result<u64> {
+        let mut count = 0;
+        for logged in self.txn.read().log(&self.channel.read(), 0).or_fail()? {
+            let (_, (hash, _)) = logged.or_fail()?;
+            let hash: Hash = hash.into();
+            let file = self.changes.filename(&hash);
+            let is_sound = std::fs::read(&file).is_ok_and(|bytes| Change::check_from_buffer(&bytes, &hash).is_ok());
+            if !is_sound {
+                let message = format!("the Pijul change {} is missing or damaged", text::path(&file));
+                return Err(Error::of(ErrorKind::Damaged, message));
+            }
+            count += 1;
+        }
+        Ok(count)
+    }
+
+    fn check_tree(&self, seq: Seq) -> Result<()> {
+        let index = &self.history.index;
+        let mut dirs = vec![(RelPath::ROOT, ROOT, Position::ROOT)];
         while let Some((dir, node, position)) = dirs.pop() {
-            let mut children = BTreeMap::new();
-            for child in txn.read().iter_graph_children(&self.changes, &channel.read(), position).or_fail()? {
-                let (position, _, metadata, name) = child.or_fail()?;
-                if children.insert(name, (position, metadata)).is_some() {
-                    return Err(differs(&dir));
-                }
-            }
-            for link in history.index.children(node, self.seq)? {
+            let mut unmatched = self.children(&dir, position)?;
+            for link in index.children(node, seq)? {
                 let Some(name) = mapping::path(&RelPath::ROOT.join(&link.name)) else { continue };
-                let (path, entry) = (dir.join(&link.name), history.index.entry(link.node, self.seq)?);
-                let (position, metadata) = children.remove(&name).ok_or_else(|| differs(&path))?;
-                let same_kind = metadata.is_dir() == entry.is_dir()
-                    && (metadata.permissions() & 0o100 != 0) == mapping::is_executable(&entry);
-                if !same_kind || !(entry.is_dir() || self.holds(history, txn, channel, position, &entry)?) {
-                    return Err(differs(&path));
+                let path = dir.join(&link.name);
+                let entry = index.entry(link.node, seq)?;
+                let child = unmatched.remove(&name).ok_or_else(|| differs_at(&path))?;
+                if !self.agrees(&child, &entry)? {
+                    return Err(differs_at(&path));
                 }
-                dirs.extend(entry.is_dir().then_some((path, link.node, position)));
+                if entry.is_dir() {
+                    dirs.push((path, link.node, child.position));
+                }
             }
-            if let Some((name, _)) = children.first_key_value() {
-                return Err(differs(&dir.join(name.as_bytes())));
+            if let Some((name, _)) = unmatched.first_key_value() {
+                return Err(differs_at(&dir.join(name.as_bytes())));
             }
         }
         Ok(())
     }
 
-    fn holds(
-        &self,
-        history: &History,
-        txn: &Txn,
-        channel: &Channel,
-        file: Position<ChangeId>,
-        entry: &NodeVersion,
-    ) -> Result<bool> {
-        let mut content = Writer::new(Vec::new());
-        libpijul::output::output_file(&self.changes, txn, channel, file, &mut content).or_fail()?;
-        Ok(match entry.state.size {
-            // The rest of a pointer changes when pruning stores the same content anew.
-            size if size > mapping::MAX_FILE => content.starts_with(mapping::pointer_start(size).as_bytes()),
-            _ => *content == mapping::content(history, entry)?,
-        })
+    /// What the channel has in `dir`, which is at `position`.
+    fn children(&self, dir: &RelPath, position: Position<ChangeId>) -> Result<BTreeMap<String, PijulNode>> {
+        let mut children = BTreeMap::new();
+        for child in self.txn.read().iter_graph_children(self.changes, &self.channel.read(), position).or_fail()? {
+            let (position, _, metadata, name) = child.or_fail()?;
+            if children.insert(name, PijulNode { position, metadata }).is_some() {
+                return Err(differs_at(dir));
+            }
+        }
+        Ok(children)
     }
+
+    fn agrees(&self, node: &PijulNode, entry: &NodeVersion) -> Result<bool> {
+        let is_executable = node.metadata.permissions() & 0o100 != 0;
+        if node.metadata.is_dir() != entry.is_dir() || is_executable != mapping::is_executable(entry) {
+            return Ok(false);
+        }
+        if entry.is_dir() {
+            return Ok(true);
+        }
+        let mut content = Writer::new(Vec::new());
+        libpijul::output::output_file(self.changes, self.txn, self.channel, node.position, &mut content).or_fail()?;
+        if entry.state.size > mapping::MAX_FILE {
+            // The rest of a pointer changes when pruning stores the same content anew.
+            return Ok(content.starts_with(mapping::pointer_start(entry.state.size).as_bytes()));
+        }
+        Ok(*content == mapping::content(self.history, entry)?)
+    }
+}
+
+fn differs_at(path: &RelPath) -> Error {
+    Error::of(ErrorKind::Damaged, format!("Pijul differs from history at {path}"))
 }

@@ -12,9 +12,18 @@ use crate::store::index::NodeVersion;
 pub const MAX_FILE: u64 = 16 << 20;
 const DOT_PIJUL: &str = "%2Epijul";
 
+/// A `.git` and what it holds stay out.
+pub fn includes(path: &RelPath) -> bool {
+    path.git_dir().is_none()
+}
+
 /// The path in Pijul, or `None` for what stays out.
 pub fn path(path: &RelPath) -> Option<String> {
-    path.git_dir().is_none().then(|| path.names().map(name).collect::<Vec<_>>().join("/"))
+    if !includes(path) {
+        return None;
+    }
+    let names: Vec<String> = path.names().map(name).collect();
+    Some(names.join("/"))
 }
 
 fn name(name: &[u8]) -> String {
@@ -25,11 +34,8 @@ fn name(name: &[u8]) -> String {
     for chunk in name.utf8_chunks() {
         let valid = chunk.valid();
         for (at, c) in valid.char_indices() {
-            let after = &valid.as_bytes()[at + c.len_utf8()..];
-            let reads_as_escape =
-                matches!(after, [b'2', b'5', ..] | [b'8' | b'9' | b'A'..=b'F', b'0'..=b'9' | b'A'..=b'F', ..]);
             escaped.push(c);
-            if c == '%' && (reads_as_escape || name == DOT_PIJUL.as_bytes()) {
+            if c == '%' && (reads_as_escape(&valid[at + 1..]) || name == DOT_PIJUL.as_bytes()) {
                 escaped.push_str("25");
             }
         }
@@ -44,17 +50,25 @@ fn name(name: &[u8]) -> String {
     escaped
 }
 
+/// Whether a `%` just before `text` would stand for a byte that is escaped: `%` itself, or one past ASCII.
+fn reads_as_escape(text: &str) -> bool {
+    matches!(text.as_bytes(), [b'2', b'5', ..] | [b'8' | b'9' | b'A'..=b'F', b'0'..=b'9' | b'A'..=b'F', ..])
+}
+
 pub fn content(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
-    let state = &entry.state;
-    Ok(match history.content(entry, MAX_FILE)? {
-        Some(target) if state.kind == Kind::Symlink => [b"SYMLINK:", target.as_slice()].concat(),
-        Some(bytes) => bytes,
-        None => {
-            // This changes with the content, and takes no reading of it.
-            let version = blake3::hash(&postcard::to_stdvec(&history.version(entry)?.extents)?).to_hex();
-            format!("{}version {}\n", pointer_start(state.size), &version[..32]).into_bytes()
-        }
-    })
+    match history.content(entry, MAX_FILE)? {
+        Some(target) if entry.state.kind == Kind::Symlink => Ok([b"SYMLINK:", target.as_slice()].concat()),
+        Some(bytes) => Ok(bytes),
+        None => pointer(history, entry),
+    }
+}
+
+/// What stands in for a large file.
+fn pointer(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
+    // This changes with the content, and takes no reading of it.
+    let extents = postcard::to_stdvec(&history.version(entry)?.extents)?;
+    let version = blake3::hash(&extents).to_hex();
+    Ok(format!("{}version {}\n", pointer_start(entry.state.size), &version[..32]).into_bytes())
 }
 
 pub fn pointer_start(size: u64) -> String {
@@ -72,15 +86,26 @@ mod tests {
     use super::*;
 
     fn unescape(name: &str) -> Vec<u8> {
-        let (mut rest, mut out) = (name.as_bytes(), Vec::new());
+        let mut rest = name.as_bytes();
+        let mut out = Vec::new();
         while let [first, tail @ ..] = rest {
-            let digits = tail.get(..2).filter(|digits| *first == b'%' && !digits.iter().any(u8::is_ascii_lowercase));
-            let byte = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok());
-            let byte = byte.filter(|&byte| byte == b'%' || byte >= 0x80 || name == DOT_PIJUL);
-            out.push(byte.unwrap_or(*first));
-            rest = if byte.is_some() { &tail[2..] } else { tail };
+            if *first == b'%'
+                && let Some(byte) = upper_hex_byte(tail)
+                && (byte == b'%' || byte >= 0x80 || name == DOT_PIJUL)
+            {
+                out.push(byte);
+                rest = &tail[2..];
+            } else {
+                out.push(*first);
+                rest = tail;
+            }
         }
         out
+    }
+
+    fn upper_hex_byte(text: &[u8]) -> Option<u8> {
+        let digits = text.get(..2).filter(|digits| !digits.iter().any(u8::is_ascii_lowercase))?;
+        u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
     }
 
     #[test]

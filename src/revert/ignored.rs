@@ -11,21 +11,23 @@ pub struct Ignored<'a> {
     history: &'a History,
     seq: Seq,
     rules: Rules,
+    /// Whether each directory that was asked about is itself ignored.
     dirs: HashMap<RelPath, bool>,
 }
 
 impl<'a> Ignored<'a> {
     pub fn at(history: &'a History, seq: Seq) -> Result<Self> {
-        let file = history.index.entry_at(&RelPath::ROOT.join(rules::FILE), seq)?;
-        let file = file.map(|entry| history.version(&entry)?.read(0, rules::MAX_SIZE as usize)).transpose()?;
-        Ok(Self { history, seq, rules: Rules::parse(&file.unwrap_or_default()), dirs: HashMap::new() })
+        let text = match history.index.entry_at(&RelPath::ROOT.join(rules::FILE), seq)? {
+            Some(entry) => history.version(&entry)?.read(0, rules::MAX_SIZE as usize)?,
+            None => Vec::new(),
+        };
+        Ok(Self { history, seq, rules: Rules::parse(&text), dirs: HashMap::new() })
     }
 
     /// As of the last look at the whole tree up to `seq`. What has stopped being ignored since then
     /// may be missing from history only because it had not been found yet.
     pub fn at_last_scan(history: &'a History, seq: Seq) -> Result<Self> {
-        let sql = "SELECT seq FROM boundaries WHERE seq <= ? ORDER BY seq DESC LIMIT 1";
-        Self::at(history, history.index.one(sql, [seq], |row| row.get(0))?.unwrap_or(seq))
+        Self::at(history, history.index.last_boundary_up_to(seq)?.unwrap_or(seq))
     }
 
     /// A cache directory counts as ignored as a whole, tag and all.

@@ -8,7 +8,7 @@ use crate::history::{History, same_metadata};
 use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::index::{HistoryNode, NodeVersion};
-use crate::{Context, Error, Result};
+use crate::{Context, Error, ErrorKind, Result};
 
 /// A node as it should be.
 #[derive(Clone, Debug)]
@@ -86,12 +86,12 @@ impl<'a> Planner<'a> {
         for (moment, when) in [(self.history.seq, "is ignored"), (seq, "was ignored then")] {
             let on_disk = root.stat(top).ok().flatten().is_some_and(|stat| stat.kind == Kind::Dir);
             if Ignored::at(self.history, moment)?.covers(top, is_dir.unwrap_or(on_disk))? {
-                return Err(Error::new(format!("{top} {when}, so restore leaves it alone"))
+                return Err(Error::of(ErrorKind::Invalid, format!("{top} {when}, so restore leaves it alone"))
                     .hint("see .everfsignore; `everfs show` reads what history has"));
             }
         }
         if is_dir.is_none() {
-            return Err(Error::new(format!("{top} did not exist at {seq}, and does not now"))
+            return Err(Error::of(ErrorKind::NotFound, format!("{top} did not exist at {seq}, and does not now"))
                 .hint("`everfs log --deleted` lists deleted files"));
         }
         let mut wanted: BTreeMap<_, _> = now.into_keys().map(|path| (path, None)).collect();

@@ -7,8 +7,8 @@ use crate::beneath::Root;
 use crate::history::Run;
 use crate::opcode::{Operation, RESERVED, RelPath, Seq};
 use crate::shell::Kind;
-use crate::store::index::{self, NodeVersion};
-use crate::{Error, Result};
+use crate::store::index::NodeVersion;
+use crate::{Error, ErrorKind, Result};
 
 /// Larger files are not merged.
 const MAX_MERGED: u64 = 64 << 20;
@@ -38,8 +38,8 @@ pub type Touched = BTreeMap<RelPath, Vec<Stretch>>;
 impl Planner<'_> {
     /// Every path that a run, or a run inside it, has touched.
     pub fn touched_by(&self, run: &Run) -> Result<Touched> {
-        if self.history.index.one("SELECT 1 FROM pruned WHERE before > ?", [run.seq], |_| Ok(()))?.is_some() {
-            return Err(Error::new(format!("run {} has been pruned", run.id)));
+        if self.history.index.is_pruned_past(run.seq)? {
+            return Err(Error::of(ErrorKind::NotFound, format!("run {} has been pruned", run.id)));
         }
         let mut family = BTreeSet::from([run.id]);
         for inner in self.history.runs()? {
@@ -47,12 +47,9 @@ impl Planner<'_> {
         }
         let mut ops = BTreeMap::new();
         for id in family {
-            let sql = "SELECT seq, segment, offset FROM ops WHERE run = ? AND seq <= ?";
-            ops.extend(
-                self.history
-                    .index
-                    .all(sql, (id, self.history.seq), |row| Ok((row.get::<_, Seq>(0)?, index::position(row, 1)?)))?,
-            );
+            for op in self.history.index.ops_of_run(id, self.history.seq)? {
+                ops.insert(op.seq, op.pos);
+            }
         }
         let mut touched: Touched = BTreeMap::new();
         for (seq, pos) in ops {
@@ -158,13 +155,13 @@ impl Planner<'_> {
 
     /// Whether the node that came to `path` at `seq` was new to history, yet older than the run.
     fn is_moved_in(&self, path: &RelPath, seq: Seq, run: &Run) -> Result<bool> {
-        let Some((node, (time, pos))) = self.history.index.node_at(path, seq)?.zip(self.history.last_op(seq)?) else {
+        let Some((node, op)) = self.history.index.node_at(path, seq)?.zip(self.history.last_op(seq)?) else {
             return Ok(false);
         };
         // Moving it set its ctime. Spans are compared, because the disk's clock may be another.
-        let stamp = self.history.record(pos)?.stamp.unwrap_or_default();
+        let stamp = self.history.record(op.pos)?.stamp.unwrap_or_default();
         let age = stamp.ctime.as_nanos().saturating_sub(stamp.mtime.as_nanos());
-        Ok(age.saturating_sub(CLOCK_TICK) > time.saturating_sub(run.time).max(0)
+        Ok(age.saturating_sub(CLOCK_TICK) > op.time.saturating_sub(run.time).max(0)
             && self.history.index.paths_of(node, seq.previous())?.is_empty())
     }
 

@@ -15,7 +15,7 @@ use crate::opcode::{RelPath, Stamp};
 use crate::os::paths;
 use crate::shell::Kind;
 use crate::store::index::NodeState;
-use crate::{Context, Error, Result};
+use crate::{Context, Error, ErrorKind, Result};
 
 /// A new version is made under this name and then renamed, so no reader sees half of it. The
 /// name is fixed so that the next restore clears what an interrupted one left.
@@ -115,7 +115,7 @@ impl Writer<'_> {
         // The ctime does not count: a step on another link to the file changes it.
         match recorded.is_some_and(|recorded| recorded == Stamp { ctime: recorded.ctime, ..stat.stamp() }) {
             true => Ok(()),
-            false => Err(Error::new("it has a change that is not recorded")),
+            false => Err(Error::of(ErrorKind::Conflict, "it has a change that is not recorded")),
         }
     }
 

@@ -1,9 +1,13 @@
 //! What each record does to the index.
 
-use super::saves::{Place, Saves, Touch};
-use super::tree::{ALIVE, NodeState, NodeVersion, ROOT};
-use super::{HistoryNode, Index, Progress, int};
-use crate::opcode::{Content, Event, Operation, Record, RelPath, Seq};
+use super::columns::HistoryNode;
+use super::database::Index;
+use super::grouping::{Grouper, NewName, Touch};
+use super::moments::PrunedGap;
+use super::progress::Progress;
+use super::tree::{Location, ROOT};
+use super::versions::{NodeState, NodeVersion};
+use crate::opcode::{Content, Event, Operation, Record, RelPath};
 use crate::shell::Kind;
 use crate::store::extents::{Extent, ExtentEdit, Extents, Source};
 use crate::store::frames::Pos;
@@ -13,18 +17,18 @@ use crate::{Error, Result};
 /// The fewest edits that are stacked before a file's extents are stored whole again.
 const MIN_EDITS: u64 = 32;
 
-pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, record: &Record) -> Result<()> {
-    let (seq, time, run) = (record.seq, record.time, record.process.run);
-    (progress.seq, progress.time) = (record.seq, time);
+/// Indexes the record that the journal has at `pos`. `quiet` is the quiet period, in nanoseconds.
+pub(super) fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, record: &Record) -> Result<()> {
+    progress.seq = record.seq;
+    progress.time = record.time;
     match &record.event {
         Event::Op(op) => {
-            index.run(
-                "INSERT OR IGNORE INTO ops VALUES (?, ?, ?, ?, ?)",
-                (seq, time, run, pos.segment, int(pos.offset)),
-            )?;
-            let saves = Saves { index, record, quiet, boundary: progress.boundary, marked: progress.marked };
-            let mut applier = Applier { index, nodes: &mut progress.nodes, record, pos, saves };
-            op.steps().iter().try_for_each(|step| applier.step(step))?;
+            index.add_op(record, pos)?;
+            let saves = Grouper { index, record, quiet, boundary: progress.boundary, marked: progress.marked };
+            let mut applier = Applier { index, last_node: &mut progress.last_node, record, pos, saves };
+            for step in op.steps() {
+                applier.step(step)?;
+            }
         }
         Event::Seen(path) => {
             if let Some(NodeVersion { node, state }) = index.entry_at(path, record.seq)? {
@@ -33,219 +37,240 @@ pub fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Pos, reco
         }
         Event::Mark(name) => {
             progress.marked = record.seq;
-            index.run("REPLACE INTO marks VALUES (?, ?, ?)", (name, seq, time))?;
+            index.put_mark(name, record)?;
         }
-        Event::Unmark(name) => index.run("DELETE FROM marks WHERE name = ?", [name])?,
-        Event::RunStart { run: id, command } => {
-            index.run(
-                "REPLACE INTO runs VALUES (?, ?, ?, ?, ?, NULL)",
-                (id, run, seq, time, serde_json::to_string(command)?),
-            )?;
-        }
-        Event::RunEnd { run, status } => {
-            index.run("UPDATE runs SET status = ? WHERE run = ?", (status, run))?;
-        }
+        Event::Unmark(name) => index.delete_mark(name)?,
+        Event::RunStart { run, command } => index.start_run(*run, command, record)?,
+        Event::RunEnd { run, status } => index.end_run(*run, *status)?,
         Event::Flushed => progress.flushed = record.seq,
-        Event::Pruned { after } => index.run("REPLACE INTO pruned VALUES (?, ?)", (seq, after))?,
+        Event::Pruned { after } => index.add_gap(PrunedGap { earlier: *after, later: record.seq })?,
         Event::Boundary | Event::Erased => {}
     }
     if matches!(record.event, Event::Boundary | Event::Mark(_) | Event::Flushed | Event::Pruned { .. }) {
         progress.boundary = record.seq;
-        progress.began.get_or_insert(time);
-        index.run("REPLACE INTO boundaries VALUES (?)", [seq])?;
+        progress.began.get_or_insert(record.time);
+        index.add_boundary(record.seq)?;
     }
     Ok(())
 }
 
+/// Applies the steps of one opcode.
 struct Applier<'a> {
     index: &'a Index,
-    nodes: &'a mut HistoryNode,
+    last_node: &'a mut HistoryNode,
     record: &'a Record,
     pos: Pos,
-    saves: Saves<'a>,
+    saves: Grouper<'a>,
 }
 
 impl Applier<'_> {
     fn step(&mut self, op: &Operation) -> Result<()> {
-        let (seq, place) = (self.record.seq, self.place(op.path())?);
+        let at = self.locate(op.path())?;
         match op {
-            Operation::FileCreate { mode, content, .. } => {
-                let mut entry = self.create(&place, Kind::File, *mode)?;
-                let edit = self.write(&mut entry, 0, content)?;
-                self.store(&mut entry, Some(edit))?;
-                self.saves.created(&place, &entry, content.size())
-            }
-            Operation::DirCreate { mode, .. } => {
-                let mut entry = self.create(&place, Kind::Dir, *mode)?;
-                self.store(&mut entry, None)?;
-                self.saves.created(&place, &entry, 0)
-            }
-            Operation::SymlinkCreate { target, .. } => {
-                let mut entry = self.create(&place, Kind::Symlink, 0o777)?;
-                (entry.state.size, entry.state.target) = (target.len() as u64, target.clone());
-                self.store(&mut entry, None)?;
-                self.saves.created(&place, &entry, 0)
-            }
-            Operation::HardLinkCreate { existing_path, .. } => {
-                let mut entry = self.existing(&self.place(existing_path)?)?;
-                if entry.is_dir() {
-                    return Err(self.misfit(existing_path));
-                }
-                self.link(&place, entry.node)?;
-                self.store(&mut entry, None)?;
-                self.saves.linked(&place, &entry)
-            }
+            Operation::FileCreate { mode, content, .. } => self.create_file(at, *mode, content),
+            Operation::DirCreate { mode, .. } => self.create_dir(at, *mode),
+            Operation::SymlinkCreate { target, .. } => self.create_symlink(at, target),
+            Operation::HardLinkCreate { existing_path, .. } => self.create_hard_link(at, existing_path),
             Operation::FileDelete { .. } | Operation::SymlinkDelete { .. } | Operation::DirDelete { .. } => {
-                let entry = self.existing(&place)?;
-                self.unlink(&place)?;
-                self.saves.deleted(&place, &entry)
+                self.delete(at)
             }
-            Operation::FileRename { old_path, new_path } | Operation::DirRename { old_path, new_path } => {
-                if new_path.starts_with(old_path) {
-                    return Err(self.misfit(old_path));
-                }
-                let from = self.place(old_path)?;
-                let mut entry = self.existing(&from)?;
-                self.unlink(&from)?;
-                let replaced = self.link(&place, entry.node)?;
-                if self.record.stamp.is_some() {
-                    self.store(&mut entry, None)?;
-                }
-                self.saves.renamed(&from, &place, &entry, replaced)
-            }
+            Operation::FileRename { old_path, .. } | Operation::DirRename { old_path, .. } => self.rename(old_path, at),
+            Operation::FileWrite { offset, data, .. } => self.write(at, *offset, data),
+            Operation::FileTruncate { new_size, .. } => self.truncate(at, *new_size),
+            Operation::FileZero { offset, length, .. } => self.zero(at, *offset, *length),
+            Operation::SetPermissions { mode, .. } => self.change_metadata(at, |state| state.mode = *mode),
+            Operation::SetTimestamps { atime, mtime, .. } => self.change_metadata(at, |state| {
+                state.atime = atime.or(state.atime);
+                state.mtime = mtime.unwrap_or(state.mtime);
+            }),
+            Operation::SetOwnership { uid, gid, .. } => self.change_metadata(at, |state| {
+                state.uid = uid.unwrap_or(state.uid);
+                state.gid = gid.unwrap_or(state.gid);
+            }),
+            Operation::SetXattr { name, value, .. } => self.change_metadata(at, |state| {
+                state.xattrs.insert(name.clone(), value.clone());
+            }),
+            Operation::RemoveXattr { name, .. } => self.change_metadata(at, |state| {
+                state.xattrs.remove(name);
+            }),
             Operation::Batch(_) => Err(self.misfit(op.path())),
-            _ => {
-                let mut entry = self.existing(&place)?;
-                let (edit, touch) = self.change(&mut entry, op)?;
-                if edit.is_some() {
-                    entry.state.content_seq = seq;
-                }
-                self.store(&mut entry, edit)?;
-                self.saves.touched(&place, &entry, touch)
-            }
         }
     }
 
-    /// Applies an operation that changes a node and no name.
-    fn change(&self, entry: &mut NodeVersion, op: &Operation) -> Result<(Option<ExtentEdit>, Touch)> {
-        let state = &mut entry.state;
-        match op {
-            Operation::FileWrite { offset, data, .. } => {
-                let touch = Touch::Write { offset: *offset, size: data.size() };
-                return Ok((Some(self.write(entry, *offset, data)?), touch));
-            }
-            Operation::FileTruncate { new_size, .. } => {
-                let touch = Touch::Resize { to: *new_size, shrinks: *new_size <= state.size };
-                state.size = *new_size;
-                return Ok((
-                    Some(self.stack(entry, ExtentEdit::Clear { start: *new_size, end: u64::MAX }, *new_size == 0)?),
-                    touch,
-                ));
-            }
-            Operation::FileZero { offset, length, .. } => {
-                let edit = ExtentEdit::Clear { start: *offset, end: offset.saturating_add(*length) };
-                return Ok((Some(self.stack(entry, edit, false)?), Touch::Write { offset: *offset, size: 0 }));
-            }
-            Operation::SetPermissions { mode, .. } => state.mode = *mode,
-            Operation::SetTimestamps { atime, mtime, .. } => {
-                (state.atime, state.mtime) = (atime.or(state.atime), mtime.unwrap_or(state.mtime))
-            }
-            Operation::SetOwnership { uid, gid, .. } => {
-                (state.uid, state.gid) = (uid.unwrap_or(state.uid), gid.unwrap_or(state.gid))
-            }
-            Operation::SetXattr { name, value, .. } => drop(state.xattrs.insert(name.clone(), value.clone())),
-            Operation::RemoveXattr { name, .. } => drop(state.xattrs.remove(name)),
-            _ => return Err(self.misfit(op.path())),
-        }
-        Ok((None, Touch::Metadata))
+    fn create_file(&mut self, at: Location<'_>, mode: u32, content: &Content) -> Result<()> {
+        let mut entry = self.new_node(at, Kind::File, mode)?;
+        let edit = self.put_content(&mut entry, 0, content)?;
+        self.store(&mut entry, Some(&edit))?;
+        self.saves.created(at, &entry, content.size())
     }
 
-    fn write(&self, entry: &mut NodeVersion, offset: u64, content: &Content) -> Result<ExtentEdit> {
+    fn create_dir(&mut self, at: Location<'_>, mode: u32) -> Result<()> {
+        let mut entry = self.new_node(at, Kind::Dir, mode)?;
+        self.store(&mut entry, None)?;
+        self.saves.created(at, &entry, 0)
+    }
+
+    fn create_symlink(&mut self, at: Location<'_>, target: &[u8]) -> Result<()> {
+        let mut entry = self.new_node(at, Kind::Symlink, 0o777)?;
+        entry.state.size = target.len() as u64;
+        entry.state.target = target.to_vec();
+        self.store(&mut entry, None)?;
+        self.saves.created(at, &entry, 0)
+    }
+
+    fn create_hard_link(&self, at: Location<'_>, existing_path: &RelPath) -> Result<()> {
+        let mut entry = self.existing(self.locate(existing_path)?)?;
+        if entry.is_dir() {
+            return Err(self.misfit(existing_path));
+        }
+        self.link(at, entry.node)?;
+        self.store(&mut entry, None)?;
+        self.saves.linked(at, &entry)
+    }
+
+    fn delete(&self, at: Location<'_>) -> Result<()> {
+        let entry = self.existing(at)?;
+        self.index.end_link(at, self.record.seq)?;
+        self.saves.deleted(at, &entry)
+    }
+
+    fn rename(&self, old_path: &RelPath, to: Location<'_>) -> Result<()> {
+        if to.path.starts_with(old_path) {
+            return Err(self.misfit(old_path));
+        }
+        let from = self.locate(old_path)?;
+        let mut entry = self.existing(from)?;
+        self.index.end_link(from, self.record.seq)?;
+        let new_name = self.link(to, entry.node)?;
+        if self.record.stamp.is_some() {
+            self.store(&mut entry, None)?;
+        }
+        self.saves.renamed(from, to, &entry, new_name)
+    }
+
+    fn write(&self, at: Location<'_>, offset: u64, data: &Content) -> Result<()> {
+        let mut entry = self.existing(at)?;
+        let edit = self.put_content(&mut entry, offset, data)?;
+        self.store_edited(&mut entry, &edit)?;
+        self.saves.touched(at, &entry, Touch::Write { offset, size: data.size() })
+    }
+
+    fn truncate(&self, at: Location<'_>, size: u64) -> Result<()> {
+        let mut entry = self.existing(at)?;
+        let touch = Touch::Resize { to: size, shrinks: size <= entry.state.size };
+        entry.state.size = size;
+        let edit = if size == 0 {
+            self.new_base(&mut entry, Extents::default())
+        } else {
+            self.stack(&mut entry, ExtentEdit::Clear { start: size, end: u64::MAX })?
+        };
+        self.store_edited(&mut entry, &edit)?;
+        self.saves.touched(at, &entry, touch)
+    }
+
+    fn zero(&self, at: Location<'_>, offset: u64, length: u64) -> Result<()> {
+        let mut entry = self.existing(at)?;
+        let edit = self.stack(&mut entry, ExtentEdit::Clear { start: offset, end: offset.saturating_add(length) })?;
+        self.store_edited(&mut entry, &edit)?;
+        self.saves.touched(at, &entry, Touch::Write { offset, size: 0 })
+    }
+
+    fn change_metadata(&self, at: Location<'_>, change: impl FnOnce(&mut NodeState)) -> Result<()> {
+        let mut entry = self.existing(at)?;
+        change(&mut entry.state);
+        self.store(&mut entry, None)?;
+        self.saves.touched(at, &entry, Touch::Metadata)
+    }
+
+    /// Lays `content` over the file at `offset`. Returns the edit to store.
+    fn put_content(&self, entry: &mut NodeVersion, offset: u64, content: &Content) -> Result<ExtentEdit> {
         let source = match content {
             Content::Inline(_) => Source::Record(self.pos),
             Content::Blob { hash, .. } => Source::Blob(*hash),
             Content::Staged { .. } => return Err(Error::damaged(format!("opcode {} has no content", self.record.seq))),
         };
+        let edit = ExtentEdit::Put { offset, extent: Extent { source, skip: 0, length: content.size() } };
         let was_empty = entry.state.size == 0;
         entry.state.size = entry.state.size.max(offset.saturating_add(content.size()));
-        self.stack(
-            entry,
-            ExtentEdit::Put { offset, extent: Extent { source, skip: 0, length: content.size() } },
-            was_empty,
-        )
+        if was_empty {
+            let mut extents = Extents::default();
+            extents.apply(edit);
+            return Ok(self.new_base(entry, extents));
+        }
+        self.stack(entry, edit)
     }
 
     /// Returns the edit to store. Now and then that is the whole result, so that reading a version
     /// never takes many more edits than it has extents.
-    fn stack(&self, entry: &mut NodeVersion, edit: ExtentEdit, from_nothing: bool) -> Result<ExtentEdit> {
+    fn stack(&self, entry: &mut NodeVersion, edit: ExtentEdit) -> Result<ExtentEdit> {
         // A seq has one row for each node, so a second edit has to take in the first.
-        if !from_nothing && entry.state.edits_left > 0 && entry.state.content_seq != self.record.seq {
+        let is_second = entry.state.content_seq == self.record.seq;
+        if entry.state.edits_left > 0 && !is_second {
             entry.state.edits_left -= 1;
             return Ok(edit);
         }
-        let mut extents = if from_nothing { Extents::default() } else { self.index.extents(entry)? };
+        let mut extents = self.index.extents(entry)?;
         extents.apply(edit);
-        (entry.state.base, entry.state.edits_left) = (self.record.seq, MIN_EDITS.max(extents.count() as u64));
-        Ok(ExtentEdit::All(extents))
+        Ok(self.new_base(entry, extents))
     }
 
-    fn store(&self, entry: &mut NodeVersion, edit: Option<ExtentEdit>) -> Result<()> {
+    /// Makes `extents` the base on which later edits are stacked. Returns the edit to store.
+    fn new_base(&self, entry: &mut NodeVersion, extents: Extents) -> ExtentEdit {
+        entry.state.base = self.record.seq;
+        entry.state.edits_left = MIN_EDITS.max(extents.count() as u64);
+        ExtentEdit::All(extents)
+    }
+
+    fn store_edited(&self, entry: &mut NodeVersion, edit: &ExtentEdit) -> Result<()> {
+        entry.state.content_seq = self.record.seq;
+        self.store(entry, Some(edit))
+    }
+
+    /// Stores `entry` as the node's state from this record on.
+    fn store(&self, entry: &mut NodeVersion, edit: Option<&ExtentEdit>) -> Result<()> {
         let state = &mut entry.state;
-        (state.seq, state.stamp) = (self.record.seq, self.record.stamp);
+        state.seq = self.record.seq;
+        state.stamp = self.record.stamp;
         if let Some(stamp) = self.record.stamp {
-            (state.uid, state.gid, state.mtime) = (stamp.uid, stamp.gid, stamp.mtime);
+            state.uid = stamp.uid;
+            state.gid = stamp.gid;
+            state.mtime = stamp.mtime;
         }
-        self.index.put_state(entry.node, state, edit.as_ref())
+        self.index.put_state(entry.node, state, edit)
     }
 
     fn misfit(&self, path: &RelPath) -> Error {
         Error::damaged(format!("opcode {} does not fit the history of {path}", self.record.seq))
     }
 
-    fn place<'p>(&self, path: &'p RelPath) -> Result<Place<'p>> {
+    fn locate<'p>(&self, path: &'p RelPath) -> Result<Location<'p>> {
         let parent = self.index.node_at(&path.parent(), self.record.seq)?.ok_or_else(|| self.misfit(path))?;
-        Ok(Place { parent, path })
+        Ok(Location { parent, path })
     }
 
-    fn existing(&self, place: &Place<'_>) -> Result<NodeVersion> {
-        let node = if place.path.is_root() {
-            Some(ROOT)
+    fn existing(&self, at: Location<'_>) -> Result<NodeVersion> {
+        let node = if at.path.is_root() {
+            ROOT
         } else {
-            self.index.child(place.parent, place.path.name(), self.record.seq)?
+            self.index.child(at.parent, at.path.name(), self.record.seq)?.ok_or_else(|| self.misfit(at.path))?
         };
-        self.index.entry(node.ok_or_else(|| self.misfit(place.path))?, self.record.seq)
+        self.index.entry(node, self.record.seq)
     }
 
-    fn create(&mut self, place: &Place<'_>, kind: Kind, mode: u32) -> Result<NodeVersion> {
-        self.nodes.0 += 1;
-        self.link(place, *self.nodes)?;
-        let state =
-            NodeState { mtime: Time::from_nanos(self.record.time), ..NodeState::new(kind, mode, self.record.seq) };
-        Ok(NodeVersion { node: *self.nodes, state })
+    /// Numbers and names a node. Its state is not stored yet.
+    fn new_node(&mut self, at: Location<'_>, kind: Kind, mode: u32) -> Result<NodeVersion> {
+        self.last_node.0 += 1;
+        let node = *self.last_node;
+        self.link(at, node)?;
+        let mut state = NodeState::new(kind, mode, self.record.seq);
+        state.mtime = Time::from_nanos(self.record.time);
+        Ok(NodeVersion { node, state })
     }
 
-    /// Returns whether it replaced something.
-    fn link(&self, place: &Place<'_>, node: HistoryNode) -> Result<bool> {
-        let replaced = self.unlink(place)?;
-        let row = (place.parent, place.path.name(), self.record.seq, ALIVE, node);
-        self.index.run("INSERT INTO links VALUES (?, ?, ?, ?, ?)", row)?;
-        Ok(replaced)
-    }
-
-    fn unlink(&self, place: &Place<'_>) -> Result<bool> {
-        let (parent, name, seq) = (place.parent, place.path.name(), self.record.seq);
-        let sql = "SELECT born, died FROM links WHERE parent = ? AND name = ? ORDER BY born DESC LIMIT 1";
-        let last = self.index.one(sql, (parent, name), |row| Ok((row.get::<_, Seq>(0)?, row.get::<_, Seq>(1)?)))?;
-        let Some((born, _)) = last.filter(|&(_, died)| died == ALIVE) else { return Ok(false) };
-        match born == seq {
-            true => {
-                self.index.run("DELETE FROM links WHERE parent = ? AND name = ? AND born = ?", (parent, name, born))?
-            }
-            false => self.index.run(
-                "UPDATE links SET died = ? WHERE parent = ? AND name = ? AND born = ?",
-                (seq, parent, name, born),
-            )?,
-        };
-        Ok(true)
+    /// Gives `node` a name, which whatever had it loses.
+    fn link(&self, at: Location<'_>, node: HistoryNode) -> Result<NewName> {
+        let was_taken = self.index.end_link(at, self.record.seq)?;
+        self.index.add_link(at, node, self.record.seq)?;
+        Ok(if was_taken { NewName::Taken } else { NewName::Free })
     }
 }

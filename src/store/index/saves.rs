@@ -1,48 +1,84 @@
-//! Groups opcodes into saves: what a person calls one version of a file.
-//!
-//! The kernel does not report `close`, so a save ends at a truncation, a rename, a second write to
-//! the start of the file, another process's change, a quiet period, a mark or a sync.
+//! Saves, which are what a person calls one version of a file, and the queries about them.
 
-use rusqlite::Row;
+use std::ops::BitOr;
 
-use super::tree::NodeVersion;
-use super::{HistoryNode, Index, int, number};
+use rusqlite::{Params, Row};
+
+use super::columns::{HistoryNode, SaveId, int, number, path};
+use super::database::Index;
+use super::tree::Location;
+use super::versions::NodeVersion;
 use crate::Result;
-use crate::opcode::{Process, RESERVED, Record, RelPath, Seq};
+use crate::opcode::{Process, Record, RelPath, Seq};
 
-/// A temporary file may rest for this many quiet periods before it is renamed over its target.
-const TEMPORARY_REST: i64 = 10;
+/// The most saves that [`Index::page_of_saves`] returns.
+const PAGE: usize = 1000;
+const COLUMNS: &str =
+    "id, seq, time, kind, node, is_dir, parent, path, old_parent, old_path, pid, process, run, size, written, flags";
 
-const WROTE: u8 = 1;
-const WROTE_START: u8 = 2;
-const ENDED: u8 = 4;
-
+/// The index stores these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SaveKind {
-    Create,
-    Modify,
-    Delete,
-    Rename,
-    Link,
-    Metadata,
+    Create = 0,
+    Modify = 1,
+    Delete = 2,
+    Rename = 3,
+    Link = 4,
+    Metadata = 5,
 }
 
 impl SaveKind {
     pub fn name(self) -> &'static str {
-        ["create", "modify", "delete", "rename", "link", "metadata"][self as usize]
+        match self {
+            Self::Create => "create",
+            Self::Modify => "modify",
+            Self::Delete => "delete",
+            Self::Rename => "rename",
+            Self::Link => "link",
+            Self::Metadata => "metadata",
+        }
     }
 
     fn from_number(number: u8) -> Self {
-        [Self::Create, Self::Modify, Self::Delete, Self::Rename, Self::Link]
-            .get(usize::from(number))
-            .copied()
-            .unwrap_or(Self::Metadata)
+        match number {
+            0 => Self::Create,
+            1 => Self::Modify,
+            2 => Self::Delete,
+            3 => Self::Rename,
+            4 => Self::Link,
+            _ => Self::Metadata,
+        }
+    }
+}
+
+/// What has happened in a save so far, which decides what else may join it. The index stores these bits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct SaveFlags(u8);
+
+impl SaveFlags {
+    pub(super) const NONE: Self = Self(0);
+    pub(super) const WROTE: Self = Self(1);
+    /// The first byte of the file was written.
+    pub(super) const WROTE_START: Self = Self(2);
+    /// No further change of content belongs to it.
+    pub(super) const ENDED: Self = Self(4);
+
+    pub(super) fn has(self, flag: Self) -> bool {
+        self.0 & flag.0 != 0
+    }
+}
+
+impl BitOr for SaveFlags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
     }
 }
 
 #[derive(Clone, Debug)]
 pub struct Save {
-    pub id: u64,
+    pub id: SaveId,
     pub seq: Seq,
     pub time: i64,
     pub kind: SaveKind,
@@ -52,201 +88,257 @@ pub struct Save {
     pub parent: HistoryNode,
     /// As it was then.
     pub path: RelPath,
-    /// The directory and path that a rename moved from.
-    pub from: Option<(HistoryNode, RelPath)>,
+    /// Only of a rename.
+    pub from: Option<MovedFrom>,
     pub process: Process,
     /// Of the file afterwards.
     pub size: u64,
-    written: u64,
-    flags: u8,
+    /// In bytes.
+    pub(super) written: u64,
+    pub(super) flags: SaveFlags,
 }
 
-const SAVE_COLUMNS: &str =
-    "id, seq, time, kind, node, is_dir, parent, path, old_parent, old_path, pid, process, run, size, written, flags";
+/// Where a rename moved from.
+#[derive(Clone, Debug)]
+pub struct MovedFrom {
+    /// The directory's node.
+    pub parent: HistoryNode,
+    pub path: RelPath,
+}
+
+/// Sorts saves as `everfs log` lists them: by their last opcode, and then by when they began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SaveOrder {
+    seq: Seq,
+    id: SaveId,
+}
+
+impl SaveOrder {
+    /// Later than every save up to `seq`.
+    pub fn end_of(seq: Seq) -> Self {
+        Self { seq, id: SaveId(u64::MAX) }
+    }
+}
 
 impl Save {
-    /// Where a rename moved from.
+    /// The path that a rename moved from.
     pub fn old_path(&self) -> Option<&RelPath> {
-        self.from.as_ref().map(|(_, path)| path)
+        self.from.as_ref().map(|from| &from.path)
+    }
+
+    pub fn order(&self) -> SaveOrder {
+        SaveOrder { seq: self.seq, id: self.id }
     }
 
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
-        let path = |column| row.get::<_, Option<Vec<u8>>>(column).map(|bytes| bytes.and_then(RelPath::new));
+        let old_parent: Option<HistoryNode> = row.get(8)?;
+        let old_path = path(row, 9)?;
         Ok(Self {
-            id: number(row, 0)?,
+            id: row.get(0)?,
             seq: row.get(1)?,
             time: row.get(2)?,
             kind: SaveKind::from_number(row.get(3)?),
             node: row.get(4)?,
             is_dir: row.get(5)?,
             parent: row.get(6)?,
-            path: path(7)?.unwrap_or_default(),
-            from: row.get::<_, Option<HistoryNode>>(8)?.zip(path(9)?),
+            path: path(row, 7)?.unwrap_or_default(),
+            from: old_parent.zip(old_path).map(|(parent, path)| MovedFrom { parent, path }),
             process: Process { pid: row.get(10)?, name: row.get(11)?, run: row.get(12)? },
             size: number(row, 13)?,
             written: number(row, 14)?,
-            flags: row.get(15)?,
+            flags: SaveFlags(row.get(15)?),
         })
     }
 }
 
+/// A save that is about to be stored. Its record gives the rest.
+pub(super) struct NewSave<'a> {
+    pub kind: SaveKind,
+    pub at: Location<'a>,
+    pub from: Option<Location<'a>>,
+    pub entry: &'a NodeVersion,
+    pub written: u64,
+    pub flags: SaveFlags,
+}
+
+/// About how many bytes of history a path accounts for.
+pub struct WrittenTo {
+    pub path: RelPath,
+    pub bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Backlog {
+    pub saves: u64,
+    /// The sizes of the files afterwards, added up.
+    pub bytes: u64,
+}
+
+/// How many saves there had been at each of two moments.
+#[derive(Default)]
+pub struct SaveCounts {
+    pub earlier: u64,
+    pub later: u64,
+}
+
+/// Finding saves.
 impl Index {
-    /// The saves that satisfy an SQL condition.
-    pub fn saves(&self, condition: &str, params: impl rusqlite::Params) -> Result<Vec<Save>> {
-        self.all(&format!("SELECT {SAVE_COLUMNS} FROM saves WHERE {condition}"), params, Save::from_row)
+    fn saves(&self, condition: &str, params: impl Params) -> Result<Vec<Save>> {
+        self.all(&format!("SELECT {COLUMNS} FROM saves WHERE {condition}"), params, Save::from_row)
     }
-}
 
-pub struct Place<'a> {
-    pub parent: HistoryNode,
-    pub path: &'a RelPath,
-}
+    /// Oldest first.
+    pub fn saves_between(&self, after: Seq, up_to: Seq) -> Result<Vec<Save>> {
+        self.saves("seq > ? AND seq <= ? ORDER BY seq, id", (after, up_to))
+    }
 
-#[derive(Clone, Copy)]
-pub enum Touch {
-    Write { offset: u64, size: u64 },
-    Resize { to: u64, shrinks: bool },
-    Metadata,
-}
+    /// The newest saves between `after` and `before`, newest first. There may be more.
+    pub fn page_of_saves(&self, after: Seq, before: SaveOrder) -> Result<Vec<Save>> {
+        let condition = format!("seq > ? AND (seq, id) < (?, ?) ORDER BY seq DESC, id DESC LIMIT {PAGE}");
+        self.saves(&condition, (after, before.seq, before.id))
+    }
 
-pub struct Saves<'a> {
-    pub index: &'a Index,
-    pub record: &'a Record,
-    pub quiet: i64,
-    pub boundary: Seq,
-    pub marked: Seq,
-}
+    pub fn saves_named(&self, parent: HistoryNode, name: &[u8], after: Seq, up_to: Seq) -> Result<Vec<Save>> {
+        self.saves("parent = ? AND name = ? AND +seq > ? AND +seq <= ?", (parent, name, after, up_to))
+    }
 
-impl Saves<'_> {
-    pub fn created(&self, place: &Place<'_>, entry: &NodeVersion, size: u64) -> Result<()> {
-        // An editor that moves the file aside and writes a new one has modified it.
+    /// The saves of `node` that end at `seq`.
+    pub fn saves_at(&self, node: HistoryNode, seq: Seq) -> Result<Vec<Save>> {
+        self.saves("seq = ? AND +node = ?", (seq, node))
+    }
+
+    /// The saves that changed the content or metadata of `node`, through any of its names.
+    pub fn edits_of(&self, node: HistoryNode, after: Seq, before: Seq) -> Result<Vec<Save>> {
+        let params = (node, after, before, SaveKind::Modify as u8, SaveKind::Metadata as u8);
+        self.saves("node = ? AND +seq > ? AND +seq < ? AND kind IN (?, ?)", params)
+    }
+
+    /// Up to a thousand of the saves that left a file with this size.
+    pub fn saves_of_size(&self, size: u64) -> Result<Vec<Save>> {
+        self.saves("size = ? AND NOT is_dir LIMIT 1000", [int(size)])
+    }
+
+    pub(super) fn last_save_of(&self, node: HistoryNode) -> Result<Option<Save>> {
+        Ok(self.saves("node = ? ORDER BY id DESC LIMIT 1", [node])?.pop())
+    }
+
+    /// Newest first.
+    pub(super) fn last_two_saves_of(&self, node: HistoryNode) -> Result<Vec<Save>> {
+        self.saves("node = ? ORDER BY id DESC LIMIT 2", [node])
+    }
+
+    /// Every directory that was ever in `parent`.
+    pub fn dirs_ever_in(&self, parent: HistoryNode) -> Result<Vec<HistoryNode>> {
+        self.all("SELECT DISTINCT node FROM saves WHERE is_dir AND parent = ?", [parent], |row| row.get(0))
+    }
+
+    /// Every directory that ever had this name.
+    pub fn dirs_ever_named(&self, parent: HistoryNode, name: &[u8]) -> Result<Vec<HistoryNode>> {
+        let sql = "SELECT DISTINCT node FROM saves WHERE is_dir AND parent = ? AND name = ?";
+        self.all(sql, (parent, name), |row| row.get(0))
+    }
+
+    /// Whether the process of `record` renamed away what last had this name, later than the time `since`.
+    pub(super) fn was_moved_aside(&self, at: Location<'_>, record: &Record, since: i64) -> Result<bool> {
         let sql = "SELECT 1 FROM links JOIN saves USING (node) WHERE links.parent = ?1 AND links.name = ?2
                    AND born = (SELECT max(born) FROM links WHERE parent = ?1 AND name = ?2 AND born < ?3)
                    AND seq = died AND kind = ?4 AND pid = ?5 AND time > ?6";
-        let (name, record) = (place.path.name(), self.record);
-        let params =
-            (place.parent, name, record.seq, SaveKind::Rename as u8, record.process.pid, self.began() - self.quiet);
-        let moved_aside =
-            !entry.is_dir() && record.process.pid != 0 && self.index.one(sql, params, |_| Ok(()))?.is_some();
-        let kind = if moved_aside { SaveKind::Modify } else { SaveKind::Create };
-        self.insert(kind, place, None, entry, size, if size > 0 { WROTE | WROTE_START } else { 0 })
+        self.any(sql, (at.parent, at.path.name(), record.seq, SaveKind::Rename as u8, record.process.pid, since))
+    }
+}
+
+/// Counting and weighing saves. Each is taken to cost 200 bytes besides its content.
+impl Index {
+    /// The seq of the save that comes next, once `skipped` of those after `after` are passed over.
+    pub fn seq_of_nth_save(&self, after: Seq, skipped: u64) -> Result<Option<Seq>> {
+        let sql = "SELECT seq FROM saves WHERE seq > ? ORDER BY seq LIMIT 1 OFFSET ?";
+        self.one(sql, (after, int(skipped)), |row| row.get(0))
     }
 
-    pub fn linked(&self, place: &Place<'_>, entry: &NodeVersion) -> Result<()> {
-        self.insert(SaveKind::Link, place, None, entry, 0, ENDED)
+    /// Sums up at most `limit` of the modifications after `after`. A file over `max_size` adds no bytes.
+    pub fn backlog(&self, after: Seq, limit: u64, max_size: u64) -> Result<Backlog> {
+        let sql = "SELECT count(*), total(size) FROM (
+                     SELECT iif(size > ?, 0, size) AS size FROM saves WHERE seq > ? AND kind = ? LIMIT ?
+                   )";
+        let params = (int(max_size), after, SaveKind::Modify as u8, int(limit));
+        let backlog = self.one(sql, params, |row| {
+            let bytes: f64 = row.get(1)?;
+            Ok(Backlog { saves: number(row, 0)?, bytes: bytes as u64 })
+        })?;
+        Ok(backlog.unwrap_or_default())
     }
 
-    pub fn deleted(&self, place: &Place<'_>, entry: &NodeVersion) -> Result<()> {
-        self.insert(SaveKind::Delete, place, None, entry, 0, ENDED)
+    pub fn count_saves_named(&self, parent: HistoryNode, name: &[u8], earlier: Seq, later: Seq) -> Result<SaveCounts> {
+        let sql = "SELECT count(*) FILTER (WHERE seq <= ?), count(*) FILTER (WHERE seq <= ?)
+                   FROM saves WHERE parent = ? AND name = ?";
+        let counts = self.one(sql, (earlier, later, parent, name), |row| {
+            Ok(SaveCounts { earlier: number(row, 0)?, later: number(row, 1)? })
+        })?;
+        Ok(counts.unwrap_or_default())
     }
 
-    pub fn renamed(&self, from: &Place<'_>, to: &Place<'_>, entry: &NodeVersion, replaced: bool) -> Result<()> {
-        let last = self.index.saves("node = ? ORDER BY id DESC LIMIT 2", [entry.node])?;
-        match last.as_slice() {
-            // The second half of an exchange.
-            [parked, ..] if from.path.as_bytes() == RESERVED => {
-                self.index.run("DELETE FROM saves WHERE id = ?", [int(parked.id)])?;
-                let from = parked.from.as_ref().map(|(parent, path)| Place { parent: *parent, path });
-                self.insert(SaveKind::Rename, to, from.as_ref(), entry, 0, ENDED)
-            }
-            [temporary] if replaced && !entry.is_dir() && self.is_temporary(temporary) => {
-                self.index.run("DELETE FROM saves WHERE id = ?", [int(temporary.id)])?;
-                self.insert(SaveKind::Modify, to, None, entry, temporary.written, ENDED)
-            }
-            _ => self.insert(SaveKind::Rename, to, Some(from), entry, 0, ENDED),
-        }
+    /// The three paths to which most was written, largest first.
+    pub fn heaviest_paths(&self) -> Result<Vec<WrittenTo>> {
+        let sql = "SELECT path, sum(min(written, 1 << 40) + 200) AS bytes
+                   FROM saves GROUP BY path ORDER BY bytes DESC LIMIT 3";
+        self.all(sql, [], |row| Ok(WrittenTo { path: path(row, 0)?.unwrap_or_default(), bytes: number(row, 1)? }))
     }
 
-    fn is_temporary(&self, only: &Save) -> bool {
-        let recent = self.record.time.saturating_sub(only.time) <= self.quiet.saturating_mul(TEMPORARY_REST);
-        recent && only.process.pid != 0 && only.seq > self.marked
+    /// The seq up to which `share` of all that was written since the last pruning was written.
+    pub fn seq_at_share_written(&self, share: f64) -> Result<Option<Seq>> {
+        let sql = "SELECT seq FROM (
+                     SELECT seq,
+                            total(written + 200) OVER (ORDER BY seq) AS so_far,
+                            total(written + 200) OVER () AS in_all
+                     FROM saves WHERE pid != 0 OR process NOT IN (?, ?)
+                   ) WHERE so_far >= ? * in_all LIMIT 1";
+        self.one(sql, (Process::PRUNED, Process::IMPORT, share), |row| row.get(0))
     }
+}
 
-    pub fn touched(&self, place: &Place<'_>, entry: &NodeVersion, touch: Touch) -> Result<()> {
-        let (kind, written, flags) = match touch {
-            Touch::Write { offset, size } => {
-                (SaveKind::Modify, size, if offset == 0 { WROTE | WROTE_START } else { WROTE })
-            }
-            Touch::Resize { to: 1.., shrinks: true } => (SaveKind::Modify, 0, WROTE | ENDED),
-            Touch::Resize { .. } => (SaveKind::Modify, 0, 0),
-            Touch::Metadata => (SaveKind::Metadata, 0, 0),
-        };
-        let last = self.index.saves("node = ? ORDER BY id DESC LIMIT 1", [entry.node])?.pop();
-        let Some(open) = last.filter(|last| self.continues(last, place, touch)) else {
-            return self.insert(kind, place, None, entry, written, flags);
-        };
-        let kind = if open.kind == SaveKind::Metadata { kind } else { open.kind };
-        let (record, process) = (self.record, &self.record.process);
-        let sql = "UPDATE saves SET seq = ?, time = ?, kind = ?, pid = ?, process = ?, size = ?, written = ?, flags = ? WHERE id = ?";
-        let (size, written) = (int(entry.state.size), int(open.written.saturating_add(written)));
-        let row = (
-            record.seq,
-            record.time,
-            kind as u8,
-            process.pid,
-            &process.name,
-            size,
-            written,
-            open.flags | flags,
-            int(open.id),
-        );
-        self.index.run(sql, row)
-    }
-
-    fn continues(&self, last: &Save, place: &Place<'_>, touch: Touch) -> bool {
-        let process = &self.record.process;
-        let open = last.seq > self.boundary
-            && self.began().saturating_sub(last.time) <= self.quiet
-            && last.path == *place.path;
-        let own = last.process.pid == process.pid && (process.pid != 0 || last.process.name == process.name);
-        // A shell creates or truncates the file, and then the command writes it.
-        let handed_on = last.flags == 0 && last.kind != SaveKind::Metadata && last.process.pid != 0 && process.pid != 0;
-        open && last.process.run == process.run
-            && match touch {
-                Touch::Metadata => own && !matches!(last.kind, SaveKind::Rename | SaveKind::Link | SaveKind::Delete),
-                _ if last.flags & ENDED != 0 => false,
-                Touch::Write { offset: 0, .. } if last.flags & WROTE_START != 0 => false,
-                Touch::Resize { to: 0, .. } if last.flags & WROTE != 0 => false,
-                _ => own || handed_on,
-            }
-    }
-
-    fn began(&self) -> i64 {
-        self.record.time.saturating_sub(self.record.span)
-    }
-
-    fn insert(
-        &self,
-        kind: SaveKind,
-        place: &Place<'_>,
-        from: Option<&Place<'_>>,
-        entry: &NodeVersion,
-        written: u64,
-        flags: u8,
-    ) -> Result<()> {
-        let (record, process) = (self.record, &self.record.process);
-        // The root gets its mode and owner at the first mount, which nobody would call a change.
-        if place.path.is_root() && process.pid == 0 {
-            return Ok(());
-        }
+/// Storing saves.
+impl Index {
+    pub(super) fn add_save(&self, save: &NewSave<'_>, record: &Record) -> Result<()> {
         let row = rusqlite::params![
             record.seq,
             record.time,
-            kind as u8,
-            entry.node,
-            entry.is_dir(),
-            place.parent,
-            place.path.name(),
-            place.path.as_bytes(),
-            from.map(|from| from.parent),
-            from.map(|from| from.path.as_bytes()),
-            process.pid,
-            process.name,
-            process.run,
-            int(entry.state.size),
-            int(written),
-            flags,
+            save.kind as u8,
+            save.entry.node,
+            save.entry.is_dir(),
+            save.at.parent,
+            save.at.path.name(),
+            save.at.path.as_bytes(),
+            save.from.map(|from| from.parent),
+            save.from.map(|from| from.path.as_bytes()),
+            record.process.pid,
+            record.process.name,
+            record.process.run,
+            int(save.entry.state.size),
+            int(save.written),
+            save.flags.0,
         ];
-        self.index.run("INSERT INTO saves VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+        self.execute("INSERT INTO saves VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row)
+    }
+
+    /// Makes `record` the last of save `id`, which is now as `save` says. Its node and path stay.
+    pub(super) fn extend_save(&self, id: SaveId, save: &NewSave<'_>, record: &Record) -> Result<()> {
+        let sql = "UPDATE saves SET seq = ?, time = ?, kind = ?, pid = ?, process = ?, size = ?, written = ?, flags = ?
+                   WHERE id = ?";
+        let row = (
+            record.seq,
+            record.time,
+            save.kind as u8,
+            record.process.pid,
+            &record.process.name,
+            int(save.entry.state.size),
+            int(save.written),
+            save.flags.0,
+            id,
+        );
+        self.execute(sql, row)
+    }
+
+    pub(super) fn delete_save(&self, id: SaveId) -> Result<()> {
+        self.execute("DELETE FROM saves WHERE id = ?", [id])
     }
 }

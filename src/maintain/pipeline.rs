@@ -1,0 +1,214 @@
+//! Runs the derived stages: settling with indexing, and then Pijul.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::history::History;
+use crate::opcode::Seq;
+use crate::os::bell::Bell;
+use crate::pijul::{self, PijulRepository};
+use crate::store::frames::Pos;
+use crate::store::raw::Raw;
+use crate::store::{LastRecord, Settler, Store};
+use crate::time::Time;
+use crate::{Error, ErrorKind, Result};
+
+/// How much is settled between two commits.
+const BATCH: u64 = 32 << 20;
+/// On a full disk, each commit must free raw space before the next needs more.
+const TIGHT_BATCH: u64 = 256 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum DiskRoom {
+    Ample,
+    Tight,
+}
+
+/// Whoever needs a stage to be current runs it, in a command's thread or in the background.
+/// Where both are locked, `repository` comes first.
+pub struct Pipeline {
+    pub store: Arc<Store>,
+    pub raw: Arc<Raw>,
+    /// Rung when there may be something for Pijul.
+    pub settled: Bell,
+    /// `None` until first used, and after an error.
+    pub(super) repository: Mutex<Option<PijulRepository>>,
+    /// Likewise.
+    pub(super) settler: Mutex<Option<Settler>>,
+    /// What is failing at present, by stage.
+    problems: Mutex<BTreeMap<&'static str, String>>,
+}
+
+impl Pipeline {
+    pub fn new(store: Arc<Store>, raw: Raw) -> Self {
+        Self {
+            store,
+            raw: Arc::new(raw),
+            settled: Bell::default(),
+            repository: Mutex::default(),
+            settler: Mutex::default(),
+            problems: Mutex::default(),
+        }
+    }
+
+    /// Opens a store after any kind of stop.
+    pub fn recover(store: Store) -> Result<Self> {
+        let store = Arc::new(store);
+        let raw = Raw::recover(&store)?;
+        Ok(Self::new(store, raw))
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        self.problems.lock().values().cloned().collect()
+    }
+
+    /// Keeps a stage's failure for `status` until the stage next succeeds, and logs it once.
+    pub fn track<T>(&self, stage: &'static str, result: Result<T>) -> Result<T> {
+        let mut problems = self.problems.lock();
+        if let Err(error) = &result {
+            let problem = format!("{stage}: {error}");
+            if problems.get(stage) != Some(&problem) {
+                tracing::warn!("{problem}");
+                problems.insert(stage, problem);
+            }
+        } else {
+            problems.remove(stage);
+        }
+        result
+    }
+
+    /// Settles one batch. Returns whether that reached the end of the raw journal as it was.
+    pub fn settle_some(&self, last: LastRecord) -> Result<bool> {
+        self.settle_batch(&mut self.settler.lock(), self.raw.tail().end, last)
+    }
+
+    /// Settles and indexes all that has been recorded.
+    pub fn flush(&self) -> Result<()> {
+        let _settler = self.flush_and_lock()?;
+        Ok(())
+    }
+
+    /// As [`Self::flush`]. Nothing more is settled while the result lives.
+    pub(super) fn flush_and_lock(&self) -> Result<MutexGuard<'_, Option<Settler>>> {
+        let end = self.raw.tail().end;
+        let mut settler = self.settler.lock();
+        while !self.settle_batch(&mut settler, end, LastRecord::Settle)? {}
+        Ok(settler)
+    }
+
+    /// Returns whether that reached `end`.
+    pub(super) fn settle_batch(&self, slot: &mut Option<Settler>, end: Pos, last: LastRecord) -> Result<bool> {
+        let room = if self.store.ballast.hold().is_ok() { DiskRoom::Ample } else { DiskRoom::Tight };
+        let mut settled = self.try_to_settle(slot, end, last, room);
+        if room == DiskRoom::Ample && settled.as_ref().is_err_and(Error::is_disk_full) {
+            self.store.ballast.release();
+            settled = self.try_to_settle(slot, end, last, DiskRoom::Tight);
+        }
+        if matches!(settled, Ok(false)) {
+            // Pijul can start on this batch while the next is settled.
+            self.settled.ring();
+        }
+        self.track("indexing is paused, while recording goes on", settled)
+    }
+
+    fn try_to_settle(&self, slot: &mut Option<Settler>, end: Pos, last: LastRecord, room: DiskRoom) -> Result<bool> {
+        // It goes back only after a success.
+        let mut settler = match slot.take() {
+            Some(settler) => settler,
+            None => Settler::open(&self.store)?,
+        };
+        let reached_end = match room {
+            DiskRoom::Ample => settler.settle(end, BATCH, LastRecord::MayMerge)?,
+            DiskRoom::Tight => settler.settle(end, TIGHT_BATCH, LastRecord::Settle)?,
+        };
+        if reached_end && last == LastRecord::Settle {
+            settler.settle(end, 0, LastRecord::Settle)?;
+        }
+        *slot = Some(settler);
+        Ok(reached_end)
+    }
+
+    /// Replaces the settled journal, then sweeps up after it and indexes it.
+    pub(super) fn rewrite(
+        &self,
+        slot: &mut Option<Settler>,
+        write: impl FnOnce(&History, &mut Settler) -> Result<()>,
+    ) -> Result<()> {
+        *slot = None;
+        self.store.ballast.release();
+        let settler = Settler::open(&self.store)?;
+        // Only now is the index sure to hold all of the journal. What it lacked would be lost.
+        let rewritten = settler.rewrite(|settler| write(&self.history()?, settler));
+        // After a failure, this takes away what was half written.
+        *slot = Some(Settler::open(&self.store)?);
+        let _ = self.store.ballast.hold();
+        rewritten
+    }
+
+    /// History as far as it is settled.
+    pub fn history(&self) -> Result<History> {
+        History::open_as_indexed(&self.store.dir)
+    }
+
+    /// Takes Pijul one transaction further. Returns whether there was anything that it could do.
+    /// `until` is a boundary to stop at; without one, saves that may go on are left for later.
+    pub fn export_some(&self, until: Option<Seq>) -> Result<bool> {
+        self.export_batch(&mut self.repository.lock(), until)
+    }
+
+    pub(super) fn export_batch(&self, slot: &mut Option<PijulRepository>, until: Option<Seq>) -> Result<bool> {
+        let exported = self.try_to_export(slot, until);
+        self.track("Pijul is paused, while recording goes on", exported).map_err(suggest_rebuilding)
+    }
+
+    fn try_to_export(&self, slot: &mut Option<PijulRepository>, until: Option<Seq>) -> Result<bool> {
+        let config = self.store.config();
+        // It goes back only after a success.
+        let mut repository = match slot.take() {
+            Some(repository) => repository,
+            None => PijulRepository::open(&self.store.disk, &self.store.dir, &config.channel)?,
+        };
+        if until.is_some_and(|until| until <= repository.seq()) {
+            *slot = Some(repository);
+            return Ok(false);
+        }
+        let now = Time::now().as_nanos();
+        let recorded = self.raw.tail().seq;
+        let history = self.history()?;
+        let advanced = if let Some(boundary) = until {
+            repository.advance(&history, boundary.min(history.seq), i64::MAX)?
+        } else {
+            // A save may go on in what is not settled yet.
+            let known_until = if history.seq == recorded { now } else { history.progress.time };
+            repository.advance(&history, history.seq, known_until.saturating_sub(config.quiet_nanos()))?
+        };
+        *slot = Some(repository);
+        history.index.shrink_log()?;
+        Ok(advanced)
+    }
+
+    /// The next export builds the repository anew.
+    pub(super) fn remove_pijul(&self, slot: &mut Option<PijulRepository>) -> Result<()> {
+        *slot = None;
+        pijul::remove(&self.store.disk, &self.store.dir)
+    }
+
+    /// Returns once all up to `seq`, which is a boundary, is durable, indexed and in Pijul.
+    pub fn sync(&self, seq: Seq) -> Result<()> {
+        self.flush()?;
+        while self.export_some(Some(seq))? {}
+        Ok(())
+    }
+}
+
+/// Adds the way out to a failure that may be the repository's own.
+fn suggest_rebuilding(error: Error) -> Error {
+    match error.kind {
+        ErrorKind::Other | ErrorKind::Invalid => error.hint(pijul::REBUILD_HINT),
+        // No call was refused, so what a file holds is at fault.
+        ErrorKind::System if error.errno.is_none() => error.hint(pijul::REBUILD_HINT),
+        _ => error,
+    }
+}

@@ -1,0 +1,66 @@
+//! Marks and runs.
+
+use super::database::Index;
+use crate::Result;
+use crate::opcode::{Record, RunId, Seq};
+
+#[derive(Clone, Debug)]
+pub struct Mark {
+    pub name: String,
+    pub seq: Seq,
+    pub time: i64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Run {
+    pub id: RunId,
+    /// The run that started this one, if any.
+    pub outer: Option<RunId>,
+    /// The moment just before it.
+    pub seq: Seq,
+    pub time: i64,
+    pub command: Vec<String>,
+    /// `None` while it runs, or if its end went unseen.
+    pub status: Option<i32>,
+}
+
+impl Index {
+    /// Oldest first.
+    pub fn marks(&self) -> Result<Vec<Mark>> {
+        let sql = "SELECT name, seq, time FROM marks ORDER BY seq, time";
+        self.all(sql, [], |row| Ok(Mark { name: row.get(0)?, seq: row.get(1)?, time: row.get(2)? }))
+    }
+
+    pub(super) fn put_mark(&self, name: &str, record: &Record) -> Result<()> {
+        self.execute("REPLACE INTO marks VALUES (?, ?, ?)", (name, record.seq, record.time))
+    }
+
+    pub(super) fn delete_mark(&self, name: &str) -> Result<()> {
+        self.execute("DELETE FROM marks WHERE name = ?", [name])
+    }
+
+    /// Oldest first.
+    pub fn runs(&self) -> Result<Vec<Run>> {
+        self.all("SELECT run, outer_run, seq, time, command, status FROM runs ORDER BY run", [], |row| {
+            let command: String = row.get(4)?;
+            Ok(Run {
+                id: row.get(0)?,
+                outer: row.get(1)?,
+                seq: row.get(2)?,
+                time: row.get(3)?,
+                command: serde_json::from_str(&command).unwrap_or_default(),
+                status: row.get(5)?,
+            })
+        })
+    }
+
+    pub(super) fn start_run(&self, run: RunId, command: &[String], record: &Record) -> Result<()> {
+        let outer = record.process.run;
+        let row = (run, outer, record.seq, record.time, serde_json::to_string(command)?);
+        self.execute("REPLACE INTO runs VALUES (?, ?, ?, ?, ?, NULL)", row)
+    }
+
+    pub(super) fn end_run(&self, run: RunId, status: i32) -> Result<()> {
+        self.execute("UPDATE runs SET status = ? WHERE run = ?", (status, run))
+    }
+}
