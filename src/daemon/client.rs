@@ -46,8 +46,8 @@ impl Client {
 
     /// Runs `unmount`, then waits until the daemon has finished its pending work and gone.
     pub fn await_exit(&self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
-        // Logging out can remove the socket from under a daemon, which then finishes unwatched.
-        if self.socket.try_exists().is_ok_and(|exists| !exists) {
+        // A released daemon that has lost its runtime directory cannot be reached, and finishes unwatched.
+        if !self.socket.exists() && self.connect().is_err() {
             return unmount();
         }
         let ((), mut stream) = self.begin(&DaemonRequest::AwaitExit)?;

@@ -1,25 +1,35 @@
 //! The daemon's end of the control socket. Each command gets a thread.
 
 use std::io::BufReader;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::protocol::{self, DaemonRequest, DaemonStatus, Payload, reply};
 use super::running::{DaemonEvent, Running};
+use super::socket;
 use crate::Result;
+use crate::os::mirror::Word;
 
-pub(super) fn accept_forever(daemon: &Arc<Running>) {
+pub(super) fn accept_forever(daemon: &Arc<Running>, listener: &UnixListener) {
     loop {
-        if let Err(error) = accept(daemon) {
+        if let Err(error) = accept(daemon, listener) {
             tracing::error!("cannot accept a command: {error}");
             std::thread::sleep(Duration::from_millis(100));
         }
     }
 }
 
-fn accept(daemon: &Arc<Running>) -> Result<()> {
-    let (stream, _) = daemon.listener.accept()?;
+/// Serves the commands that no longer find the socket, because logging out has removed its directory.
+pub(super) fn accept_without_directory(daemon: &Arc<Running>) {
+    match socket::listen_without_directory(&daemon.identity.socket) {
+        Ok(listener) => accept_forever(daemon, &listener),
+        Err(error) => tracing::warn!("commands will not reach this daemon if its runtime directory goes: {error}"),
+    }
+}
+
+fn accept(daemon: &Arc<Running>, listener: &UnixListener) -> Result<()> {
+    let (stream, _) = listener.accept()?;
     let daemon = daemon.clone();
     crate::spawn("command", move || answer(&daemon, stream))?;
     Ok(())
@@ -40,6 +50,7 @@ fn answer(daemon: &Running, stream: UnixStream) {
         Err(_) => return reply::<()>(&stream, &Err(protocol::unknown_command())),
     };
     let _command = daemon.commands.read();
+    daemon.renew_runtime_files();
     match request {
         DaemonRequest::Mode => reply(&stream, &Ok(daemon.service.mode())),
         DaemonRequest::Status => reply(&stream, &status(daemon)),
@@ -66,6 +77,8 @@ fn status(daemon: &Running) -> Result<DaemonStatus<Payload>> {
         pid: std::process::id(),
         version: env!("CARGO_PKG_VERSION").into(),
         upgrades: daemon.identity.upgrades,
+        restarts: daemon.keeper.mirror.get(Word::Restarts),
+        keeper_pid: daemon.keeper.pid(),
         upgrade_error,
         log: daemon.identity.socket.with_extension("log"),
         details: daemon.service.status()?,

@@ -1,7 +1,8 @@
-//! What every kind of mount shares: serving, the control socket, signals and hot upgrade.
+//! What every kind of mount shares: serving, the control socket, signals, the keeper and hot upgrade.
 
 mod client;
 mod commands;
+mod keeper;
 mod protocol;
 mod running;
 mod serve;
@@ -12,9 +13,10 @@ mod takeover;
 mod upgrade;
 
 pub use client::Client;
+pub use keeper::Keeper;
 pub use protocol::{DaemonStatus, Mode, Payload, Upgraded};
-pub use serve::{Daemon, prepare_process};
-pub use service::{Service, Upgrader};
-pub use socket::socket_path;
+pub use serve::{Daemon, handled_signals, prepare_process};
+pub use service::{Resumable, Service, Upgrader};
+pub use socket::{log_to, open_log, socket_path};
 pub use state::{CHECK_COMMAND, check_state};
 pub use takeover::Inherited;

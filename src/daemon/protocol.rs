@@ -71,6 +71,12 @@ pub struct DaemonStatus<Details> {
     pub pid: u32,
     pub version: String,
     pub upgrades: u64,
+    /// How often the keeper has replaced a daemon that died.
+    #[serde(default)]
+    pub restarts: u64,
+    /// `None` if there is no keeper. An upgrade starts a new one.
+    #[serde(default)]
+    pub keeper_pid: Option<u32>,
     /// Why the last upgrade failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub upgrade_error: Option<String>,

@@ -1,5 +1,6 @@
 //! What the threads of a running daemon share.
 
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,7 +8,9 @@ use std::sync::mpsc::Sender;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::keeper::Keeper;
 use super::service::Service;
+use super::socket;
 use super::state::Identity;
 use crate::fuse::{self, Session};
 use crate::{Error, Result};
@@ -20,6 +23,7 @@ pub(super) enum DaemonEvent {
 }
 
 pub(super) struct Running {
+    pub keeper: Keeper,
     pub identity: Identity,
     pub service: Arc<dyn Service>,
     pub session: Session,
@@ -33,6 +37,18 @@ pub(super) struct Running {
 }
 
 impl Running {
+    /// Makes the pid file and the log again if they have gone with their directory.
+    pub(super) fn renew_runtime_files(&self) {
+        let socket = &self.identity.socket;
+        if socket.with_extension("pid").exists() || socket::write_pid_file(socket).is_err() {
+            return;
+        }
+        let log_is_deleted = std::fs::metadata("/proc/self/fd/2").is_ok_and(|log| log.is_file() && log.nlink() == 0);
+        if log_is_deleted && let Ok(log) = socket::open_log(socket) {
+            let _ = socket::log_to(&log);
+        }
+    }
+
     /// Asked of the kernel each time, because a parent directory may have been renamed.
     pub(super) fn mountpoint(&self) -> Result<PathBuf> {
         let mount = fuse::mounts()?.into_iter().find(|mount| mount.source == self.identity.socket && mount.is_everfs);

@@ -5,24 +5,41 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{SigSet, Signal};
 use parking_lot::{Mutex, RwLock};
 
+use super::keeper::Keeper;
 use super::running::{DaemonEvent, Running};
 use super::service::{Service, Upgrader};
-use super::state::Identity;
+use super::state::{Identity, MirroredDaemon};
 use super::{commands, protocol, socket, upgrade};
 use crate::Result;
-use crate::fuse::{self, Handshake, MountOptions, Session};
+use crate::fuse::{self, Handshake, InFlight, MountOptions, Session};
+use crate::os::mirror::{MirrorTable, Word};
 use crate::os::sys;
+use crate::shell::NodeId;
+
+/// After a signal to end, how long programs that still use the mount are served.
+const GRACE: Duration = Duration::from_secs(3);
+
+/// All that a daemon starts from, whether its mount is new or was another daemon's.
+pub(super) struct DaemonParts {
+    pub keeper: Keeper,
+    pub identity: Identity,
+    pub service: Arc<dyn Service>,
+    pub device: OwnedFd,
+    pub listener: UnixListener,
+    pub in_flight: InFlight,
+}
 
 pub struct Daemon {
     pub(super) running: Arc<Running>,
     events: Receiver<DaemonEvent>,
 }
 
-fn handled_signals() -> SigSet {
+pub fn handled_signals() -> SigSet {
     SigSet::from_iter([Signal::SIGUSR2, Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])
 }
 
@@ -48,14 +65,17 @@ fn forward_signals(events: &Sender<DaemonEvent>) {
 
 impl Daemon {
     /// Mounts `service` and starts serving it. Call [`prepare_process`] before any thread exists.
-    pub fn mount(service: Arc<dyn Service>, mountpoint: &Path, options: MountOptions) -> Result<Self> {
+    pub fn mount(keeper: Keeper, service: Arc<dyn Service>, mountpoint: &Path, options: MountOptions) -> Result<Self> {
         let socket = socket::socket_path(mountpoint)?;
         let listener = socket::listen(&socket)?;
-        std::fs::write(socket.with_extension("pid"), format!("{}\n", std::process::id()))?;
+        socket::write_pid_file(&socket)?;
         let binary = std::env::current_exe()?;
         let device = fuse::mount(&socket, mountpoint, options)?;
         let started = Handshake::with_kernel(&device, options.allow_other).and_then(|handshake| {
-            Self::start(Identity { socket, binary, handshake, upgrades: 0 }, service, device, listener)
+            let identity = Identity { socket, binary, handshake, upgrades: 0 };
+            let in_flight = InFlight::new(&keeper.mirror);
+            service.mirror_into(&keeper.mirror);
+            Self::start(DaemonParts { keeper, identity, service, device, listener, in_flight })
         });
         if started.is_err() {
             let _ = fuse::unmount(mountpoint, true);
@@ -63,20 +83,27 @@ impl Daemon {
         started
     }
 
-    pub(super) fn start(
-        identity: Identity,
-        service: Arc<dyn Service>,
-        device: OwnedFd,
-        listener: UnixListener,
-    ) -> Result<Self> {
+    /// The service is in the keeper's mirror already.
+    pub(super) fn start(parts: DaemonParts) -> Result<Self> {
+        let DaemonParts { keeper, identity, service, device, listener, in_flight } = parts;
+        let mirror = keeper.mirror.clone();
+        let mirrored = MirroredDaemon {
+            identity: identity.clone(),
+            device: mirror.keep(&device),
+            listener: mirror.keep(&listener),
+        };
+        mirror.put(MirrorTable::Daemon, 0, &mirrored);
+        mirror.declare_usable();
+
         let (sender, events) = std::sync::mpsc::channel();
 
         let unmounts = sender.clone();
         let on_unmount = move || {
             let _ = unmounts.send(DaemonEvent::Unmounted);
         };
+        let invalidations = service.invalidations();
         let session =
-            Session::start(device, &identity.handshake, service.shell(), service.invalidations(), on_unmount)?;
+            Session::start(device, &identity.handshake, service.shell(), invalidations, in_flight, on_unmount)?;
 
         let upgrades = sender.clone();
         service.clone().start(Upgrader(Arc::new(move |binary| {
@@ -84,6 +111,7 @@ impl Daemon {
         })))?;
 
         let running = Arc::new(Running {
+            keeper,
             identity,
             service,
             session,
@@ -95,7 +123,10 @@ impl Daemon {
         });
         crate::spawn("signals", move || forward_signals(&sender))?;
         let controlled = running.clone();
-        crate::spawn("control", move || commands::accept_forever(&controlled))?;
+        crate::spawn("control", move || commands::accept_forever(&controlled, &controlled.listener))?;
+        let controlled = running.clone();
+        crate::spawn("control", move || commands::accept_without_directory(&controlled))?;
+        mirror.set(Word::Serving, 1);
         Ok(Self { running, events })
     }
 
@@ -104,7 +135,7 @@ impl Daemon {
         for event in &self.events {
             match event {
                 DaemonEvent::Upgrade { binary, client } => self.upgrade(binary, client),
-                DaemonEvent::Terminate => self.leave()?,
+                DaemonEvent::Terminate => return self.leave(),
                 DaemonEvent::Unmounted => break,
             }
         }
@@ -122,26 +153,48 @@ impl Daemon {
         }
     }
 
-    /// Unmounts on a signal. A busy mount is detached, and recorded until its last user lets go
-    /// or a second signal comes.
+    /// Unmounts on a signal. A busy mount is detached, and its users are served for a moment longer.
     fn leave(&self) -> Result<()> {
-        // A second signal finds the mount detached. Ending then is as safe as being killed.
-        let mountpoint = self.running.mountpoint()?;
-        fuse::unmount(&mountpoint, false).or_else(|error| {
-            tracing::warn!("{error}; detaching it, and serving the programs that still use it");
-            fuse::unmount(&mountpoint, true)
-        })
+        if let Ok(mountpoint) = self.running.mountpoint()
+            && let Err(error) = fuse::unmount(&mountpoint, false)
+        {
+            tracing::warn!("{error}; detaching it");
+            // This makes the kernel send the stores to mappings that it still holds.
+            if let Ok(root) = std::fs::File::open(&mountpoint) {
+                let _ = rustix::fs::syncfs(root);
+            }
+            if let Err(error) = fuse::unmount(&mountpoint, true) {
+                tracing::error!("{error}");
+            }
+        }
+        let deadline = Instant::now() + GRACE;
+        while let Ok(event) = self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            if matches!(event, DaemonEvent::Unmounted) {
+                return self.finish();
+            }
+        }
+        // Requests are still coming, so there is no finishing. Ending here is as safe as being killed.
+        tracing::warn!("ending, although the mount is still in use");
+        self.withdraw();
+        Ok(self.running.service.shell().fsync(NodeId::ROOT, false)?)
+    }
+
+    /// From here on, nothing restarts this daemon and no command finds it.
+    fn withdraw(&self) {
+        let socket = &self.running.identity.socket;
+        self.running.keeper.dismiss();
+        // After a lazy unmount, a newer daemon may be using the same runtime files.
+        let pid_file = socket.with_extension("pid");
+        if std::fs::read_to_string(&pid_file).is_ok_and(|text| text.trim().parse() == Ok(std::process::id())) {
+            let _ = std::fs::remove_file(socket);
+            let _ = std::fs::remove_file(pid_file);
+        }
     }
 
     fn finish(&self) -> Result<()> {
         let running = &self.running;
         std::mem::forget(running.commands.write());
-        // After a lazy unmount, a newer daemon may be using the same runtime files.
-        let pid_file = running.identity.socket.with_extension("pid");
-        if std::fs::read_to_string(&pid_file).is_ok_and(|text| text.trim().parse() == Ok(std::process::id())) {
-            let _ = std::fs::remove_file(&running.identity.socket);
-            let _ = std::fs::remove_file(pid_file);
-        }
+        self.withdraw();
         let outcome = running.service.stop();
         for client in running.waiting.lock().iter() {
             protocol::reply(client, &outcome);

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::protocol::{Mode, Payload};
 use crate::os::handover::Handover;
-use crate::shell::{Invalidations, Shell};
+use crate::os::mirror::Mirror;
+use crate::shell::{Attempt, Invalidations, Shell};
 use crate::{Error, ErrorKind, Result};
 
 /// One kind of mount, as the daemon sees it.
@@ -16,6 +17,9 @@ pub trait Service: Send + Sync {
 
     /// The queue in which the shell reports what the kernel should stop caching.
     fn invalidations(&self) -> Invalidations;
+
+    /// Copies to the mirror what [`Resumable::recover`] needs, and keeps that current from now on.
+    fn mirror_into(&self, mirror: &Mirror);
 
     /// Starts background work. The mount is already being served.
     fn start(self: Arc<Self>, upgrader: Upgrader) -> Result<()>;
@@ -48,6 +52,18 @@ pub trait Service: Send + Sync {
 
     /// The mount is gone: finish what is pending.
     fn stop(&self) -> Result<()>;
+}
+
+/// The two ways in which a service carries on in a new process.
+pub trait Resumable: Service + Sized + 'static {
+    const MODE: Mode;
+
+    /// After a hot upgrade, from what [`Service::save`] returned.
+    fn restore(state: &[u8]) -> Result<Self>;
+
+    /// After the daemon's death, from its mirror, which the service goes on using. The daemon was
+    /// in the middle of the `interrupted` changes.
+    fn recover(mirror: &Mirror, interrupted: &[Attempt]) -> Result<Self>;
 }
 
 /// Lets a service ask for a hot upgrade of its own daemon.

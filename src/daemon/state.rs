@@ -1,8 +1,11 @@
-//! What one binary hands to the next in a hot upgrade, and where the next one finds it.
+//! What one daemon leaves to the next, in a hot upgrade or at its death, and where the next one finds it.
 
+use std::convert::Infallible;
+use std::ffi::{CString, OsString};
 use std::fs::File;
 use std::io::{Seek, Write};
-use std::path::PathBuf;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -25,6 +28,10 @@ const VERSION: u32 = 2;
 pub(super) const FD_VARIABLES: [&str; 2] = ["EVERFS_FUSE_FD", "GITSNAPFS_FUSE_FD"];
 /// They name the state, by descriptor or by path. The first is the one that is set.
 pub(super) const STATE_VARIABLES: [&str; 2] = ["EVERFS_STATE", "GITSNAPFS_STATE"];
+/// It carries the number of restarts through an upgrade.
+pub(super) const RESTARTS_VARIABLE: &str = "EVERFS_RESTARTS";
+/// It names the descriptor of a dead daemon's mirror.
+pub(super) const MIRROR_VARIABLE: &str = "EVERFS_MIRROR";
 
 /// What a daemon knows about its mount, whatever the kind.
 #[derive(Clone, Serialize, Deserialize)]
@@ -36,6 +43,14 @@ pub(super) struct Identity {
     pub binary: PathBuf,
     pub handshake: Handshake,
     pub upgrades: u64,
+}
+
+/// What every daemon keeps in its mirror.
+#[derive(Serialize, Deserialize)]
+pub(super) struct MirroredDaemon {
+    pub identity: Identity,
+    pub device: KeptFd,
+    pub listener: KeptFd,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -85,6 +100,20 @@ impl UpgradeState {
 pub fn check_state(bytes: &[u8]) -> Result<&'static str> {
     UpgradeState::decode(bytes)?;
     Ok(ACCEPTED)
+}
+
+/// Runs `binary` with this process's own arguments, and with `added` in place of what an earlier
+/// daemon left in the environment.
+///
+/// Not `Command::exec`, which would unblock signals before the successor can handle them.
+pub(super) fn exec(binary: &Path, added: Vec<(&str, OsString)>) -> Result<Infallible> {
+    let c_string = |text: OsString| CString::new(text.into_vec()).unwrap_or_default();
+    let ours = [FD_VARIABLES, STATE_VARIABLES, [RESTARTS_VARIABLE, MIRROR_VARIABLE]].concat();
+    let inherited = std::env::vars_os().filter(|(name, _)| !ours.iter().any(|variable| name == variable));
+    let variables = inherited.chain(added.into_iter().map(|(name, value)| (name.into(), value)));
+    let environment: Vec<CString> = variables.map(|(name, value)| c_string([name, value].join("=".as_ref()))).collect();
+    let arguments: Vec<CString> = std::env::args_os().map(c_string).collect();
+    Ok(nix::unistd::execve(&c_string(binary.into()), &arguments, &environment)?)
 }
 
 /// A clock that runs on across `exec`.

@@ -1,10 +1,9 @@
 //! The old binary's half of a hot upgrade: it replaces itself between two requests.
 
 use std::convert::Infallible;
-use std::ffi::{CString, OsString};
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{Read, Seek};
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -15,8 +14,11 @@ use std::time::{Duration, Instant};
 use rustix::fs::MemfdFlags;
 
 use super::running::Running;
-use super::state::{ACCEPTED, CHECK_COMMAND, FD_VARIABLES, Identity, STATE_VARIABLES, UpgradeState, monotonic};
-use crate::os::handover::{Handover, KeptFd};
+use super::state::{
+    ACCEPTED, CHECK_COMMAND, FD_VARIABLES, Identity, RESTARTS_VARIABLE, STATE_VARIABLES, UpgradeState, exec, monotonic,
+};
+use crate::os::handover::Handover;
+use crate::os::mirror::Word;
 use crate::os::paths;
 use crate::{Context, Error, Result, text};
 
@@ -74,7 +76,15 @@ fn hand_over(
     }
     let device = handover.keep(daemon.session.device().try_clone_to_owned()?)?;
     let place = write_state(daemon.service.state_file(), state, &service, &mut handover)?;
-    exec(binary, device, place)
+    let restarts = daemon.keeper.mirror.get(Word::Restarts);
+    let variables = vec![
+        (FD_VARIABLES[0], device.0.to_string().into()),
+        (STATE_VARIABLES[0], place),
+        (RESTARTS_VARIABLE, restarts.to_string().into()),
+    ];
+    // `exec` ends the sharing of descriptors, so the next binary starts a keeper of its own.
+    daemon.keeper.dismiss();
+    exec(binary, variables)
 }
 
 fn memory_file() -> Result<File> {
@@ -133,17 +143,4 @@ fn write_state(
         File::options().write(true).create(true).truncate(true).mode(0o600).open(&path).cannot("write", &path)?;
     state.write(service, &file).cannot("write", &path)?;
     Ok(path.into())
-}
-
-/// Not `Command::exec`, which would unblock signals before the successor can handle them.
-fn exec(binary: &Path, device: KeptFd, state: OsString) -> Result<Infallible> {
-    let c_string = |text: OsString| CString::new(text.into_vec()).unwrap_or_default();
-    let is_ours = |name: &OsString| FD_VARIABLES.iter().chain(&STATE_VARIABLES).any(|variable| name == variable);
-    let mut variables: Vec<(OsString, OsString)> = std::env::vars_os().filter(|(name, _)| !is_ours(name)).collect();
-    variables.push((FD_VARIABLES[0].into(), device.0.to_string().into()));
-    variables.push((STATE_VARIABLES[0].into(), state));
-    let environment: Vec<CString> =
-        variables.into_iter().map(|(name, value)| c_string([name, value].join("=".as_ref()))).collect();
-    let arguments: Vec<CString> = std::env::args_os().map(c_string).collect();
-    Ok(nix::unistd::execve(&c_string(binary.into()), &arguments, &environment)?)
 }

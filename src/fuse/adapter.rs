@@ -17,6 +17,8 @@ use rustix::fs::OFlags;
 use super::answer;
 use super::convert::{self, caller, errno, node, slot};
 use super::handshake::Negotiator;
+use super::in_flight::{InFlight, RequestId};
+use super::once::Once;
 use super::pacer::Pacer;
 use crate::shell::{
     Attrs, FsError, FsResult, Invalidations, Kind, NAME_MAX, NodeId, SetAttrs, Shell, Slot, Stale, WriteMode,
@@ -31,9 +33,25 @@ pub struct Adapter {
     pub pacer: Arc<Pacer>,
     pub invalidations: Invalidations,
     pub negotiator: Negotiator,
+    pub in_flight: InFlight,
+}
+
+fn id(request: &Request) -> RequestId {
+    RequestId(request.unique().0)
 }
 
 impl Adapter {
+    fn serve(&self, request: &Request, name: &'static str, handler: impl FnOnce()) {
+        self.pacer.serve(name, || self.in_flight.serve(id(request), handler));
+    }
+
+    /// As [`Self::serve`], for a request that changes something.
+    fn change(&self, request: &Request, name: &'static str, handler: impl FnOnce(Once<'_>)) {
+        let once =
+            Once { shell: &*self.shell, in_flight: &self.in_flight, request: id(request), caller: caller(request) };
+        self.serve(request, name, || handler(once));
+    }
+
     fn look_up(&self, slot: Slot<'_>) -> FsResult<Attrs> {
         if slot.name.len() > NAME_MAX {
             return Err(FsError::NameTooLong);
@@ -64,18 +82,18 @@ impl Filesystem for Adapter {
         self.negotiator.init(request, config)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.pacer.serve("lookup", || answer::entry(reply, self.look_up(slot(parent, name))));
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve(request, "lookup", || answer::entry(reply, self.look_up(slot(parent, name))));
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
+    fn forget(&self, request: &Request, ino: INodeNo, references: u64) {
         // Not paced: one request may carry many of these, and a worker must not park amid them.
-        self.shell.forget(node(ino), references);
+        self.in_flight.serve(id(request), || self.shell.forget(node(ino), references));
         self.pacer.linger();
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.pacer.serve("getattr", || answer::attrs(reply, self.shell.attrs(node(ino))));
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(request, "getattr", || answer::attrs(reply, self.shell.attrs(node(ino))));
     }
 
     fn setattr(
@@ -106,11 +124,12 @@ impl Filesystem for Adapter {
             mtime: mtime.map(convert::set_time),
             drop_privileges,
         };
-        self.pacer.serve("setattr", || answer::attrs(reply, self.shell.set_attrs(caller(request), node(ino), set)));
+        let edit = |caller| self.shell.set_attrs(caller, node(ino), set);
+        self.change(request, "setattr", |once| answer::attrs(reply, once.edit(node(ino), edit)));
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.pacer.serve("readlink", || answer::data(reply, self.shell.read_link(node(ino))));
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve(request, "readlink", || answer::data(reply, self.shell.read_link(node(ino))));
     }
 
     fn mknod(
@@ -126,7 +145,9 @@ impl Filesystem for Adapter {
     ) {
         let kind = convert::kind_to_create(mode);
         let mode = convert::new_mode(mode, umask);
-        self.pacer.serve("mknod", || match self.shell.create(caller(request), slot(parent, name), kind, mode, rdev) {
+        let slot = slot(parent, name);
+        let make = |caller| self.shell.create(caller, slot, kind, mode, rdev);
+        self.change(request, "mknod", |once| match once.create(slot, make) {
             // The name came behind the kernel's back, and this may be an `open` that allows for that.
             // This makes the kernel look again.
             Err(FsError::Exists) if kind == Kind::File => reply.error(errno(FsError::Stale)),
@@ -145,21 +166,28 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let mode = convert::new_mode(mode, umask);
-        self.pacer.serve("mkdir", || answer::entry(reply, self.shell.mkdir(caller(request), slot(parent, name), mode)));
+        let slot = slot(parent, name);
+        let make = |caller| self.shell.mkdir(caller, slot, mode);
+        self.change(request, "mkdir", |once| answer::entry(reply, once.create(slot, make)));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.pacer.serve("unlink", || answer::empty(reply, self.shell.unlink(caller(request), slot(parent, name))));
+        let slot = slot(parent, name);
+        let remove = |caller| self.shell.unlink(caller, slot);
+        self.change(request, "unlink", |once| answer::empty(reply, once.remove(slot, remove)));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.pacer.serve("rmdir", || answer::empty(reply, self.shell.rmdir(caller(request), slot(parent, name))));
+        let slot = slot(parent, name);
+        let remove = |caller| self.shell.rmdir(caller, slot);
+        self.change(request, "rmdir", |once| answer::empty(reply, once.remove(slot, remove)));
     }
 
     fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
         let slot = slot(parent, name);
         let target = target.as_os_str().as_bytes();
-        self.pacer.serve("symlink", || answer::entry(reply, self.shell.symlink(caller(request), slot, target)));
+        let make = |caller| self.shell.symlink(caller, slot, target);
+        self.change(request, "symlink", |once| answer::entry(reply, once.create(slot, make)));
     }
 
     fn rename(
@@ -176,16 +204,16 @@ impl Filesystem for Adapter {
         let from = slot(parent, name);
         let to = slot(new_parent, new_name);
         let mode = convert::rename_mode(flags);
-        self.pacer.serve("rename", || answer::empty(reply, self.shell.rename(caller(request), from, to, mode)));
+        self.change(request, "rename", |once| answer::empty(reply, once.rename(from, to, mode)));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let slot = slot(parent, name);
-        self.pacer.serve("link", || answer::entry(reply, self.shell.link(caller(request), node(ino), slot)));
+        self.change(request, "link", |once| answer::entry(reply, once.link(node(ino), slot)));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.pacer.serve("open", || {
+        self.serve(request, "open", || {
             if !self.shell.tracks_opens() {
                 // The kernel takes this as "opens always succeed", and stops asking.
                 return reply.error(Errno::ENOSYS);
@@ -197,7 +225,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -206,7 +234,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.pacer.serve("read", || answer::data(reply, self.shell.read(node(ino), offset, size)));
+        self.serve(request, "read", || answer::data(reply, self.shell.read(node(ino), offset, size)));
     }
 
     fn write(
@@ -226,8 +254,8 @@ impl Filesystem for Adapter {
             append: convert::open_flags(flags).contains(OFlags::APPEND) && !from_mapping,
             drop_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.pacer.serve("write", || {
-            let result = self.shell.write(caller(request), node(ino), offset, data, mode);
+        self.change(request, "write", |once| {
+            let result = once.write(node(ino), offset, data, mode);
             let taken = *result.as_ref().unwrap_or(&0);
             if taken < data.len() && !from_mapping {
                 let refused = offset + taken as u64..offset + data.len() as u64;
@@ -237,14 +265,14 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         // No shell holds writes back, so the kernel may stop reporting each `close`.
-        self.pacer.serve("flush", || reply.error(Errno::ENOSYS));
+        self.serve(request, "flush", || reply.error(Errno::ENOSYS));
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         _: OpenFlags,
@@ -252,24 +280,25 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.pacer.serve("release", || answer::empty(reply, self.shell.release(node(ino))));
+        self.serve(request, "release", || answer::empty(reply, self.shell.release(node(ino))));
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        self.pacer.serve_slow("fsync", || answer::empty(reply, self.shell.fsync(node(ino), data_only)));
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        let handler = || answer::empty(reply, self.shell.fsync(node(ino), data_only));
+        self.pacer.serve_slow("fsync", || self.in_flight.serve(id(request), handler));
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
         self.fsync(request, ino, handle, data_only, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         // Listings need no handle, and without one the kernel caches them.
-        self.pacer.serve("opendir", || reply.error(Errno::ENOSYS));
+        self.serve(request, "opendir", || reply.error(Errno::ENOSYS));
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        self.pacer.serve("readdir", || {
+    fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        self.serve(request, "readdir", || {
             let mut took_any = false;
             let listed = self.shell.enumerate(node(ino), offset, &mut |entry| {
                 let taken = answer::add_to_listing(&mut reply, &entry);
@@ -284,8 +313,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.pacer.serve("statfs", || answer::space(reply, self.shell.space()));
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve(request, "statfs", || answer::space(reply, self.shell.space()));
     }
 
     fn setxattr(
@@ -298,30 +327,30 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let set = |mode| self.shell.set_xattr(caller(request), node(ino), name.as_bytes(), value, mode);
-        self.pacer.serve("setxattr", || answer::empty(reply, convert::xattr_mode(flags).and_then(set)));
+        let edit =
+            |caller| self.shell.set_xattr(caller, node(ino), name.as_bytes(), value, convert::xattr_mode(flags)?);
+        self.change(request, "setxattr", |once| answer::empty(reply, once.edit_xattr(node(ino), edit)));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        self.pacer.serve("getxattr", || answer::xattr(reply, size, self.shell.xattr(node(ino), name.as_bytes())));
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.serve(request, "getxattr", || answer::xattr(reply, size, self.shell.xattr(node(ino), name.as_bytes())));
     }
 
-    fn listxattr(&self, _: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        self.pacer.serve("listxattr", || {
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        self.serve(request, "listxattr", || {
             let list = self.shell.xattr_names(node(ino)).map(convert::xattr_list);
             answer::xattr(reply, size, list);
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.pacer.serve("removexattr", || {
-            answer::empty(reply, self.shell.remove_xattr(caller(request), node(ino), name.as_bytes()));
-        });
+        let edit = |caller| self.shell.remove_xattr(caller, node(ino), name.as_bytes());
+        self.change(request, "removexattr", |once| answer::empty(reply, once.edit_xattr(node(ino), edit)));
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         _: &OsStr,
         _: u32,
@@ -332,7 +361,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         // The kernel turns to `mknod` for good, after which it sends no release.
-        self.pacer.serve("create", || reply.error(Errno::ENOSYS));
+        self.serve(request, "create", || reply.error(Errno::ENOSYS));
     }
 
     fn tmpfile(
@@ -347,7 +376,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let mode = convert::new_mode(mode, umask);
-        self.pacer.serve("tmpfile", || {
+        self.serve(request, "tmpfile", || {
             answer::created(reply, self.shell.create_unnamed(caller(request), node(parent), mode));
         });
     }
@@ -362,12 +391,12 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocate = |how| self.shell.fallocate(caller(request), node(ino), offset, length, how);
-        self.pacer.serve("fallocate", || answer::empty(reply, convert::allocate(mode).and_then(allocate)));
+        let edit = |caller| self.shell.fallocate(caller, node(ino), offset, length, convert::allocate(mode)?);
+        self.change(request, "fallocate", |once| answer::empty(reply, once.edit(node(ino), edit)));
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.pacer.serve("lseek", || {
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        self.serve(request, "lseek", || {
             let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
             answer::offset(reply, self.shell.seek(node(ino), offset, convert::seek(whence)));
         });

@@ -5,12 +5,15 @@ mod adapter;
 mod answer;
 mod convert;
 mod handshake;
+mod in_flight;
 mod mount;
 mod mount_table;
+mod once;
 mod pacer;
 mod session;
 
 pub use handshake::Handshake;
+pub use in_flight::InFlight;
 pub use mount::{MountOptions, mount, unmount};
 pub use mount_table::mounts;
 pub use session::Session;

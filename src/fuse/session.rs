@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::adapter::Adapter;
 use super::handshake::Handshake;
+use super::in_flight::InFlight;
 use super::pacer::Pacer;
 use crate::os::sys;
 use crate::shell::{Invalidations, Shell, Stale};
@@ -35,6 +36,7 @@ impl Session {
         handshake: &Handshake,
         shell: Arc<dyn Shell>,
         invalidations: Invalidations,
+        in_flight: InFlight,
         on_unmount: impl FnOnce() + Send + 'static,
     ) -> Result<Self> {
         let device = Arc::new(device);
@@ -44,6 +46,7 @@ impl Session {
             pacer: pacer.clone(),
             invalidations: invalidations.clone(),
             negotiator: handshake.negotiator(),
+            in_flight,
         };
         let session = handshake.replay(adapter, pacer.workers())?;
         sys::redirect(session.as_fd(), device.as_fd())?;

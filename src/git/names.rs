@@ -11,7 +11,7 @@ use super::inodes::{COMMITS, InodeClass, UPGRADE};
 use super::refs::Refs;
 use super::upgrade_file::UpgradeFile;
 use super::{ObjectId, Snapshots};
-use crate::shell::{Attrs, FsError, FsResult, Invalidations, Kind, Listing, NodeId, Slot, Stale, digest};
+use crate::shell::{Attrs, FsError, FsResult, Invalidations, Kind, Listing, NodeId, NodeMap, Slot, Stale, digest};
 use crate::time::Time;
 
 /// All that the root can hold. Some of it is there only at times.
@@ -50,7 +50,7 @@ impl Meaning {
 
 /// A name that the kernel has been told of.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Name {
+pub struct TopName {
     pub(super) parent: NodeId,
     name: Vec<u8>,
     pub(super) meaning: Meaning,
@@ -73,26 +73,26 @@ pub(super) enum Reread {
     IfChangeNoticed,
 }
 
-pub struct Names {
+pub struct GitShell {
     pub snapshots: Snapshots,
     pub refs: Refs,
     pub upgrade: Option<UpgradeFile>,
     pub ref_ttl: Duration,
-    pub known: Mutex<HashMap<NodeId, Name>>,
+    pub known: Mutex<NodeMap<TopName>>,
     pub invalidations: Invalidations,
     listings: Mutex<HashMap<NodeId, CachedListing>>,
     started: Time,
 }
 
-impl Names {
+impl GitShell {
     pub fn new(snapshots: Snapshots, refs: Refs, upgrade: Option<UpgradeFile>, ref_ttl: Duration) -> Self {
-        let root = Name { parent: NodeId::ROOT, name: Vec::new(), meaning: Meaning::Root, references: u64::MAX };
+        let root = TopName { parent: NodeId::ROOT, name: Vec::new(), meaning: Meaning::Root, references: u64::MAX };
         Self {
             snapshots,
             refs,
             upgrade,
             ref_ttl,
-            known: Mutex::new(HashMap::from([(NodeId::ROOT, root)])),
+            known: Mutex::new(NodeMap::from_iter([(NodeId::ROOT, root)])),
             invalidations: Invalidations::default(),
             listings: Mutex::default(),
             started: Time::now(),
@@ -105,7 +105,7 @@ impl Names {
             listing.read_at = None;
         }
         let known = self.known.lock().clone();
-        for (&node, name) in &known {
+        for (&node, name) in known.iter() {
             if node != NodeId::ROOT
                 && let Some(dir) = known.get(&name.parent)
                 && !self.still_holds(&dir.meaning, name)
@@ -118,11 +118,11 @@ impl Names {
         }
     }
 
-    fn still_holds(&self, dir: &Meaning, name: &Name) -> bool {
+    fn still_holds(&self, dir: &Meaning, name: &TopName) -> bool {
         matches!(self.find(dir, &name.name), Ok(Some(now)) if now == name.meaning)
     }
 
-    pub(super) fn name(&self, node: NodeId) -> FsResult<Name> {
+    pub(super) fn name(&self, node: NodeId) -> FsResult<TopName> {
         self.known.lock().get(&node).cloned().ok_or(FsError::Stale)
     }
 
@@ -132,7 +132,7 @@ impl Names {
         let node = meaning.number_at(slot);
         let attrs = self.describe(node, &meaning);
         let mut known = self.known.lock();
-        let name = known.entry(node).or_insert_with(|| Name {
+        let mut name = known.get_or_insert_with(node, || TopName {
             parent: slot.parent,
             name: slot.name.into(),
             meaning: meaning.clone(),
@@ -147,10 +147,12 @@ impl Names {
 
     pub(super) fn forget_name(&self, node: NodeId, references: u64) {
         let mut known = self.known.lock();
-        let Some(name) = known.get_mut(&node) else { return };
+        let Some(mut name) = known.get_mut(node) else { return };
         name.references = name.references.saturating_sub(references);
-        if name.references == 0 {
-            known.remove(&node);
+        let is_forgotten = name.references == 0;
+        drop(name);
+        if is_forgotten {
+            known.remove(node);
             drop(known);
             self.listings.lock().remove(&node);
         }

@@ -1,7 +1,6 @@
 //! The Git mount as a daemon's service.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -10,15 +9,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::names::{Name, Names};
+use super::names::{GitShell, TopName};
 use super::refs::{Listed, Refs};
 use super::snapshots::Table;
 use super::upgrade_file::UpgradeFile;
 use super::watcher::Watcher;
 use super::{Repository, Settings, Snapshots};
-use crate::daemon::{Mode, Payload, Service, Upgrader};
+use crate::daemon::{Mode, Payload, Resumable, Service, Upgrader};
 use crate::os::handover::{Handover, KeptFd};
-use crate::shell::{Invalidations, NodeId, Shell};
+use crate::os::mirror::{Mirror, MirrorTable};
+use crate::shell::{Attempt, Invalidations, NodeMap, Shell};
 use crate::{Result, json, text};
 
 const TRIM_EVERY: Duration = Duration::from_secs(30);
@@ -48,7 +48,7 @@ pub struct GitStatus {
 struct SavedGitMount<'a> {
     options: GitOptions,
     table: Cow<'a, Table>,
-    names: HashMap<NodeId, Name>,
+    names: NodeMap<TopName>,
     listed: Listed,
     incoming: Option<KeptFd>,
     inotify: Option<KeptFd>,
@@ -56,7 +56,7 @@ struct SavedGitMount<'a> {
 
 pub struct GitMount {
     options: GitOptions,
-    names: Arc<Names>,
+    names: Arc<GitShell>,
     /// Handed on in an upgrade, because closing it takes the kernel longer than all the rest.
     inotify: Mutex<Option<OwnedFd>>,
     /// Held while refs are read again, which may run `git`.
@@ -71,24 +71,9 @@ impl GitMount {
         Ok(mount)
     }
 
-    pub fn restore(state: &[u8]) -> Result<Self> {
-        let saved: SavedGitMount = postcard::from_bytes(state)?;
-        let upgrade = saved.options.upgrade_file.then(|| UpgradeFile::restore(saved.incoming)).transpose()?;
-        let mount = Self::new(saved.options, saved.listed, upgrade, saved.inotify.map(KeptFd::take).transpose()?);
-        *mount.names.snapshots.table.lock() = saved.table.into_owned();
-        *mount.names.known.lock() = saved.names;
-        Ok(mount)
-    }
-
-    /// Parses `state` as [`Self::restore`] does, and touches no descriptor.
-    pub fn check_state(state: &[u8]) -> Result<()> {
-        postcard::from_bytes::<SavedGitMount<'_>>(state)?;
-        Ok(())
-    }
-
     fn new(options: GitOptions, listed: Listed, upgrade: Option<UpgradeFile>, inotify: Option<OwnedFd>) -> Self {
         let snapshots = Snapshots::new(&options.repository, options.settings);
-        let names = Names::new(snapshots, Refs::new(options.repository.clone(), listed), upgrade, options.ref_ttl);
+        let names = GitShell::new(snapshots, Refs::new(options.repository.clone(), listed), upgrade, options.ref_ttl);
         Self { options, names: Arc::new(names), inotify: Mutex::new(inotify), refreshing: Mutex::new(()) }
     }
 
@@ -120,6 +105,26 @@ impl GitMount {
     }
 }
 
+impl Resumable for GitMount {
+    const MODE: Mode = Mode::Git;
+
+    fn restore(state: &[u8]) -> Result<Self> {
+        let saved: SavedGitMount = postcard::from_bytes(state)?;
+        let upgrade = saved.options.upgrade_file.then(|| UpgradeFile::restore(saved.incoming)).transpose()?;
+        let mount = Self::new(saved.options, saved.listed, upgrade, saved.inotify.map(KeptFd::take).transpose()?);
+        *mount.names.snapshots.table.lock() = saved.table.into_owned();
+        *mount.names.known.lock() = saved.names;
+        Ok(mount)
+    }
+
+    fn recover(mirror: &Mirror, _: &[Attempt]) -> Result<Self> {
+        let mount = Self::open(mirror.single(MirrorTable::Service)?)?;
+        *mount.names.snapshots.table.lock() = Table::recover(mirror)?;
+        *mount.names.known.lock() = NodeMap::recover(mirror, MirrorTable::OtherNodes)?;
+        Ok(mount)
+    }
+}
+
 impl Service for GitMount {
     fn mode(&self) -> Mode {
         Mode::Git
@@ -131,6 +136,12 @@ impl Service for GitMount {
 
     fn invalidations(&self) -> Invalidations {
         self.names.invalidations.clone()
+    }
+
+    fn mirror_into(&self, mirror: &Mirror) {
+        mirror.put(MirrorTable::Service, 0, &self.options);
+        self.names.snapshots.table.lock().mirror_into(mirror);
+        self.names.known.lock().mirror_into(mirror, MirrorTable::OtherNodes);
     }
 
     fn start(self: Arc<Self>, upgrader: Upgrader) -> Result<()> {

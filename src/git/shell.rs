@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::ObjectId;
 use super::inodes::{COMMITS, UPGRADE, is_in_commit, unservable};
-use super::names::{Meaning, Names, Reread};
+use super::names::{GitShell, Meaning, Reread};
 use super::upgrade_file::UpgradeFile;
 use crate::shell::{
     Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, SetAttrs, Shell, Slot, WriteMode,
     list_dots, slice,
 };
 
-impl Names {
+impl GitShell {
     fn look_up(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         if is_in_commit(slot.parent) {
             return self.snapshots.lookup(slot);
@@ -46,7 +46,7 @@ impl Names {
     }
 }
 
-impl Shell for Names {
+impl Shell for GitShell {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         let found = self.look_up(slot);
         if found == Err(FsError::Collision) {

@@ -1,6 +1,6 @@
 //! The inside of commits: which inode each tree entry gets, and what the kernel knows of them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +11,10 @@ use super::blobs::Blobs;
 use super::inodes::{COMMITS, InodeClass, unservable};
 use super::tree::GitTreeEntry;
 use super::{EntryKind, ObjectId, Objects, Repository, id_bytes};
+use crate::os::mirror::{Mirror, MirrorTable};
 use crate::shell::{
-    AFTER_FIRST_CHILD, Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, digest, list_dots,
+    AFTER_FIRST_CHILD, Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, NodeMap, Shell, Slot, digest,
+    list_dots,
 };
 use crate::time::Time;
 
@@ -49,12 +51,21 @@ struct SnapshotNode {
 /// What must survive an upgrade.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Table {
-    nodes: HashMap<NodeId, SnapshotNode>,
+    nodes: NodeMap<SnapshotNode>,
     /// For each contested inode, the ids that lost. Its winner is never forgotten.
     collisions: BTreeMap<NodeId, Vec<String>>,
 }
 
 impl Table {
+    pub(super) fn mirror_into(&mut self, mirror: &Mirror) {
+        self.nodes.mirror_into(mirror, MirrorTable::Nodes);
+    }
+
+    /// A collision is found again when its loser is next looked up.
+    pub(super) fn recover(mirror: &Mirror) -> crate::Result<Self> {
+        Ok(Self { nodes: NodeMap::recover(mirror, MirrorTable::Nodes)?, collisions: BTreeMap::new() })
+    }
+
     /// Each loser is logged once.
     fn note_collision(&mut self, number: NodeId, winner: ObjectId, loser: ObjectId) {
         let loser = loser.to_string();
@@ -145,13 +156,14 @@ impl Snapshots {
     /// Counts a reference to `new` under this number, unless something else has the number.
     fn claim(&self, number: NodeId, new: SnapshotNode) -> FsResult<Attrs> {
         let mut table = self.table.lock();
-        let holder = table.nodes.entry(number).or_insert(new);
+        let mut holder = table.nodes.get_or_insert_with(number, || new);
         let is_in_same_place = holder.parent == new.parent && holder.size == new.size;
         if holder.id == new.id && (self.is_shared(new.kind) || is_in_same_place) {
             holder.references += 1;
-            return Ok(self.describe(number, holder));
+            return Ok(self.describe(number, &holder));
         }
         let winner = holder.id;
+        drop(holder);
         table.note_collision(number, winner, new.id);
         Err(FsError::Collision)
     }
@@ -265,10 +277,12 @@ impl Shell for Snapshots {
 
     fn forget(&self, number: NodeId, references: u64) {
         let mut table = self.table.lock();
-        let Some(node) = table.nodes.get_mut(&number) else { return };
+        let Some(mut node) = table.nodes.get_mut(number) else { return };
         node.references = node.references.saturating_sub(references);
-        if node.references == 0 && !table.collisions.contains_key(&number) {
-            table.nodes.remove(&number);
+        let is_forgotten = node.references == 0;
+        drop(node);
+        if is_forgotten && !table.collisions.contains_key(&number) {
+            table.nodes.remove(number);
         }
     }
 }

@@ -1,26 +1,26 @@
 //! Starts a daemon for any kind of mount.
 
 use std::fs::File;
-use std::io::{PipeWriter, Read, Write};
+use std::io::{PipeReader, PipeWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
 use nix::sys::wait::waitpid;
+use nix::unistd::Pid;
 use rustix::process::{Resource, Rlimit};
 
-use crate::daemon::{self, Daemon, Inherited, Mode, Service};
+use super::foreground;
+use crate::daemon::{self, Daemon, Inherited, Keeper, Resumable, Service};
 use crate::fuse::MountOptions;
+use crate::os::mirror::Mirror;
 use crate::os::sys;
-use crate::{Context, Error, ErrorKind, Result};
-
-/// The log is rotated at a mount once it is longer than this.
-const MAX_LOG: u64 = 1 << 20;
+use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Attachment {
-    /// The daemon is a process of its own, and the operation returns once the mount is ready.
+    /// The operation returns once the mount is ready, and the daemon has a log file.
     Background,
-    /// This process is the daemon, and the operation returns once the mount has ended.
+    /// The operation returns once the mount has ended, and the daemon logs to standard error.
     Foreground,
 }
 
@@ -38,15 +38,11 @@ fn start_logging() {
     let _ = logger.with_target(false).log_internal_errors(false).with_writer(std::io::stderr).try_init();
 }
 
-/// Carries on with a mount that the previous binary left to this process, until it ends.
-pub(super) fn resume(
-    inherited: Inherited,
-    mode: Mode,
-    restore: impl FnOnce(&[u8]) -> Result<Arc<dyn Service>>,
-) -> Result<()> {
+/// Carries on with a mount that another daemon left to this process, until it ends.
+pub(super) fn resume<S: Resumable>(inherited: Inherited) -> Result<()> {
     start_logging();
     daemon::prepare_process()?;
-    inherited.resume(mode, restore)?.run()
+    inherited.resume::<S>()?.run()
 }
 
 impl Launch {
@@ -60,50 +56,53 @@ impl Launch {
     ) -> Result<()> {
         let options = MountOptions { allow_other: self.allow_other, ..options };
         options.check()?;
-        let mount = || {
-            let limit = rustix::process::getrlimit(Resource::Nofile);
-            let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-            start_logging();
-            // Until now, Ctrl-C simply ends the process. `open` therefore leaves no thread running.
-            let service = open()?;
-            daemon::prepare_process()?;
-            std::env::set_current_dir("/")?;
-            Daemon::mount(service, mountpoint, options)
+        let (reader, writer) = std::io::pipe()?;
+        if self.attachment == Attachment::Foreground {
+            foreground::adopt_daemons()?;
+        }
+        let Some(child) = sys::fork()? else {
+            drop(reader);
+            let mounted = self.mount(mountpoint, options, open);
+            std::process::exit(serve(mounted, writer));
         };
+        drop(writer);
         match self.attachment {
-            Attachment::Foreground => mount()?.run(),
-            Attachment::Background => in_background(mountpoint, mount),
+            Attachment::Background => await_ready(child, reader),
+            Attachment::Foreground => foreground::attend(|| await_ready(child, reader)),
         }
     }
-}
 
-fn in_background(mountpoint: &Path, mount: impl FnOnce() -> Result<Daemon>) -> Result<()> {
-    let (mut reader, writer) = std::io::pipe()?;
-    let Some(child) = sys::fork()? else {
-        let status = be_the_daemon(mountpoint, mount, writer);
-        std::process::exit(status);
-    };
-    drop(writer);
-    let mut said = Vec::new();
-    reader.read_to_end(&mut said)?;
-    let outcome = serde_json::from_slice::<Result<()>>(&said);
-    if matches!(outcome, Ok(Ok(()))) {
-        return Ok(());
+    /// Makes this process the daemon.
+    fn mount(
+        self,
+        mountpoint: &Path,
+        options: MountOptions,
+        open: impl FnOnce() -> Result<Arc<dyn Service>>,
+    ) -> Result<Daemon> {
+        // Such as a lock that the caller holds for one command, or a pipe whose reader waits for its end.
+        sys::close_unclaimed_descriptors();
+        let limit = rustix::process::getrlimit(Resource::Nofile);
+        let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+        start_logging();
+        let log = match self.attachment {
+            Attachment::Background => Some(daemon::open_log(&daemon::socket_path(mountpoint)?)?),
+            Attachment::Foreground => None,
+        };
+        let keeper = Keeper::start(Mirror::new()?)?;
+        // Until now, Ctrl-C simply ends the process. `open` therefore leaves no thread running.
+        let service = open()?;
+        daemon::prepare_process()?;
+        std::env::set_current_dir("/")?;
+        let daemon = Daemon::mount(keeper, service, mountpoint, options)?;
+        if let Some(log) = log {
+            detach(&log)?;
+        }
+        Ok(daemon)
     }
-    // Only once it has gone is its store free for the next attempt.
-    let ended = waitpid(child, None)?;
-    outcome.unwrap_or_else(|_| {
-        Err(Error::of(ErrorKind::Daemon, format!("the daemon ended before the mount was ready ({ended:?})")))
-    })
 }
 
 /// Tells `parent` whether the mount is ready, serves it, and returns the exit status.
-fn be_the_daemon(mountpoint: &Path, mount: impl FnOnce() -> Result<Daemon>, mut parent: PipeWriter) -> i32 {
-    let mounted = open_log(mountpoint).and_then(|log| {
-        let daemon = mount()?;
-        detach(&log)?;
-        Ok(daemon)
-    });
+fn serve(mounted: Result<Daemon>, mut parent: PipeWriter) -> i32 {
     // Should the command have been killed meanwhile, the mount is still wanted.
     if let Ok(outcome) = serde_json::to_vec(&mounted.as_ref().map(|_| ())) {
         let _ = parent.write_all(&outcome);
@@ -119,18 +118,23 @@ fn be_the_daemon(mountpoint: &Path, mount: impl FnOnce() -> Result<Daemon>, mut 
     }
 }
 
-fn open_log(mountpoint: &Path) -> Result<File> {
-    let path = daemon::socket_path(mountpoint)?.with_extension("log");
-    if path.metadata().is_ok_and(|log| log.len() > MAX_LOG) {
-        std::fs::rename(&path, path.with_extension("old.log")).cannot("rotate", &path)?;
+fn await_ready(daemon: Pid, mut reader: PipeReader) -> Result<()> {
+    let mut said = Vec::new();
+    reader.read_to_end(&mut said)?;
+    let outcome = serde_json::from_slice::<Result<()>>(&said);
+    if matches!(outcome, Ok(Ok(()))) {
+        return Ok(());
     }
-    File::options().create(true).append(true).open(&path).cannot("open", &path)
+    // Only once it has gone is its store free for the next attempt.
+    let ended = waitpid(daemon, None)?;
+    outcome.unwrap_or_else(|_| {
+        Err(Error::of(ErrorKind::Daemon, format!("the daemon ended before the mount was ready ({ended:?})")))
+    })
 }
 
 /// Lets go of the terminal, and of any pipe whose reader waits for the command to end.
 fn detach(log: &File) -> Result<()> {
     rustix::process::setsid()?;
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
-    rustix::stdio::dup2_stdout(log)?;
-    Ok(rustix::stdio::dup2_stderr(log)?)
+    daemon::log_to(log)
 }

@@ -19,6 +19,7 @@ pub mod unmount;
 pub mod upgrade;
 pub mod workspace;
 
+mod foreground;
 mod invocation;
 mod launch;
 mod mounts;

@@ -1,6 +1,6 @@
 //! Starting a recording mount or a Git mount.
 //!
-//! A hot upgrade repeats the daemon's first command line, so these are also where a new binary
+//! An upgrade or a restart repeats the daemon's first command line, so these are also where a process
 //! finds that it has been left a mount.
 
 use std::os::fd::RawFd;
@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::invocation::{Invocation, Notice};
 use super::launch::{self, Attachment, Launch};
 use super::{mounts, processes};
-use crate::daemon::{Inherited, Mode};
+use crate::daemon::Inherited;
 use crate::fuse::MountOptions;
 pub use crate::git::Settings as GitSettings;
 use crate::git::{self, GitMount, Repository};
@@ -41,7 +41,7 @@ pub enum RecordReply {
 /// many more are known to be waiting. It is dropped when all have been.
 pub fn record(invocation: &Invocation, request: RecordRequest, progress: impl Fn(usize)) -> Result<RecordReply> {
     if let Some(inherited) = Inherited::find(None, None)? {
-        launch::resume(inherited, Mode::Record, |state| Ok(Arc::new(Recording::resume(state)?)))?;
+        launch::resume::<Recording>(inherited)?;
         return Ok(RecordReply::Ended);
     }
     let dir = invocation.resolve(&request.dir)?;
@@ -100,7 +100,7 @@ pub struct GitRequest {
 /// Mounts every commit of a repository.
 pub fn git(invocation: &Invocation, request: GitRequest) -> Result<()> {
     if let Some(inherited) = Inherited::find(request.takeover, request.state_file.as_deref())? {
-        return launch::resume(inherited, Mode::Git, |state| Ok(Arc::new(GitMount::restore(state)?)));
+        return launch::resume::<GitMount>(inherited);
     }
     let repository = Repository::open(&invocation.resolve(&request.repo)?)?;
     let mountpoint = invocation.resolve(&request.mountpoint)?;

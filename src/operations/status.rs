@@ -30,6 +30,7 @@ pub struct UnmountedStatus {
     mounted: bool,
     pid: Option<u32>,
     upgrades: u64,
+    restarts: u64,
     #[serde(flatten)]
     details: RecordingStatus,
 }
@@ -48,7 +49,14 @@ pub fn status(invocation: &Invocation, path: Option<&Path>) -> Result<Status> {
         Mounting::Unmounted => Vec::new(),
     };
     let details = RecordingStatus { warnings, ..RecordingStatus::of_store(&recorded.store, recorded.history()?.seq)? };
-    Ok(Status::Unmounted(UnmountedStatus { mode: Mode::Record, mounted: false, pid: None, upgrades: 0, details }))
+    Ok(Status::Unmounted(UnmountedStatus {
+        mode: Mode::Record,
+        mounted: false,
+        pid: None,
+        upgrades: 0,
+        restarts: 0,
+        details,
+    }))
 }
 
 fn of_mount(mount: &Mount) -> Result<Status> {

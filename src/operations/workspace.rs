@@ -10,7 +10,7 @@ use super::recorded::Recorded;
 use crate::daemon::{Inherited, Mode};
 use crate::fuse::MountOptions;
 use crate::git::{Repository, output_of};
-use crate::workspace::{Capture, Description, Home, Origin, Start, Workspace, WorkspaceRequest};
+use crate::workspace::{Description, Home, NewCommit, Origin, Start, Workspace, WorkspaceRequest};
 use crate::{Context, Error, ErrorKind, Result, text};
 
 /// What a workspace is to show.
@@ -35,10 +35,10 @@ pub struct OpenRequest {
     pub launch: Launch,
 }
 
-/// Mounts a workspace. A hot upgrade repeats the daemon's first command line, and so also comes here.
+/// Mounts a workspace. An upgrade or a restart repeats the daemon's first command line, and so also comes here.
 pub fn open(invocation: &Invocation, request: &OpenRequest) -> Result<()> {
     if let Some(inherited) = Inherited::find(None, None)? {
-        return launch::resume(inherited, Mode::Workspace, |state| Ok(Arc::new(Workspace::restore(state)?)));
+        return launch::resume::<Workspace>(inherited);
     }
     let mountpoint = invocation.resolve(&request.mountpoint)?;
     let home = Home::of(&mountpoint)?;
@@ -115,21 +115,21 @@ pub struct Committed {
     pub noted: Result<()>,
 }
 
-/// Captures the workspace as a Git commit. `None` if there is nothing to commit.
+/// NewCommits the workspace as a Git commit. `None` if there is nothing to commit.
 pub fn commit(invocation: &Invocation, request: &CommitRequest) -> Result<Option<Committed>> {
     let mount = current(invocation)?;
     let repository = match &request.repo {
         Some(path) => Some(Repository::open(&invocation.resolve(path)?)?),
         None => None,
     };
-    let capture = Capture {
+    let new_commit = NewCommit {
         mountpoint: &mount.mountpoint,
         message: &request.message,
         branch: request.branch.as_deref(),
         repository,
     };
     let description: Description = mount.client.service(&WorkspaceRequest::Describe)?;
-    let Some(id) = capture.run(&description)? else { return Ok(None) };
+    let Some(id) = new_commit.run(&description)? else { return Ok(None) };
     let noted = mount.client.service(&WorkspaceRequest::Committed(id.clone()));
     Ok(Some(Committed { id, noted: noted.context(|| "the commit was made, but the workspace could not note it") }))
 }

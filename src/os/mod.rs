@@ -2,5 +2,6 @@
 
 pub(crate) mod bell;
 pub mod handover;
+pub mod mirror;
 pub mod paths;
 pub mod sys;

@@ -1,32 +1,32 @@
-//! The only `unsafe` code: taking over inherited descriptors, forking, and giving memory back.
+//! The only `unsafe` code: inherited descriptors, forking, shared memory, and giving memory back.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::sync::atomic::AtomicU64;
 
+use nix::libc;
 use nix::unistd::{ForkResult, Pid};
 use parking_lot::Mutex;
 use rustix::io::{DupFlags, Errno, FdFlags};
 
 /// Takes ownership of a descriptor that was left open for this process across `exec`.
 pub fn adopt(raw: RawFd) -> io::Result<OwnedFd> {
-    static ADOPTED: Mutex<BTreeSet<RawFd>> = Mutex::new(BTreeSet::new());
+    // Held so that two threads cannot both find a descriptor unclaimed.
+    static ADOPTING: Mutex<()> = Mutex::new(());
+    let _adopting = ADOPTING.lock();
     // The standard streams are inherited too, but are nobody's to close.
     if raw <= 2 {
         return Err(Errno::BADF.into());
     }
-    let is_first_time = ADOPTED.lock().insert(raw);
-    if !is_first_time {
-        return Err(Errno::BADF.into());
-    }
     // SAFETY: the borrow lasts for one `fcntl`, which fails cleanly on a closed descriptor.
     let flags = rustix::io::fcntl_getfd(unsafe { BorrowedFd::borrow_raw(raw) })?;
-    // Whatever this process opened itself is close-on-exec, and already has an owner.
+    // Whatever this process has opened or adopted is close-on-exec, and already has an owner.
     if flags.contains(FdFlags::CLOEXEC) {
         return Err(Errno::BADF.into());
     }
-    // SAFETY: it is open, inherited, and adopted for the first time, so nothing else owns it.
+    // SAFETY: it is open, inherited, and not adopted yet, so nothing else owns it.
     let fd = unsafe { OwnedFd::from_raw_fd(raw) };
     rustix::io::fcntl_setfd(&fd, FdFlags::CLOEXEC)?;
     Ok(fd)
@@ -39,12 +39,69 @@ pub fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()
     Ok(rustix::io::dup3(source, &mut target, DupFlags::CLOEXEC)?)
 }
 
+/// The descriptors that this process has open, apart from the standard streams.
+fn open_descriptors() -> io::Result<Vec<RawFd>> {
+    let entries = std::fs::read_dir("/proc/self/fd")?.flatten();
+    let numbers = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    Ok(numbers.filter(|&raw| raw > 2).collect())
+}
+
+/// Closes what this process inherited and has not adopted.
+pub fn close_unclaimed_descriptors() {
+    for raw in open_descriptors().unwrap_or_default() {
+        // Dropping it closes it.
+        let _ = adopt(raw);
+    }
+}
+
+/// Closes every descriptor but the standard streams and `kept`, which stay open across `exec`, and
+/// then runs `exec`. Should that fail, the process ends.
+pub fn exec_keeping_only(kept: &BTreeSet<RawFd>, exec: impl FnOnce()) -> ! {
+    if require_one_thread().is_ok() {
+        for raw in open_descriptors().unwrap_or_default() {
+            // SAFETY: no other thread exists and this one never returns, so no owner of a
+            // descriptor will use it again.
+            unsafe {
+                if kept.contains(&raw) {
+                    libc::fcntl(raw, libc::F_SETFD, 0);
+                } else {
+                    libc::close(raw);
+                }
+            }
+        }
+        exec();
+    }
+    std::process::exit(1)
+}
+
+fn require_one_thread() -> io::Result<()> {
+    match std::fs::read_dir("/proc/self/task")?.count() {
+        1 => Ok(()),
+        _ => Err(io::Error::other("cannot fork a process that has threads")),
+    }
+}
+
+/// Starts a child that shares this process's table of descriptors: what either opens or closes, the
+/// other has opened or closed. If `child` returns, it ends with status 1. Refuses once a second thread exists.
+pub fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<Pid> {
+    require_one_thread()?;
+    // SAFETY: there is one thread, so the child inherits no lock that another thread holds. It has
+    // a copy of the memory, and never returns to the owners of the shared descriptors.
+    let pid = unsafe { libc::syscall(libc::SYS_clone, libc::CLONE_FILES | libc::SIGCHLD, 0, 0, 0, 0) };
+    match pid {
+        ..0 => Err(io::Error::last_os_error()),
+        0 => {
+            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(child));
+            // SAFETY: it ends the process, and runs none of the parent's exit handlers.
+            unsafe { libc::_exit(1) }
+        }
+        _ => Ok(Pid::from_raw(pid as i32)),
+    }
+}
+
 /// Forks, and returns the child's id in the parent. Refuses once a second thread exists.
 pub fn fork() -> io::Result<Option<Pid>> {
-    let threads = std::fs::read_dir("/proc/self/task")?.count();
-    if threads != 1 {
-        return Err(io::Error::other("cannot fork a process that has threads"));
-    }
+    require_one_thread()?;
     // SAFETY: there is one thread, so the child inherits no lock that another thread holds.
     let side = unsafe { nix::unistd::fork() }?;
     match side {
@@ -57,9 +114,9 @@ pub fn fork() -> io::Result<Option<Pid>> {
 /// FUSE buffer, and every thread keeps up to 32 MB that it has freed.
 pub fn limit_kept_memory() {
     #[cfg(target_env = "gnu")]
-    for limit in [nix::libc::M_MMAP_THRESHOLD, nix::libc::M_TRIM_THRESHOLD] {
+    for limit in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
         // SAFETY: it sets one number under the allocator's lock, as the allocator itself does.
-        unsafe { nix::libc::mallopt(limit, 4 << 20) };
+        unsafe { libc::mallopt(limit, 4 << 20) };
     }
 }
 
@@ -68,6 +125,49 @@ pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it takes the allocator's locks, and touches nothing that is allocated.
     unsafe {
-        nix::libc::malloc_trim(0);
+        libc::malloc_trim(0);
+    }
+}
+
+/// A part of a file in memory. Only one process at a time may use that part, and the file must not shrink.
+pub struct Mapping {
+    start: *mut u8,
+    length: usize,
+}
+
+// SAFETY: it is plain memory, which this value alone leads to.
+unsafe impl Send for Mapping {}
+
+impl Mapping {
+    /// `offset` is a multiple of the page size.
+    pub fn new(file: BorrowedFd<'_>, offset: usize, length: usize) -> io::Result<Self> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the kernel picks the address, so nothing that exists is replaced.
+        let start = unsafe {
+            libc::mmap(std::ptr::null_mut(), length, access, libc::MAP_SHARED, file.as_raw_fd(), offset as _)
+        };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(Self { start: start.cast(), length })
+    }
+
+    pub fn bytes(&mut self) -> &mut [u8] {
+        // SAFETY: the range is mapped for as long as `self` lives, and the borrow is exclusive.
+        unsafe { std::slice::from_raw_parts_mut(self.start, self.length) }
+    }
+
+    /// Keeps the memory for good, as words that any thread or process may use.
+    pub fn into_words(self) -> &'static [AtomicU64] {
+        let this = std::mem::ManuallyDrop::new(self);
+        // SAFETY: a mapping starts at a page, this one is never unmapped, and any bits are a valid word.
+        unsafe { std::slice::from_raw_parts(this.start.cast(), this.length / size_of::<AtomicU64>()) }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: it was mapped by `new`, and no borrow of it is left.
+        unsafe { libc::munmap(self.start.cast(), self.length) };
     }
 }

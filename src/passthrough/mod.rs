@@ -8,6 +8,7 @@ mod kernel_cache;
 mod names;
 mod nodes;
 mod observer;
+mod recover;
 mod shell;
 
 use std::sync::Arc;

@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use rustix::fs::{AtFlags, RenameFlags};
 
 use super::find::DiskSlot;
-use super::nodes::{Access, Handle};
+use super::nodes::{Access, Handle, PreparedPin};
 use super::{Change, Passthrough};
 use crate::beneath::{self, Stat};
 use crate::os::paths;
@@ -94,10 +94,12 @@ impl Passthrough {
     }
 
     /// A descriptor that keeps a node reachable once this name is gone, as it may still be open.
-    fn pin(&self, dir: &OwnedFd, name: &[u8], stat: &Stat) -> FsResult<Handle> {
-        if let Some(held) = self.nodes.lock().handle(stat.node) {
-            return Ok(held);
-        }
-        Ok(Handle::new(beneath::open_name(dir, name)?, Access::Path))
+    fn pin(&self, dir: &OwnedFd, name: &[u8], stat: &Stat) -> FsResult<PreparedPin> {
+        let held = self.nodes.lock().handle(stat.node);
+        let handle = match held {
+            Some(held) => held,
+            None => Handle::new(beneath::open_name(dir, name)?, Access::Path),
+        };
+        Ok(self.nodes.lock().prepare_pin(stat.node, handle))
     }
 }

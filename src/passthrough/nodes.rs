@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::num::NonZeroUsize;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use lru::LruCache;
@@ -14,7 +14,8 @@ use crate::Result;
 use crate::beneath::Stat;
 use crate::opcode::RelPath;
 use crate::os::handover::{Handover, KeptFd};
-use crate::shell::{Kind, Name, Names, NodeId, Slot};
+use crate::os::mirror::{Mirror, MirrorTable};
+use crate::shell::{Kind, Name, Names, NodeId, NodeMap, Slot};
 use crate::time::Time;
 
 /// How many descriptors stay open for files that still have a name.
@@ -92,7 +93,7 @@ impl KernelNode {
 }
 
 pub struct Nodes {
-    nodes: FxHashMap<NodeId, KernelNode>,
+    nodes: NodeMap<KernelNode>,
     /// The only way to nodes that have no name left, until the kernel forgets them.
     pinned: FxHashMap<NodeId, Handle>,
     recent: LruCache<NodeId, Handle>,
@@ -101,7 +102,7 @@ pub struct Nodes {
 /// [`Nodes`] in the state of a hot upgrade.
 #[derive(Serialize, Deserialize)]
 pub struct SavedNodes<'a> {
-    nodes: Cow<'a, FxHashMap<NodeId, KernelNode>>,
+    nodes: Cow<'a, NodeMap<KernelNode>>,
     pinned: Vec<SavedHandle>,
 }
 
@@ -112,11 +113,32 @@ struct SavedHandle {
     access: Access,
 }
 
+fn mirror_pin(mirror: &Mirror, node: NodeId, handle: &Handle) {
+    let saved = SavedHandle { node, fd: KeptFd(handle.fd.as_raw_fd()), access: handle.access };
+    mirror.put_with_descriptor(MirrorTable::Pinned, node.0, handle.fd.as_fd(), &saved);
+}
+
+/// A descriptor for a node whose name is about to go. It is mirrored before that, or a daemon that
+/// died just then would take an open file with it.
+pub struct PreparedPin {
+    node: NodeId,
+    handle: Handle,
+    mirror: Option<Mirror>,
+}
+
+impl Drop for PreparedPin {
+    fn drop(&mut self) {
+        if let Some(mirror) = &self.mirror {
+            mirror.remove(MirrorTable::Pinned, self.node.0);
+        }
+    }
+}
+
 impl Nodes {
     pub(super) fn new() -> Self {
         let root = KernelNode { references: 1, ..KernelNode::default() };
         Self {
-            nodes: FxHashMap::from_iter([(NodeId::ROOT, root)]),
+            nodes: NodeMap::from_iter([(NodeId::ROOT, root)]),
             pinned: FxHashMap::default(),
             recent: LruCache::new(RECENT_HANDLES),
         }
@@ -139,13 +161,52 @@ impl Nodes {
         Ok(Self { nodes: saved.nodes.into_owned(), pinned, recent: LruCache::new(RECENT_HANDLES) })
     }
 
+    pub fn mirror_into(&mut self, mirror: &Mirror) {
+        self.nodes.mirror_into(mirror, MirrorTable::Nodes);
+        for (&node, handle) in &self.pinned {
+            mirror_pin(mirror, node, handle);
+        }
+    }
+
+    /// What a dead daemon had. A pinned node may still have names here, some of them gone from the disk.
+    pub(super) fn recover(mirror: &Mirror) -> Result<Self> {
+        let mut this = Self { nodes: NodeMap::recover(mirror, MirrorTable::Nodes)?, ..Self::new() };
+        let ids = this.ids();
+        let parents: Vec<NodeId> =
+            this.nodes.values().flat_map(|node| &node.names).map(|(parent, _)| *parent).collect();
+        for id in ids {
+            if let Some(node) = this.get(id) {
+                node.children = 0;
+            }
+        }
+        for parent in parents {
+            if let Some(dir) = this.get(parent) {
+                dir.children += 1;
+            }
+        }
+        for (_, SavedHandle { node, fd, access }) in mirror.table(MirrorTable::Pinned)? {
+            this.pinned.insert(node, Handle::new(fd.take()?, access));
+            if this.nodes.get(&node).is_none_or(|known| known.references == 0) {
+                this.unpin(node);
+            }
+        }
+        Ok(this)
+    }
+
+    /// The names that pinned nodes still have, which only a daemon's death can leave.
+    pub(super) fn names_of_pinned(&self) -> Vec<(NodeId, Names<NodeId>)> {
+        let known = self.pinned.keys().filter_map(|id| Some((*id, self.nodes.get(id)?.names.clone())));
+        known.filter(|(_, names)| !names.is_empty()).collect()
+    }
+
     /// Whether a deleted file may still hold space.
     pub fn has_pinned(&self) -> bool {
         !self.pinned.is_empty()
     }
 
+    /// What is changed through this does not outlive the daemon.
     pub fn get(&mut self, node: NodeId) -> Option<&mut KernelNode> {
-        self.nodes.get_mut(&node)
+        self.nodes.get_unmirrored(node)
     }
 
     pub fn ids(&self) -> Vec<NodeId> {
@@ -175,7 +236,7 @@ impl Nodes {
 
     /// The kernel is being told of this node, by `slot` unless it has no name.
     pub fn reference(&mut self, slot: Option<Slot<'_>>, stat: &Stat) {
-        let node = self.nodes.entry(stat.node).or_insert_with(|| KernelNode::new(stat));
+        let mut node = self.nodes.get_or_insert_with(stat.node, || KernelNode::new(stat));
         node.references += 1;
         // The inode number has gone to another file.
         let is_reborn = node.generation != stat.generation;
@@ -187,7 +248,9 @@ impl Nodes {
         }
         let has_one_name = stat.kind == Kind::Dir || stat.nlink == 1;
         let outdated = if is_reborn || has_one_name { std::mem::take(&mut node.names) } else { Names::new() };
-        self.add_name(stat.node, slot);
+        node.names.push((slot.parent, Name::from_slice(slot.name)));
+        drop(node);
+        self.named(stat.node, slot.parent);
         for (parent, _) in outdated {
             self.lose_child(parent);
         }
@@ -197,36 +260,65 @@ impl Nodes {
     }
 
     pub fn add_name(&mut self, id: NodeId, slot: Slot<'_>) {
-        let Some(node) = self.nodes.get_mut(&id) else { return };
+        let Some(mut node) = self.nodes.get_mut(id) else { return };
         node.names.push((slot.parent, Name::from_slice(slot.name)));
-        if let Some(parent) = self.nodes.get_mut(&slot.parent) {
-            parent.children += 1;
+        drop(node);
+        self.named(id, slot.parent);
+    }
+
+    /// A node has gained a name in `dir`.
+    fn named(&mut self, id: NodeId, dir: NodeId) {
+        if let Some(dir) = self.get(dir) {
+            dir.children += 1;
         }
-        if let Some(handle) = self.pinned.remove(&id) {
+        if let Some(handle) = self.unpin(id) {
             self.recent.put(id, handle);
         }
     }
 
     /// `pin` is kept if this was the node's last known name.
-    pub fn remove_name(&mut self, id: NodeId, slot: Slot<'_>, pin: Option<Handle>) {
-        let Some(node) = self.nodes.get_mut(&id) else { return };
+    pub fn remove_name(&mut self, id: NodeId, slot: Slot<'_>, pin: Option<PreparedPin>) {
+        let Some(mut node) = self.nodes.get_mut(id) else { return };
         let index = node.index_of_name(slot);
         if let Some(index) = index {
             node.names.remove(index);
         }
-        if let Some(pin) = pin
-            && node.names.is_empty()
+        let is_nameless = node.names.is_empty();
+        drop(node);
+        if let Some(mut pin) = pin
+            && is_nameless
         {
-            self.pin(id, pin);
+            pin.mirror = None;
+            self.pin(id, pin.handle.clone());
         }
         if index.is_some() {
             self.lose_child(slot.parent);
         }
     }
 
+    pub fn prepare_pin(&self, node: NodeId, handle: Handle) -> PreparedPin {
+        // One that is pinned already is in the mirror, and must stay there whatever happens.
+        let mirror = if self.pinned.contains_key(&node) { None } else { self.nodes.mirror().cloned() };
+        if let Some(mirror) = &mirror {
+            mirror_pin(mirror, node, &handle);
+        }
+        PreparedPin { node, handle, mirror }
+    }
+
     pub fn pin(&mut self, node: NodeId, handle: Handle) {
+        if let Some(mirror) = self.nodes.mirror() {
+            mirror_pin(mirror, node, &handle);
+        }
         self.recent.pop(&node);
         self.pinned.insert(node, handle);
+    }
+
+    pub(super) fn unpin(&mut self, node: NodeId) -> Option<Handle> {
+        let handle = self.pinned.remove(&node)?;
+        if let Some(mirror) = self.nodes.mirror() {
+            mirror.remove(MirrorTable::Pinned, node.0);
+        }
+        Some(handle)
     }
 
     pub fn pinned(&self, node: NodeId) -> Option<Handle> {
@@ -239,8 +331,8 @@ impl Nodes {
 
     /// Holds on to a descriptor, in place of the one that the node had.
     pub fn keep(&mut self, node: NodeId, handle: Handle) {
-        if let Some(pinned) = self.pinned.get_mut(&node) {
-            *pinned = handle;
+        if self.pinned.contains_key(&node) {
+            self.pin(node, handle);
         } else {
             self.recent.put(node, handle);
         }
@@ -255,20 +347,22 @@ impl Nodes {
         if id == NodeId::ROOT {
             return None;
         }
-        let node = self.nodes.get_mut(&id)?;
+        let mut node = self.nodes.get_mut(id)?;
         node.references = node.references.saturating_sub(references);
-        let handle = if node.references == 0 { self.take_handle(id) } else { None };
+        let is_forgotten = node.references == 0;
+        drop(node);
+        let handle = if is_forgotten { self.take_handle(id) } else { None };
         self.remove_if_unneeded(id);
         handle
     }
 
     fn take_handle(&mut self, node: NodeId) -> Option<Handle> {
-        self.pinned.remove(&node).or_else(|| self.recent.pop(&node))
+        self.unpin(node).or_else(|| self.recent.pop(&node))
     }
 
     /// One name in this directory has gone.
     fn lose_child(&mut self, dir: NodeId) {
-        if let Some(node) = self.nodes.get_mut(&dir) {
+        if let Some(node) = self.get(dir) {
             node.children = node.children.saturating_sub(1);
             self.remove_if_unneeded(dir);
         }
@@ -281,9 +375,9 @@ impl Nodes {
             if self.nodes.get(&id).is_some_and(KernelNode::is_needed) {
                 continue;
             }
-            let Some(removed) = self.nodes.remove(&id) else { continue };
+            let Some(removed) = self.nodes.remove(id) else { continue };
             for (parent, _) in removed.names {
-                if let Some(dir) = self.nodes.get_mut(&parent) {
+                if let Some(dir) = self.get(parent) {
                     dir.children = dir.children.saturating_sub(1);
                     candidates.push(parent);
                 }

@@ -37,6 +37,7 @@ impl Recording {
             let outer = recorder.callers.identify_anew(leader);
             recorder.note(&outer, Event::RunStart { run, command })?;
             recorder.callers.runs.insert(leader, run);
+            self.mirror_runs(&recorder.callers.runs);
             Ok(run)
         })
     }
@@ -50,7 +51,10 @@ impl Recording {
 
     /// Returns the run that `leader` led.
     pub(super) fn run_gone(&self, leader: u32) -> Option<RunId> {
-        self.observer.recorder.lock().callers.runs.remove(&leader)
+        let runs = &mut self.observer.recorder.lock().callers.runs;
+        let run = runs.remove(&leader);
+        self.mirror_runs(runs);
+        run
     }
 
     /// While the directory is mounted, what is cached of the past has to go too.

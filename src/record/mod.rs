@@ -5,11 +5,12 @@ mod commands;
 mod open;
 mod protocol;
 mod recorder;
+mod recover;
 mod service;
 mod shell;
 pub mod store_commands;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -24,6 +25,7 @@ use crate::beneath::Root;
 use crate::history::past::{self, Past};
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process, Seq};
+use crate::os::mirror::Mirror;
 use crate::passthrough::Passthrough;
 use crate::shell::{Invalidations, Stale};
 use crate::{Context, Result};
@@ -40,6 +42,8 @@ pub struct Recording {
     working: RwLock<()>,
     /// One command at a time names or rewrites history.
     editing: Mutex<()>,
+    /// Set once it is mounted.
+    mirror: OnceLock<Mirror>,
 }
 
 impl Recording {
@@ -69,6 +73,7 @@ impl Recording {
             ttl,
             working: RwLock::default(),
             editing: Mutex::default(),
+            mirror: OnceLock::new(),
         }
     }
 

@@ -10,13 +10,14 @@ use super::recorder::Memory;
 use super::{Recording, store_commands};
 use crate::Result;
 use crate::beneath::Root;
-use crate::daemon::{Mode, Payload, Service, Upgrader};
+use crate::daemon::{Mode, Payload, Resumable, Service, Upgrader};
 use crate::history::past;
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process};
 use crate::os::handover::{Handover, KeptFd};
+use crate::os::mirror::Mirror;
 use crate::passthrough::{Nodes, SavedNodes};
-use crate::shell::{Invalidations, Shell};
+use crate::shell::{Attempt, Invalidations, Shell};
 use crate::store::Store;
 use crate::store::raw::{Raw, Tail};
 
@@ -34,20 +35,10 @@ struct SavedRecording<'a> {
 }
 
 impl Recording {
-    /// Carries on from what [`Service::save`] returned.
-    pub fn resume(state: &[u8]) -> Result<Self> {
-        let saved: SavedRecording<'_> = postcard::from_bytes(state)?;
-        let store = Arc::new(Store::resume(&saved.store.store, saved.lock.take()?.into())?);
-        let pipeline = Pipeline::new(store.clone(), Raw::resume(&store, saved.tail)?);
-        let root = Root::from_fd(saved.root.take()?)?;
-        let this = Self::assemble(pipeline, root, saved.recorder, Some(saved.past), saved.ttl);
-        *this.shell.live.nodes() = Nodes::restore(saved.nodes)?;
-        Ok(this)
-    }
-
-    /// Parses `state` as [`Self::resume`] does, and touches no descriptor.
+    /// Parses `state` as [`Resumable::restore`] does, and touches no descriptor.
     pub fn check_state(state: &[u8]) -> Result<()> {
-        Ok(postcard::from_bytes::<SavedRecording<'_>>(state).map(drop)?)
+        postcard::from_bytes::<SavedRecording<'_>>(state)?;
+        Ok(())
     }
 
     pub fn warnings(&self) -> Vec<String> {
@@ -57,6 +48,24 @@ impl Recording {
             warnings.extend(recorder.warnings());
         }
         warnings
+    }
+}
+
+impl Resumable for Recording {
+    const MODE: Mode = Mode::Record;
+
+    fn restore(state: &[u8]) -> Result<Self> {
+        let saved: SavedRecording<'_> = postcard::from_bytes(state)?;
+        let store = Arc::new(Store::resume(&saved.store.store, saved.lock.take()?.into())?);
+        let pipeline = Pipeline::new(store.clone(), Raw::resume(&store, saved.tail)?);
+        let root = Root::from_fd(saved.root.take()?)?;
+        let this = Self::assemble(pipeline, root, saved.recorder, Some(saved.past), saved.ttl);
+        *this.shell.live.nodes() = Nodes::restore(saved.nodes)?;
+        Ok(this)
+    }
+
+    fn recover(mirror: &Mirror, interrupted: &[Attempt]) -> Result<Self> {
+        Self::from_mirror(mirror, interrupted)
     }
 }
 
@@ -71,6 +80,10 @@ impl Service for Recording {
 
     fn invalidations(&self) -> Invalidations {
         self.invalidations.clone()
+    }
+
+    fn mirror_into(&self, mirror: &Mirror) {
+        self.start_mirroring(mirror);
     }
 
     fn start(self: Arc<Self>, _: Upgrader) -> Result<()> {

@@ -1,16 +1,20 @@
 //! The seam between a kernel interface and a filesystem. No FUSE type crosses it.
 
+mod attempt;
 mod error;
 mod helpers;
 mod listing;
+mod node_map;
 mod stale;
 mod types;
 
 use std::time::Duration;
 
+pub use attempt::{Attempt, OwnedSlot, Subject};
 pub use error::{FsError, FsResult};
 pub use helpers::{digest, slice};
 pub use listing::{AFTER_FIRST_CHILD, Listing, list_dots};
+pub use node_map::NodeMap;
 pub use stale::{Invalidations, Stale};
 pub use types::*;
 

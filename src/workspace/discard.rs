@@ -56,7 +56,7 @@ impl Overlay {
         // To the kernel a deleted inode is dead for good, so what comes back must be a new one.
         let nameless_after = view.nameless_nodes();
         for id in nameless_before.difference(&nameless_after) {
-            if let Some(held) = view.held.get_mut(id) {
+            if let Some(mut held) = view.held.get_mut(*id) {
                 held.generation = held.generation.wrapping_add(1);
             }
         }

@@ -1,26 +1,23 @@
 //! The directory in which a workspace is kept: creating, opening and deleting it.
 
-use std::collections::HashMap;
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::base::Base;
-use super::content::ContentFiles;
 use super::journal::{self, FirstSync, ReplayedJournal, WorkspaceJournal};
 use super::layout::{content_in, journal_in};
 use super::origin::Origin;
-use super::recover::{LeftUndone, recover};
+use super::recover::recovered_view;
 use super::service::Workspace;
 use super::tree::WorkspaceState;
-use super::view::{MergedView, hot_from_now};
 use super::worktree::Worktree;
 use crate::disk::Disk;
 use crate::git::{ObjectId, Repository};
 use crate::opcode::Seq;
 use crate::os::paths;
+use crate::shell::NodeMap;
 use crate::time::Time;
 use crate::{Context, Error, ErrorKind, Result, text};
 
@@ -148,12 +145,8 @@ impl Home {
     }
 
     fn serve(&self, lock: File, opened: OpenedHome) -> Result<Workspace> {
-        let OpenedHome { mut state, base, journal } = opened;
-        let content_dir = content_in(&self.dir);
-        let LeftUndone { owed, hot } = recover(&mut state, &content_dir)?;
-        let content = ContentFiles::new(content_dir, &state, owed);
-        let base = Arc::new(base);
-        let view = MergedView { state, base, journal, content, held: HashMap::new(), hot: hot_from_now(hot) };
+        let OpenedHome { state, base, journal } = opened;
+        let view = recovered_view(state, base, journal, NodeMap::default(), content_in(&self.dir))?;
         Ok(Workspace::new(&self.disk, self.dir.clone(), lock, view))
     }
 

@@ -29,7 +29,7 @@ mod view;
 mod worktree;
 
 pub use base::Base;
-pub use commit::NewCommit as Capture;
+pub use commit::NewCommit;
 pub use home::{Home, Start};
 pub use origin::Origin;
 pub use service::{Description, Workspace, WorkspaceRequest, WorkspaceStatus};

@@ -2,28 +2,45 @@
 
 use std::collections::HashMap;
 use std::fs::Metadata;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
+use super::base::Base;
 use super::base_path::BASE_IDS;
-use super::content::Owed;
+use super::content::{ContentFiles, Owed};
+use super::journal::WorkspaceJournal;
 use super::tree::{Body, DataId, OverlayNode, WorkspaceState};
-use crate::shell::NodeId;
+use super::view::{HeldNode, MergedView, hot_from_now};
+use crate::shell::{NodeId, NodeMap};
 use crate::{Context, Result};
 
 /// The work that the last daemon may have left undone.
-pub struct LeftUndone {
-    pub owed: Owed,
+struct LeftUndone {
+    owed: Owed,
     /// The files that were being written, and so await promotion.
-    pub hot: Vec<NodeId>,
+    hot: Vec<NodeId>,
 }
 
-pub fn recover(state: &mut WorkspaceState, content_dir: &Path) -> Result<LeftUndone> {
+/// The view of a workspace whose journal has been replayed. The kernel still has the nodes in `held`.
+pub fn recovered_view(
+    mut state: WorkspaceState,
+    base: Base,
+    journal: WorkspaceJournal,
+    held: NodeMap<HeldNode>,
+    content_dir: PathBuf,
+) -> Result<MergedView> {
+    state.tree.drop_nameless(|id| held.contains_key(&id));
+    let LeftUndone { owed, hot } = recover(&mut state, &content_dir)?;
+    let content = ContentFiles::new(content_dir, &state, owed);
+    Ok(MergedView { state, base: Arc::new(base), journal, content, held, hot: hot_from_now(hot) })
+}
+
+fn recover(state: &mut WorkspaceState, content_dir: &Path) -> Result<LeftUndone> {
     std::fs::create_dir_all(content_dir).cannot("create", content_dir)?;
     let files = list_content_files(content_dir)?;
     for data in files.keys() {
         state.note_id_used(data.0);
     }
-    state.tree.drop_nameless();
 
     let mut hot = Vec::new();
     for (id, node) in &mut state.tree.nodes {

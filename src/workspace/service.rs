@@ -1,7 +1,6 @@
 //! A workspace as a daemon's service.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,18 +13,20 @@ use serde::{Deserialize, Serialize};
 use super::content::{ContentFiles, Owed};
 use super::discard::DiscardTo;
 use super::flush::FlushScope;
-use super::journal::{JournalLengths, SpaceEffect, WorkspaceJournal};
+use super::journal::{self, JournalLengths, ReplayedJournal, SpaceEffect, WorkspaceJournal};
 use super::layout::{content_in, journal_in};
 use super::origin::Origin;
 use super::overlay::Overlay;
+use super::recover::recovered_view;
 use super::tidy::{QUIET, Tidied};
 use super::tree::WorkspaceState;
 use super::view::{HeldNode, MergedView, hot_from_now};
 use super::worktree::Worktree;
-use crate::daemon::{Mode, Payload, Service, Upgrader};
+use crate::daemon::{Mode, Payload, Resumable, Service, Upgrader};
 use crate::disk::Disk;
 use crate::os::handover::{Handover, KeptFd};
-use crate::shell::{Invalidations, NodeId, Shell};
+use crate::os::mirror::{Mirror, MirrorTable};
+use crate::shell::{Attempt, Invalidations, NodeId, NodeMap, Shell};
 use crate::{Context, Error, ErrorKind, Result, json, text};
 
 const TRIM_EVERY: Duration = Duration::from_secs(30);
@@ -80,9 +81,17 @@ struct SavedWorkspace<'a> {
     state: Cow<'a, WorkspaceState>,
     lengths: JournalLengths,
     owed: Owed,
-    held: Cow<'a, HashMap<NodeId, HeldNode>>,
+    held: Cow<'a, NodeMap<HeldNode>>,
     hot: Vec<NodeId>,
     has_discarded: bool,
+}
+
+/// What the daemon keeps in its mirror, beside the nodes. The rest is in the journal.
+#[derive(Serialize, Deserialize)]
+struct MirroredWorkspace {
+    #[serde(with = "text::any_path")]
+    dir: PathBuf,
+    lock: KeptFd,
 }
 
 /// How the last round of background work ended.
@@ -104,27 +113,6 @@ pub struct Workspace {
 impl Workspace {
     pub(super) fn new(disk: &Disk, dir: PathBuf, lock: File, view: MergedView) -> Self {
         Self { dir, lock: Arc::new(lock), overlay: Arc::new(Overlay::new(disk, view)), busy: Mutex::new(()) }
-    }
-
-    pub fn restore(state: &[u8]) -> Result<Self> {
-        let saved: SavedWorkspace<'_> = postcard::from_bytes(state)?;
-        let disk = Disk::real();
-        let state = saved.state.into_owned();
-        let base = Arc::new(state.origin.open()?);
-        let journal = WorkspaceJournal::open(&disk, &journal_in(&saved.dir), saved.lengths)?;
-        let content = ContentFiles::new(content_in(&saved.dir), &state, saved.owed);
-        let held = saved.held.into_owned();
-        let view = MergedView { state, base, journal, content, held, hot: hot_from_now(saved.hot) };
-        let lock = File::from(saved.lock.take()?);
-        let workspace = Self::new(&disk, saved.dir, lock, view);
-        workspace.overlay.has_discarded.store(saved.has_discarded, Ordering::Relaxed);
-        Ok(workspace)
-    }
-
-    /// Parses `state` as [`Self::restore`] does, and touches no descriptor.
-    pub fn check_state(state: &[u8]) -> Result<()> {
-        postcard::from_bytes::<SavedWorkspace<'_>>(state)?;
-        Ok(())
     }
 
     fn describe(&self) -> Description {
@@ -239,6 +227,42 @@ impl Workspace {
     }
 }
 
+impl Resumable for Workspace {
+    const MODE: Mode = Mode::Workspace;
+
+    fn restore(state: &[u8]) -> Result<Self> {
+        let saved: SavedWorkspace<'_> = postcard::from_bytes(state)?;
+        let disk = Disk::real();
+        let state = saved.state.into_owned();
+        let base = Arc::new(state.origin.open()?);
+        let journal = WorkspaceJournal::open(&disk, &journal_in(&saved.dir), saved.lengths)?;
+        let content = ContentFiles::new(content_in(&saved.dir), &state, saved.owed);
+        let held = saved.held.into_owned();
+        let view = MergedView { state, base, journal, content, held, hot: hot_from_now(saved.hot) };
+        let lock = File::from(saved.lock.take()?);
+        let workspace = Self::new(&disk, saved.dir, lock, view);
+        workspace.overlay.has_discarded.store(saved.has_discarded, Ordering::Relaxed);
+        Ok(workspace)
+    }
+
+    fn recover(mirror: &Mirror, _: &[Attempt]) -> Result<Self> {
+        let MirroredWorkspace { dir, lock } = mirror.single(MirrorTable::Service)?;
+        let disk = Disk::real();
+        let path = journal_in(&dir);
+        let Some(ReplayedJournal { state, lengths }) = journal::read(&path)? else {
+            return Err(Error::of(ErrorKind::NotFound, format!("{} is gone", text::path(&path))));
+        };
+        let base = state.origin.open()?;
+        let journal = WorkspaceJournal::open(&disk, &path, lengths)?;
+        let held = NodeMap::recover(mirror, MirrorTable::Nodes)?;
+        let view = recovered_view(state, base, journal, held, content_in(&dir))?;
+        let workspace = Self::new(&disk, dir, lock.take()?.into(), view);
+        // Nothing says whether it has, and assuming so does no harm.
+        workspace.overlay.has_discarded.store(true, Ordering::Relaxed);
+        Ok(workspace)
+    }
+}
+
 impl Service for Workspace {
     fn mode(&self) -> Mode {
         Mode::Workspace
@@ -250,6 +274,15 @@ impl Service for Workspace {
 
     fn invalidations(&self) -> Invalidations {
         self.overlay.invalidations.clone()
+    }
+
+    fn mirror_into(&self, mirror: &Mirror) {
+        mirror.put(
+            MirrorTable::Service,
+            0,
+            &MirroredWorkspace { dir: self.dir.clone(), lock: mirror.keep(&self.lock) },
+        );
+        self.overlay.view.lock().held.mirror_into(mirror, MirrorTable::Nodes);
     }
 
     fn start(self: Arc<Self>, _: Upgrader) -> Result<()> {

@@ -79,8 +79,9 @@ pub struct PendingTree {
 }
 
 impl PendingTree {
-    pub fn drop_nameless(&mut self) {
-        self.nodes.retain(|_, node| node.nlink > 0);
+    /// Those that `is_open` stay.
+    pub fn drop_nameless(&mut self, is_open: impl Fn(NodeId) -> bool) {
+        self.nodes.retain(|id, node| node.nlink > 0 || is_open(*id));
         self.entries.retain(|dir, _| self.nodes.contains_key(dir));
     }
 }
@@ -163,7 +164,7 @@ impl WorkspaceState {
             }
             TreeEdit::Committed(commit) => {
                 let mut tree = self.tree.clone();
-                tree.drop_nameless();
+                tree.drop_nameless(|_| false);
                 self.last_commit = Some(LastCommit { commit, tree });
             }
             TreeEdit::Revert => self.revert(),

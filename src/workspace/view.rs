@@ -12,7 +12,7 @@ use super::content::ContentFiles;
 use super::journal::{SpaceEffect, WorkspaceJournal};
 use super::source::ContentSource;
 use super::tree::{Body, OverlayEntry, OverlayNode, TreeEdit, WorkspaceState};
-use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, Slot};
+use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, NodeMap, Slot};
 
 /// Every change comes through the kernel, or is announced to it.
 pub const TTL: Duration = Duration::from_secs(3600);
@@ -40,7 +40,7 @@ pub struct MergedView {
     pub base: Arc<Base>,
     pub journal: WorkspaceJournal,
     pub content: ContentFiles,
-    pub held: HashMap<NodeId, HeldNode>,
+    pub held: NodeMap<HeldNode>,
     /// When each file that awaits promotion was last written.
     pub hot: HashMap<NodeId, Instant>,
 }
@@ -208,20 +208,19 @@ impl MergedView {
     /// As [`Self::describe`], and counts the reference that the kernel now holds.
     pub fn hand_out(&mut self, id: NodeId, node: &OverlayNode) -> Attrs {
         let first_time = || HeldNode { references: 0, generation: 0, origin: node.origin.clone() };
-        let held = self.held.entry(id).or_insert_with(first_time);
-        held.references += 1;
+        self.held.get_or_insert_with(id, first_time).references += 1;
         self.describe(id, node)
     }
 
     /// Gives references back. A node that is left with neither a reference nor a name is dropped.
     pub fn forget(&mut self, id: NodeId, references: u64) {
-        if let Some(held) = self.held.get_mut(&id) {
+        if let Some(mut held) = self.held.get_mut(id) {
             held.references = held.references.saturating_sub(references);
             if held.references > 0 {
                 return;
             }
         }
-        self.held.remove(&id);
+        self.held.remove(id);
         // The journal needs no word of this, because opening it drops every nameless node.
         let tree = &mut self.state.tree;
         if let Some(node) = tree.nodes.get(&id)

@@ -13,8 +13,23 @@ use crate::process::{await_exit, check};
 
 /// Sends SIGKILL to every process that serves the mount of `daemon`, and waits until they are gone.
 pub(crate) fn kill_mount_processes(daemon: Pid) {
-    let _ = rustix::process::kill_process(daemon, Signal::KILL);
-    await_exit(daemon, Duration::from_secs(60));
+    // Stopped first, so that the two die together as far as anyone can tell.
+    let _ = rustix::process::kill_process(daemon, Signal::STOP);
+    for process in keeper_of(daemon).into_iter().chain([daemon]) {
+        let _ = rustix::process::kill_process(process, Signal::KILL);
+        await_exit(process, Duration::from_secs(60));
+    }
+}
+
+fn keeper_of(daemon: Pid) -> Option<Pid> {
+    let parent_line = format!("PPid:\t{}", daemon.as_raw_pid());
+    fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
+        let status = fs::read_to_string(process.path().join("status")).ok()?;
+        if !status.starts_with("Name:\teverfs-keeper\n") || !status.lines().any(|line| line == parent_line) {
+            return None;
+        }
+        Pid::from_raw(process.file_name().to_str()?.parse().ok()?)
+    })
 }
 
 pub(crate) fn kill_daemons(root: &Path) {

@@ -22,6 +22,9 @@ gone() { ! grep -qsE '^State:\s+[^Z]' /proc/"$1"/task/*/status; }
 # kill_mount_processes PID: sends SIGKILL to every process that serves this daemon's mount, and waits until they are
 # gone. Its twin for Rust is in testkit/src/cleanup.rs; nothing else kills a mount.
 kill_mount_processes() {
+    local keeper
+    kill -STOP "$1" || return
+    if keeper=$(pgrep -P "$1" -x everfs-keeper); then kill -9 "$keeper" && eventually gone "$keeper"; fi
     kill -9 "$1" || return
     eventually gone "$1"
 }

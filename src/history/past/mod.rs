@@ -15,6 +15,7 @@ use super::reader::History;
 use super::rev::reads_as_mark;
 use crate::Result;
 use crate::opcode::Seq;
+use crate::os::mirror::Mirror;
 use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, list_dots};
 use crate::store::index::NodeVersion;
 use crate::time::Time;
@@ -55,6 +56,10 @@ impl Past {
         let past = Self::new(store_dir, Box::new(|| Ok(())), Some(known));
         past.with_history(|history| Moments::of(history).moment(&seq.to_string()))?;
         Ok(past)
+    }
+
+    pub fn mirror_into(&self, mirror: &Mirror) {
+        self.known.lock().mirror_into(mirror);
     }
 
     pub fn known(&self) -> PastNodes {

@@ -8,8 +8,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Result;
 use crate::opcode::{RelPath, Seq};
-use crate::shell::NodeId;
+use crate::os::mirror::{Mirror, MirrorTable};
+use crate::shell::{NodeId, NodeMap};
 use crate::time::Time;
 
 /// The id of `.everfs`. All that is below it has this bit set too.
@@ -62,7 +64,7 @@ struct PinnedRev {
 /// What a hot upgrade carries over.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PastNodes {
-    nodes: HashMap<NodeId, PastNode>,
+    nodes: NodeMap<PastNode>,
     ids: HashMap<PastPlace, NodeId>,
     last: NodeId,
     pins: HashMap<String, PinnedRev>,
@@ -71,7 +73,24 @@ pub struct PastNodes {
 impl PastNodes {
     pub(super) fn with_root(id: NodeId, place: PastPlace) -> Self {
         let root = PastNode { place: place.clone(), parent: NodeId::ROOT, references: FOR_EVER };
-        Self { nodes: HashMap::from([(id, root)]), ids: HashMap::from([(place, id)]), last: id, pins: HashMap::new() }
+        Self {
+            nodes: NodeMap::from_iter([(id, root)]),
+            ids: HashMap::from([(place, id)]),
+            last: id,
+            pins: HashMap::new(),
+        }
+    }
+
+    pub(super) fn mirror_into(&mut self, mirror: &Mirror) {
+        self.nodes.mirror_into(mirror, MirrorTable::OtherNodes);
+    }
+
+    /// What a dead daemon had. An age is worked out anew when it is next looked up.
+    pub fn recover(mirror: &Mirror) -> Result<Self> {
+        let nodes: NodeMap<PastNode> = NodeMap::recover(mirror, MirrorTable::OtherNodes)?;
+        let ids = nodes.iter().map(|(id, node)| (node.place.clone(), *id)).collect();
+        let last = nodes.keys().copied().max().unwrap_or(TOP);
+        Ok(Self { nodes, ids, last, pins: HashMap::new() })
     }
 
     pub(super) fn all_ids(&self) -> Vec<NodeId> {
@@ -96,8 +115,7 @@ impl PastNodes {
             self.last.0 += 1;
             self.last
         });
-        let node = self.nodes.entry(id).or_insert(PastNode { place, parent, references: 0 });
-        node.references += 1;
+        self.nodes.get_or_insert_with(id, || PastNode { place, parent, references: 0 }).references += 1;
         id
     }
 
@@ -105,11 +123,12 @@ impl PastNodes {
         if id == TOP || id == NodeId::ROOT {
             return;
         }
-        let Some(node) = self.nodes.get_mut(&id) else { return };
+        let Some(mut node) = self.nodes.get_mut(id) else { return };
         node.references = node.references.saturating_sub(references);
         if node.references == 0 {
             self.ids.remove(&node.place);
-            self.nodes.remove(&id);
+            drop(node);
+            self.nodes.remove(id);
         }
     }
 

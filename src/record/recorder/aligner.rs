@@ -169,7 +169,7 @@ impl Aligner {
         (there.node == stat.node).then_some(path)
     }
 
-    fn refresh_rules(&mut self) -> Result<()> {
+    pub(super) fn refresh_rules(&mut self) -> Result<()> {
         if !self.emitter.rules_file_touched {
             return Ok(());
         }

@@ -6,6 +6,7 @@
 //! | [`ignoring`] | The ignore rules in force |
 //! | [`capture`], [`disk_node`] | Record one node as the disk has it |
 //! | [`aligner`] | Makes history agree with the disk, for one path or a whole tree |
+//! | [`interrupted`] | Records what a daemon changed just before it died |
 //! | [`preparer`] | Before a change: aligns what it touches, and claims journal space |
 //! | [`callers`], [`edits`], [`translator`] | After a change: who made it, and its opcodes |
 
@@ -16,6 +17,7 @@ mod disk_node;
 mod edits;
 mod emitter;
 mod ignoring;
+mod interrupted;
 mod preparer;
 mod translator;
 
