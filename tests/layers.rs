@@ -266,6 +266,8 @@ fn reachable<T: Copy + Ord>(edges: &BTreeMap<T, BTreeSet<T>>, start: T) -> BTree
 #[case::rows(no_module_uses_a_lower_row)]
 #[case::printing(only_cli_prints)]
 #[case::unsafe_code(only_sys_is_unsafe)]
+#[case::sql(only_the_index_has_sql)]
+#[case::circles(siblings_form_no_circle)]
 fn the_sources_keep_the_rule(#[case] rule: Rule) {
     let found = rule(&Project::real());
     assert!(found.is_empty(), "against \"Where things are\" in docs/design.md: {found:#?}");
