@@ -4,7 +4,7 @@ use crate::Result;
 use crate::operations::Invocation;
 use crate::operations::workspace::{self, CommitRequest};
 
-/// Capture a workspace as a Git commit, and print its id
+/// Make a Git commit of a workspace, and print its id
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The commit message

@@ -42,7 +42,7 @@ use crate::operations::Invocation;
 use crate::operations::upgrade::CHECK_COMMAND;
 
 const AFTER_HELP: &str = "\
-REV is a seq from `everfs log` (the state after that opcode), a mark, `now`, an age (90s, 10m, 2h, 3d,
+REV names a moment: a seq from `everfs log` (just after that opcode), a mark, `now`, an age (90s, 10m, 2h, 3d,
 '2 hours ago'), a local time (14:05, 'yesterday 14:05', '2026-03-01 14:05') or RFC 3339.
 
 Exit status: 0 for success, 1 for a failure, 2 for wrong usage. `run` exits with its command's status.";

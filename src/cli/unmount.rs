@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use crate::Result;
 use crate::operations::{Invocation, unmount};
 
-/// Flush and unmount any kind of mount
+/// Make everything durable, and unmount any kind of mount
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The mountpoint [default: the mount that holds the current directory]

@@ -13,7 +13,7 @@ pub(super) struct Args {
     /// Copy a commit of this Git repository
     #[arg(long, value_name = "R", conflicts_with = "from")]
     repo: Option<PathBuf>,
-    /// The commit, in Git's syntax [default: HEAD]
+    /// The commit, in Git's syntax and not a REV [default: HEAD]
     #[arg(long, value_name = "X", requires = "repo")]
     rev: Option<String>,
     /// Copy a past moment of this recorded directory

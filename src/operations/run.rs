@@ -168,6 +168,8 @@ impl Leader<'_> {
             self.invocation.notify(Notice::RunEndNotRecorded(error));
         }
         release_standard_streams()?;
+        // Whoever started the command may now end its process group. What has left that still needs a leader.
+        let _ = rustix::process::setsid();
         Ok(status)
     }
 
