@@ -10,6 +10,7 @@ use super::running::{DaemonEvent, Running};
 use super::socket;
 use crate::Result;
 use crate::os::mirror::Word;
+use crate::os::sys::{self, Peer};
 
 pub(super) fn accept_forever(daemon: &Arc<Running>, listener: &UnixListener) {
     loop {
@@ -35,15 +36,14 @@ fn accept(daemon: &Arc<Running>, listener: &UnixListener) -> Result<()> {
     Ok(())
 }
 
-fn is_permitted(stream: &UnixStream) -> bool {
-    let peer = rustix::net::sockopt::socket_peercred(stream);
-    peer.is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
+fn is_permitted(peer: &Peer) -> bool {
+    peer.uid == 0 || peer.uid == rustix::process::geteuid().as_raw()
 }
 
 fn answer(daemon: &Running, stream: UnixStream) {
-    if !is_permitted(&stream) {
+    let Some(peer) = sys::peer_of(&stream).ok().filter(is_permitted) else {
         return reply::<()>(&stream, &Err(protocol::another_users_mount()));
-    }
+    };
     let request = match protocol::receive(&mut BufReader::new(&stream)) {
         Ok(Some(request)) => request,
         Ok(None) => return,
@@ -55,7 +55,7 @@ fn answer(daemon: &Running, stream: UnixStream) {
         DaemonRequest::Mode => reply(&stream, &Ok(daemon.service.mode())),
         DaemonRequest::Status => reply(&stream, &status(daemon)),
         DaemonRequest::Sync => reply(&stream, &daemon.service.sync()),
-        DaemonRequest::Service(request) => reply(&stream, &daemon.service.request(request)),
+        DaemonRequest::Service(request) => reply(&stream, &daemon.service.request(request.sent_by(peer.pid))),
         DaemonRequest::Upgrade(binary) => {
             let binary = Some(binary).filter(|binary| !binary.as_os_str().is_empty());
             let _ = daemon.events.send(DaemonEvent::Upgrade { binary, client: Some(stream) });

@@ -48,16 +48,29 @@ pub(super) enum DaemonRequest {
 /// The part of a message that only one kind of mount knows the type of. The daemon passes it on unread.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Payload(serde_json::Value);
+pub struct Payload {
+    message: serde_json::Value,
+    #[serde(skip)]
+    sender: Option<u32>,
+}
 
 impl Payload {
     pub fn of(message: impl Serialize) -> Result<Self> {
-        Ok(Self(serde_json::to_value(message)?))
+        Ok(Self { message: serde_json::to_value(message)?, sender: None })
+    }
+
+    pub(super) fn sent_by(self, pid: u32) -> Self {
+        Self { sender: Some(pid), ..self }
+    }
+
+    /// Who sent it over the control socket, as the kernel says: 0 from outside the daemon's pid namespace.
+    pub fn sender(&self) -> Option<u32> {
+        self.sender
     }
 
     /// A request that does not parse comes from a newer command.
     pub fn into_request<T: DeserializeOwned>(self) -> Result<T> {
-        serde_json::from_value(self.0).map_err(|_| unknown_command())
+        serde_json::from_value(self.message).map_err(|_| unknown_command())
     }
 }
 

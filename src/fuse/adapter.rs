@@ -21,7 +21,7 @@ use super::in_flight::{InFlight, RequestId};
 use super::once::Once;
 use super::pacer::Pacer;
 use crate::shell::{
-    Attrs, FsError, FsResult, Invalidations, Kind, NAME_MAX, NodeId, SetAttrs, Shell, Slot, Stale, WriteMode,
+    Attrs, Caller, FsError, FsResult, Invalidations, Kind, NAME_MAX, NodeId, SetAttrs, Shell, Slot, Stale, WriteMode,
 };
 use crate::time::Time;
 
@@ -254,7 +254,10 @@ impl Filesystem for Adapter {
             append: convert::open_flags(flags).contains(OFlags::APPEND) && !from_mapping,
             drop_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        self.change(request, "write", |once| {
+        self.change(request, "write", |mut once| {
+            if from_mapping {
+                once.caller.pid = Caller::MAPPING;
+            }
             let result = once.write(node(ino), offset, data, mode);
             let taken = *result.as_ref().unwrap_or(&0);
             if taken < data.len() && !from_mapping {

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::opcode::{Record, RelPath, Seq};
+use crate::opcode::{Record, RelPath, Seq, rules};
 use crate::store::frames::{Pos, Reader, Scan};
 use crate::store::index::{self, Index, IndexedOp, NodeVersion, Progress};
 use crate::store::packs::PackReader;
@@ -104,6 +104,18 @@ impl History {
     /// Whether prune or forget has replaced this history.
     pub fn is_outdated(&self) -> bool {
         Head::load(&self.store_dir).is_ok_and(|head| head.generation != self.progress.generation)
+    }
+
+    pub fn config(&self) -> Result<Config> {
+        Config::load(&self.store_dir)
+    }
+
+    /// What `.everfsignore` held at `seq`.
+    pub fn rules_file(&self, seq: Seq) -> Result<Vec<u8>> {
+        match self.index.entry_at(&RelPath::ROOT.join(rules::FILE), seq)? {
+            Some(entry) => self.version(&entry)?.read(0, rules::MAX_SIZE as usize),
+            None => Ok(Vec::new()),
+        }
     }
 
     /// `top` and all below it at `seq`.

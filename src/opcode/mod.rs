@@ -6,7 +6,7 @@ mod json;
 mod operation;
 mod path;
 mod record;
-pub(crate) mod rules;
+pub mod rules;
 
 pub use coalesce::absorb;
 pub(crate) use ids::number_id;

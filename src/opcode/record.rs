@@ -23,6 +23,8 @@ impl Process {
     pub const OUTSIDE: &str = "(outside)";
     /// A path that left history because it is now ignored.
     pub const IGNORED: &str = "(ignored)";
+    /// A caller that the daemon cannot see, or a store to a mapping whose author cannot be told.
+    pub const UNKNOWN: &str = "(unknown)";
     /// What stands in for history that was pruned.
     pub const PRUNED: &str = "(pruned)";
 

@@ -1,19 +1,56 @@
 //! What is left out of history: `.everfsignore`, over defaults for output that can be rebuilt.
 
+use gix::glob::pattern::{Case, Mode};
+use gix::glob::{Pattern, wildmatch};
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
+use serde::{Deserialize, Serialize};
 
 use crate::opcode::{RESERVED, RelPath};
 use crate::shell::Kind;
-use crate::text;
 
 pub const FILE: &[u8] = b".everfsignore";
-/// Marks the directory that holds it as a cache. It is itself recorded, so history knows that.
-pub const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
 pub const MAX_SIZE: u64 = 1 << 20;
-const DEFAULTS: [&str; 3] = ["node_modules/", "__pycache__/", ".venv/"];
+pub const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
+/// The files that can mark their directory as a cache. They are themselves recorded, so history knows that.
+pub const TAGS: &[&[u8]] = &[CACHE_TAG, b"pyvenv.cfg"];
+/// By the Cache Directory Tagging Specification, a `CACHEDIR.TAG` begins with this.
+pub const SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
+
+/// What a store leaves out unasked. It keeps its kind, so that no upgrade stops recording anything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DefaultIgnores {
+    #[default]
+    Original,
+    /// Also pnpm's store, and Python's virtual environments of any name.
+    Extended,
+}
+
+impl DefaultIgnores {
+    fn patterns(self) -> &'static [&'static str] {
+        match self {
+            Self::Original => &["node_modules/", "__pycache__/", ".venv/"],
+            Self::Extended => &["node_modules/", "__pycache__/", ".venv/", ".pnpm-store/"],
+        }
+    }
+
+    pub fn tags(self) -> &'static [&'static [u8]] {
+        match self {
+            Self::Original => &[CACHE_TAG],
+            Self::Extended => TAGS,
+        }
+    }
+}
+
+/// Whether a file with one of the names in [`TAGS`], whose content begins with `start`, is a tag.
+pub fn is_tag(name: &[u8], start: &[u8]) -> bool {
+    name != CACHE_TAG || start.starts_with(SIGNATURE)
+}
 
 pub struct Rules {
-    patterns: Gitignore,
+    defaults: DefaultIgnores,
+    /// The last one that matches decides.
+    patterns: Vec<Pattern>,
     /// Whether a pattern depends on where a name is, so that moving a directory can change it.
     pub anchored: bool,
     /// Lines that were not understood. They leave nothing out.
@@ -53,8 +90,40 @@ fn lines(file: &[u8]) -> impl Iterator<Item = &[u8]> {
     file.split(move |&byte| byte == newline).map(|line| line.strip_suffix(b"\r").unwrap_or(line))
 }
 
-fn is_anchored(pattern: &str) -> bool {
-    pattern.trim_end().trim_end_matches('/').contains('/')
+fn as_text(line: &[u8]) -> Option<&str> {
+    str::from_utf8(line).ok().filter(|line| !line.contains('\0'))
+}
+
+/// Spaces at the end do not count, unless a backslash keeps one.
+fn without_trailing_spaces(line: &str) -> &str {
+    let trimmed = line.trim_end_matches(' ');
+    if ends_in_lone_backslash(trimmed) && trimmed.len() < line.len() { &line[..=trimmed.len()] } else { trimmed }
+}
+
+fn ends_in_lone_backslash(line: &str) -> bool {
+    line.bytes().rev().take_while(|&byte| byte == b'\\').count() % 2 == 1
+}
+
+/// Why a pattern can match nothing, for the mistakes that Git passes over in silence.
+fn flaw_of(pattern: &str) -> Option<&'static str> {
+    if ends_in_lone_backslash(pattern) {
+        return Some("it ends in a backslash");
+    }
+    let mut is_in_class = false;
+    let mut bytes = pattern.bytes();
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => _ = bytes.next(),
+            b'[' => is_in_class = true,
+            b']' => is_in_class = false,
+            _ => {}
+        }
+    }
+    is_in_class.then_some("it has a `[` without a `]`")
+}
+
+fn is_anchored(pattern: &Pattern) -> bool {
+    pattern.mode.contains(Mode::ABSOLUTE) || !pattern.mode.contains(Mode::NO_SUB_DIR)
 }
 
 fn line_problem(number: usize, why: &str) -> String {
@@ -63,34 +132,25 @@ fn line_problem(number: usize, why: &str) -> String {
 
 impl Rules {
     /// `file` is the content of `.everfsignore`, or empty.
-    pub fn parse(file: &[u8]) -> Self {
-        let mut builder = GitignoreBuilder::new(".");
-        for pattern in DEFAULTS {
-            let _ = builder.add_line(None, pattern);
-        }
-        let mut anchored = false;
+    pub fn parse(file: &[u8], defaults: DefaultIgnores) -> Self {
+        let mut patterns: Vec<_> =
+            defaults.patterns().iter().filter_map(|line| Pattern::from_bytes(line.as_bytes())).collect();
         let mut problems = Vec::new();
         for (number, line) in (1..).zip(lines(&decode(file))) {
             if line.starts_with(b"#") {
                 continue;
             }
-            let Some(pattern) = str::from_utf8(line).ok().filter(|line| !line.contains('\0')) else {
+            let Some(line) = as_text(line).map(without_trailing_spaces) else {
                 problems.push(line_problem(number, "it is not UTF-8 or UTF-16 text; save the file as UTF-8"));
                 continue;
             };
-            anchored |= is_anchored(pattern);
-            if let Err(error) = builder.add_line(None, pattern) {
-                problems.push(line_problem(number, &text::escape(error.to_string().as_bytes())));
+            if let Some(flaw) = flaw_of(line) {
+                problems.push(line_problem(number, flaw));
+            } else if let Some(pattern) = Pattern::from_bytes(line.as_bytes()) {
+                patterns.push(pattern);
             }
         }
-        let patterns = match builder.build() {
-            Ok(patterns) => patterns,
-            Err(error) => {
-                problems.push(format!(".everfsignore has no effect: {}", text::escape(error.to_string().as_bytes())));
-                Gitignore::empty()
-            }
-        };
-        Self { patterns, anchored, problems }
+        Self { defaults, anchored: patterns.iter().any(is_anchored), patterns, problems }
     }
 
     /// Whether `path` is left out, given that its directory is not.
@@ -101,22 +161,50 @@ impl Rules {
         if path.as_bytes() == RESERVED {
             return true;
         }
-        if parent == ParentDir::Cache && path.name() != CACHE_TAG && self.honours_tag(&path.parent()) {
+        let is_beside_tag = parent == ParentDir::Cache && !self.defaults.tags().contains(&path.name());
+        if is_beside_tag && self.honours_tag(&path.parent()) {
             return true;
         }
-        self.patterns.matched(path.as_path(), kind == Kind::Dir).is_ignore()
+        self.last_match(path, kind).is_some_and(|pattern| !pattern.is_negative())
     }
 
-    /// As [`Self::leaves_out`]. `in_cache` says whether the directory of `path` holds a cache tag.
-    pub fn ignores(&self, path: &RelPath, is_dir: bool, in_cache: bool) -> bool {
-        let kind = if is_dir { Kind::Dir } else { Kind::File };
-        let parent = if in_cache { ParentDir::Cache } else { ParentDir::Ordinary };
-        self.leaves_out(path, kind, parent)
-    }
-
-    /// Whether a cache tag in `dir` counts. `!dir/` overrides it.
+    /// Whether a tag in `dir` counts. `!dir/` overrides it.
     pub fn honours_tag(&self, dir: &RelPath) -> bool {
-        !dir.is_root() && !self.patterns.matched(dir.as_path(), true).is_whitelist()
+        !dir.is_root() && !self.last_match(dir, Kind::Dir).is_some_and(Pattern::is_negative)
+    }
+
+    fn last_match(&self, path: &RelPath, kind: Kind) -> Option<&Pattern> {
+        let bytes = path.as_bytes();
+        let name_start = bytes.iter().rposition(|&byte| byte == b'/').map(|slash| slash + 1);
+        let is_dir = Some(kind == Kind::Dir);
+        let mode = wildmatch::Mode::NO_MATCH_SLASH_LITERAL;
+        self.patterns.iter().rfind(|pattern| {
+            pattern.matches_repo_relative_path(bytes.into(), name_start, is_dir, Case::Sensitive, mode)
+        })
+    }
+}
+
+/// `.everfsignore` as the first release read it: with `{a,b}`, and without `[[:digit:]]`. It tells what
+/// is missing from the history that that release wrote.
+pub struct FirstReleaseRules(Gitignore);
+
+impl FirstReleaseRules {
+    pub fn parse(file: &[u8]) -> Self {
+        let mut builder = GitignoreBuilder::new(".");
+        let file = decode(file);
+        for line in DefaultIgnores::Original.patterns().iter().copied().chain(lines(&file).filter_map(as_text)) {
+            // A line that it did not understand had no effect.
+            let _ = builder.add_line(None, line);
+        }
+        Self(builder.build().unwrap_or_else(|_| Gitignore::empty()))
+    }
+
+    pub fn matches(&self, path: &RelPath, kind: Kind) -> bool {
+        path.as_bytes() != FILE && self.0.matched(path.as_path(), kind == Kind::Dir).is_ignore()
+    }
+
+    pub fn honours_tag(&self, dir: &RelPath) -> bool {
+        !dir.is_root() && !self.0.matched(dir.as_path(), true).is_whitelist()
     }
 }
 
@@ -143,7 +231,7 @@ mod tests {
             utf16("", u16::to_be_bytes),
         ];
         for file in files {
-            let rules = Rules::parse(&file);
+            let rules = Rules::parse(&file, DefaultIgnores::Original);
             assert_eq!(rules.problems, [""; 0]);
             assert!(ignores(&rules, "a/b.log", Kind::File));
             assert!(ignores(&rules, "größe", Kind::File));
@@ -155,7 +243,7 @@ mod tests {
 
     #[test]
     fn a_line_in_a_legacy_encoding_is_named_and_the_rest_applies() {
-        let rules = Rules::parse(b"gr\xf6\xdfe\n*.o\n");
+        let rules = Rules::parse(b"gr\xf6\xdfe\n*.o\n", DefaultIgnores::Original);
         assert!(rules.problems[0].starts_with("line 1 "));
         assert!(ignores(&rules, "a.o", Kind::File));
     }

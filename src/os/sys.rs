@@ -1,9 +1,10 @@
-//! The only `unsafe` code: inherited descriptors, forking, shared memory, and giving memory back.
+//! The only `unsafe` code: inherited descriptors, sockets' peers, forking, shared memory, and giving memory back.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicU64;
 
 use nix::libc;
@@ -97,6 +98,26 @@ pub fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<Pid> {
         }
         _ => Ok(Pid::from_raw(pid as i32)),
     }
+}
+
+/// The process at the other end of a socket.
+pub struct Peer {
+    /// In this process's pid namespace, and 0 if it is outside that.
+    pub pid: u32,
+    pub uid: u32,
+}
+
+/// `rustix` has this call too, but its type for a pid cannot hold the 0.
+pub fn peer_of(stream: &UnixStream) -> io::Result<Peer> {
+    use nix::libc::{SO_PEERCRED, SOL_SOCKET, getsockopt, socklen_t, ucred};
+    let mut peer = ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
+    let mut size = size_of::<ucred>() as socklen_t;
+    // SAFETY: the kernel writes at most `size` bytes to `peer`, for which any bytes are valid.
+    let outcome = unsafe { getsockopt(stream.as_raw_fd(), SOL_SOCKET, SO_PEERCRED, (&raw mut peer).cast(), &mut size) };
+    if outcome != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(Peer { pid: peer.pid.unsigned_abs(), uid: peer.uid })
 }
 
 /// Forks, and returns the child's id in the parent. Refuses once a second thread exists.

@@ -1,6 +1,8 @@
 //! The commands that need the directory as well as its store. A daemon serves them, or else the
 //! command's own process does.
 
+use std::collections::BTreeMap;
+
 use super::{Recording, store_commands};
 use crate::history::check_mark_name;
 use crate::maintain::{Forgotten, Pruned, Verdict, VerifyMode};
@@ -11,7 +13,17 @@ use crate::{Error, ErrorKind, Result, text};
 impl Recording {
     /// Records what bypassed the mount, ends every save, and settles. Returns the seq.
     pub fn checkpoint(&self) -> Result<Seq> {
-        self.checkpoint_with(Event::Boundary)
+        self.checkpoint_by_present_rules(Event::Boundary)
+    }
+
+    fn checkpoint_by_present_rules(&self, event: Event) -> Result<Seq> {
+        self.observer.recorder.lock().follow_runs();
+        let seq = self.checkpoint_with(event)?;
+        if self.pipeline.store.config().git_rules_since.is_none() {
+            // A full disk must not stop a command. History's view of the rules stays careful meanwhile.
+            let _ = self.pipeline.store.configure(|config| config.git_rules_since = Some(seq));
+        }
+        Ok(seq)
     }
 
     pub fn mark(&self, name: &str) -> Result<Seq> {
@@ -23,11 +35,18 @@ impl Recording {
             return Err(Error::of(ErrorKind::Conflict, message)
                 .hint("choose another name, or remove it with `everfs mark --delete`"));
         }
-        self.checkpoint_with(Event::Mark(name.into()))
+        self.checkpoint_by_present_rules(Event::Mark(name.into()))
     }
 
-    /// `leader` is the process that will start the command.
+    /// `leader` is the process that will start the command, by its id in the daemon's pid namespace.
     pub fn start_run(&self, leader: u32, command: Vec<String>) -> Result<RunId> {
+        if !self.observer.recorder.lock().callers.can_see(leader) {
+            let message =
+                "the command was not run, because the daemon cannot see its processes, and so could not undo it";
+            return Err(Error::of(ErrorKind::Invalid, message).hint(
+                "run it in the pid namespace in which the directory was mounted; that needs a /proc of its own",
+            ));
+        }
         let _editing = self.editing.lock();
         // What bypassed the mount before now is not the run's doing.
         self.checkpoint()?;
@@ -36,7 +55,7 @@ impl Recording {
         self.between_changes(|recorder| {
             let outer = recorder.callers.identify_anew(leader);
             recorder.note(&outer, Event::RunStart { run, command })?;
-            recorder.callers.runs.insert(leader, run);
+            recorder.begin_run(leader, run, outer.run);
             self.mirror_runs(&recorder.callers.runs);
             Ok(run)
         })
@@ -45,16 +64,34 @@ impl Recording {
     pub fn end_run(&self, run: RunId, status: i32) -> Result<Seq> {
         self.between_changes(|recorder| {
             recorder.note(&Process::default(), Event::RunEnd { run, status })?;
-            recorder.note(&Process::default(), Event::Boundary)
+            let seq = recorder.note(&Process::default(), Event::Boundary)?;
+            recorder.callers.note_end_of_command(run);
+            // The end is recorded. A rule that cannot be put in force now is before the next change.
+            let _ = recorder.release_rules();
+            Ok(seq)
         })
     }
 
     /// Returns the run that `leader` led.
-    pub(super) fn run_gone(&self, leader: u32) -> Option<RunId> {
-        let runs = &mut self.observer.recorder.lock().callers.runs;
-        let run = runs.remove(&leader);
-        self.mirror_runs(runs);
-        run
+    pub(super) fn run_gone(&self, leader: u32) -> Result<Option<RunId>> {
+        self.between_changes(|recorder| {
+            let run = recorder.callers.runs.remove(&leader);
+            self.mirror_runs(&recorder.callers.runs);
+            recorder.release_rules()?;
+            Ok(run)
+        })
+    }
+
+    /// Takes over the runs of a daemon that died. What they have changed of the rules goes on waiting.
+    pub(super) fn resume_runs(&self, runs: BTreeMap<u32, RunId>) -> Result<()> {
+        let mut recorder = self.observer.recorder.lock();
+        recorder.callers.runs = runs;
+        let going_on = recorder.callers.runs_with_a_leader();
+        let history = self.pipeline.history()?;
+        let oldest = history.runs()?.into_iter().find(|run| going_on.contains(&run.id));
+        // If history cannot be read, no rule counts before the runs have ended.
+        recorder.recall_rules(history.rules_file(oldest.map_or(history.seq, |run| run.seq)).unwrap_or_default());
+        Ok(())
     }
 
     /// While the directory is mounted, what is cached of the past has to go too.

@@ -57,7 +57,8 @@ impl Recording {
         let pipeline = Arc::new(pipeline);
         let root = Arc::new(root);
         let invalidations = Invalidations::default();
-        let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory));
+        let defaults = pipeline.store.config().default_ignores;
+        let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory, defaults));
         let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone() });
         let flushed = pipeline.clone();
         let shell = Arc::new(LiveAndPast {

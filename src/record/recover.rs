@@ -64,7 +64,7 @@ impl Recording {
 
         let this = Self::assemble(pipeline, root, memory, Some(PastNodes::recover(mirror)?), mirrored.ttl);
         let _ = this.mirror.set(mirror.clone());
-        this.observer.recorder.lock().callers.runs = mirror.single(MirrorTable::Runs)?;
+        this.resume_runs(mirror.single(MirrorTable::Runs)?)?;
         this.shell.live.recover(mirror, interrupted)?;
         // Failing here would end the mount. What is not recorded now is before it next changes.
         for attempt in interrupted {

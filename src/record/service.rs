@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::protocol::{Location, RecordingRequest, RecordingStatus};
-use super::recorder::Memory;
+use super::recorder::{Memory, leader_of};
 use super::{Recording, store_commands};
 use crate::Result;
 use crate::beneath::Root;
@@ -104,15 +104,18 @@ impl Service for Recording {
 
     fn request(&self, request: Payload) -> Result<Payload> {
         let pipeline = &self.pipeline;
+        let sender = request.sender();
         match request.into_request()? {
             RecordingRequest::Locate => Payload::of(Location { store: pipeline.store.dir.clone() }),
             RecordingRequest::Flush => Payload::of(pipeline.flush()?),
             RecordingRequest::Checkpoint => Payload::of(self.checkpoint()?),
             RecordingRequest::Mark(name) => Payload::of(self.mark(&name)?),
             RecordingRequest::Unmark(name) => Payload::of(store_commands::unmark(pipeline, &name)?),
-            RecordingRequest::RunStart { leader, command } => Payload::of(self.start_run(leader, command)?),
+            RecordingRequest::RunStart { leader, command } => {
+                Payload::of(self.start_run(leader_of(sender, leader), command)?)
+            }
             RecordingRequest::RunEnd { run, status } => Payload::of(self.end_run(run, status)?),
-            RecordingRequest::RunGone { leader } => Payload::of(self.run_gone(leader)),
+            RecordingRequest::RunGone { leader } => Payload::of(self.run_gone(leader_of(sender, leader))?),
             RecordingRequest::Prune { before, max_size } => Payload::of(self.prune(before, max_size)?),
             RecordingRequest::Forget(path) => Payload::of(self.forget(&path)?),
             RecordingRequest::Verify { repair: false } => Payload::of(store_commands::verify(pipeline)?),

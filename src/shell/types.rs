@@ -75,7 +75,7 @@ impl Attrs {
     }
 }
 
-/// Who asked. `pid` is a thread id, and 0 for stores to a mapping.
+/// Who asked. `pid` is a thread id, 0 for a caller outside the daemon's pid namespace, or [`Self::MAPPING`].
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
     pub pid: u32,
@@ -84,6 +84,9 @@ pub struct Caller {
 }
 
 impl Caller {
+    /// The `pid` of a store to a mapping, which the kernel sends in nobody's name. No thread has it.
+    pub const MAPPING: u32 = u32::MAX;
+
     pub fn current() -> Self {
         Self {
             pid: std::process::id(),

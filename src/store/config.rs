@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::disk::Disk;
-use crate::opcode::RunId;
+use crate::opcode::rules::DefaultIgnores;
+use crate::opcode::{RunId, Seq};
 use crate::{Context, Error, ErrorKind, Result, text};
 
 pub(super) const FILE: &str = "config.json";
@@ -29,6 +30,12 @@ pub struct Config {
     pub boot: String,
     /// The id of the last run. It is kept here, so that pruning never frees one for reuse.
     pub runs: RunId,
+    #[serde(default)]
+    pub default_ignores: DefaultIgnores,
+    /// From this moment on, ignore rules mean what Git's do, and a cache tag needs its signature.
+    /// The first release, which read both otherwise, drops the field.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub git_rules_since: Option<Seq>,
 }
 
 /// Tells one run of the kernel from the next.
@@ -47,6 +54,8 @@ impl Config {
             max_size: DEFAULT_MAX_SIZE,
             boot: boot(),
             runs: RunId::default(),
+            default_ignores: DefaultIgnores::Extended,
+            git_rules_since: Some(Seq::ZERO),
         }
     }
 

@@ -8,7 +8,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::beneath::Xattrs;
-use crate::opcode::rules::CACHE_TAG;
 use crate::opcode::{Operation, Process, RelPath, Seq, Stamp, number_id};
 use crate::shell::{Kind, Name, Names};
 use crate::store::index::Index;
@@ -28,13 +27,12 @@ pub struct LedgerEntry {
     pub stamp: Stamp,
     names: Names<LedgerNode>,
     children: BTreeMap<Name, LedgerNode>,
-    /// It holds a cache tag, or did until lately: `rm -rf` may take the tag first, and that must
-    /// not start the recording of all the rest.
+    /// What it holds is left out because of a tag. The recorder decides that.
     pub is_cache: bool,
     /// Of a symlink.
     pub target: Box<[u8]>,
     pub xattrs: Xattrs,
-    /// Stores to a mapping arrive without a process, and are put down to this one.
+    /// Who made it or last changed its content, if this mount saw that.
     pub writer: Option<Arc<Process>>,
 }
 
@@ -159,6 +157,18 @@ impl Ledger {
         self.path(*self.by_inode.get(&inode)?)
     }
 
+    /// Every node that is made from now on has a higher id.
+    pub fn last_id(&self) -> LedgerNode {
+        self.last
+    }
+
+    /// The directories that count as caches, or hold something with one of these names.
+    pub fn caches_and_holders_of(&self, names: &[&[u8]]) -> Vec<RelPath> {
+        let is_wanted =
+            |known: &LedgerEntry| known.is_cache || names.iter().any(|&name| known.children.contains_key(name));
+        self.nodes.iter().filter(|(_, known)| is_wanted(known)).filter_map(|(&id, _)| self.path(id)).collect()
+    }
+
     /// Whether what `op` acts on exists.
     pub fn fits(&self, op: &Operation) -> bool {
         match op {
@@ -279,7 +289,6 @@ impl Ledger {
         }
         if let Some(dir) = self.nodes.get_mut(&parent) {
             dir.children.insert(Name::from_slice(name), id);
-            dir.is_cache |= name == CACHE_TAG;
         }
     }
 

@@ -144,7 +144,10 @@ fn an_unmounted_restore_does_not_reach_into_another_mount() {
 
 #[test]
 fn restore_keeps_what_had_stopped_being_ignored_but_was_not_found_yet() {
-    let sandbox = recorded("echo data > .everfsignore; mkdir data cache; touch data/f cache/f cache/CACHEDIR.TAG");
+    let sandbox = recorded(
+        "echo data > .everfsignore; mkdir data cache; touch data/f cache/f
+         echo Signature: 8a477f597d28d172789f06886806bc55 > cache/CACHEDIR.TAG",
+    );
     sandbox.in_dir("echo '# none' > .everfsignore; rm cache/CACHEDIR.TAG; everfs sync; touch later");
     let seq = sandbox.logged(".everfsignore", "seq").pop().unwrap();
     assert_eq!(sandbox.in_dir(&format!("everfs restore --at {seq} >&2; ls . data")), ".:\ncache\ndata\n\ndata:\nf\n");

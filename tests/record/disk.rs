@@ -114,7 +114,8 @@ fn ignored_paths_stay_out_and_moves_across_the_edge_are_creates_and_deletes() {
          echo 3 > .gitignore",
     );
     sandbox.in_dir(
-        "echo x > a.log; mkdir target; touch target/CACHEDIR.TAG; echo big > target/out; ln target/out linked
+        "echo x > a.log; mkdir target; echo Signature: 8a477f597d28d172789f06886806bc55 > target/CACHEDIR.TAG
+         echo big > target/out; ln target/out linked
          echo ger >> target/out
          mv a.log kept; mv .env node_modules/; rm target/CACHEDIR.TAG; rm -r target",
     );

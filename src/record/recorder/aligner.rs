@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::disk_node::{self, DiskNode, is_recordable};
 use super::emitter::{Emitter, FRAME};
-use super::ignoring::{RulesInForce, read_rules_file};
+use super::ignoring::RulesInForce;
 use crate::beneath::{Root, Stat};
 use crate::history::History;
 use crate::opcode::{Operation, Process, RelPath, rules};
@@ -71,7 +71,7 @@ impl Aligner {
 
     /// Whether [`Self::align_all`] is due.
     pub fn wants_rescan(&self) -> bool {
-        self.rescan || (self.emitter.rules_file_touched && read_rules_file(&self.root) != self.rules.file())
+        self.rescan || self.rules.want_rescan(&self.root, &self.emitter)
     }
 
     /// Aligns any one path, and puts what differs down to [`Process::OUTSIDE`]. `stat` is what the
@@ -170,16 +170,8 @@ impl Aligner {
     }
 
     pub(super) fn refresh_rules(&mut self) -> Result<()> {
-        if !self.emitter.rules_file_touched {
-            return Ok(());
-        }
-        let file = read_rules_file(&self.root);
-        if file != self.rules.file() {
-            self.rules.replace(&mut self.emitter, file)?;
-            // What the old rules left out may have to be recorded now.
-            self.rescan = true;
-        }
-        self.emitter.rules_file_touched = false;
+        // What the old rules left out may have to be recorded now.
+        self.rescan |= self.rules.refresh(&self.root, &mut self.emitter)?;
         Ok(())
     }
 
@@ -214,9 +206,7 @@ impl Aligner {
         }
         let dir = &visit.path;
         let listing = self.root.list(dir)?;
-        if let Some(known) = self.emitter.ledger.get_mut(dir) {
-            known.is_cache = listing.contains_key(rules::CACHE_TAG);
-        }
+        self.rules.review_listing(&self.root, &mut self.emitter, dir, &listing)?;
         let mut children: BTreeMap<_, _> = self.ledger().children(dir).into_iter().map(|path| (path, None)).collect();
         for (name, stat) in listing {
             children.insert(dir.join(&name), Some(stat));

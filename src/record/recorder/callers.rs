@@ -1,9 +1,9 @@
 //! Names the process behind a request, and finds the run that it belongs to.
 //!
-//! Only `status` and `comm` are read from `/proc`. Other files there take locks that the caller
+//! Only `status`, `comm` and `children` are read from `/proc` here. Other files there take locks that the caller
 //! may hold while it waits for the daemon.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::num::NonZeroUsize;
 use std::os::unix::fs::FileExt;
@@ -12,7 +12,9 @@ use std::time::{Duration, Instant};
 
 use lru::LruCache;
 
+use super::mappers::Mappers;
 use crate::opcode::{Process, RunId};
+use crate::shell::{Caller, NodeId};
 
 /// The name of the process that all of a run's processes descend from.
 pub const RUN_LEADER: &str = "everfs-run";
@@ -34,6 +36,12 @@ impl Identified {
 
 pub struct Callers {
     threads: LruCache<u32, Identified>,
+    mappers: Mappers,
+    /// A sandbox may give the daemon a pid namespace and leave it the `/proc` of another, in which
+    /// the callers' ids are those of other processes.
+    is_proc_ours: bool,
+    /// The last run whose command has ended and left no orphan, so that its leader is about to go.
+    finished: Option<RunId>,
     /// Each run that is going on, by its leader's pid.
     pub runs: BTreeMap<u32, RunId>,
 }
@@ -42,6 +50,7 @@ struct ProcStatus {
     name: String,
     pid: u32,
     parent: u32,
+    has_exited: bool,
 }
 
 fn read_status(thread: u32) -> Option<ProcStatus> {
@@ -53,6 +62,7 @@ fn read_status(thread: u32) -> Option<ProcStatus> {
         name: field("Name:")?.into(),
         pid: field("Tgid:")?.parse().ok()?,
         parent: field("PPid:")?.parse().ok()?,
+        has_exited: field("State:")?.starts_with(['Z', 'X']),
     })
 }
 
@@ -62,9 +72,52 @@ fn read_name(comm: &File) -> Option<String> {
     Some(String::from_utf8_lossy(&name[..length.saturating_sub(1)]).into())
 }
 
+fn is_leading(pid: u32) -> bool {
+    read_status(pid).is_some_and(|status| status.name == RUN_LEADER && !status.has_exited)
+}
+
+/// The pid of the leader that has sent a request. What it claims may be its id in another pid
+/// namespace, and counts only if something has relayed the request.
+pub fn leader_of(sender: Option<u32>, claimed: u32) -> u32 {
+    match sender {
+        Some(pid) if pid == 0 || is_leading(pid) => pid,
+        _ => claimed,
+    }
+}
+
+fn unknown(pid: u32) -> Arc<Process> {
+    Arc::new(Process { pid, name: Process::UNKNOWN.into(), run: None })
+}
+
 impl Callers {
     pub fn new(runs: BTreeMap<u32, RunId>) -> Self {
-        Self { threads: LruCache::new(const { NonZeroUsize::new(32).unwrap() }), runs }
+        let own_pid = std::process::id().to_string();
+        Self {
+            threads: LruCache::new(const { NonZeroUsize::new(32).unwrap() }),
+            mappers: Mappers::default(),
+            is_proc_ours: std::fs::read_link("/proc/self").is_ok_and(|pid| pid.as_os_str() == own_pid.as_str()),
+            finished: None,
+            runs,
+        }
+    }
+
+    pub fn can_see(&self, pid: u32) -> bool {
+        self.is_proc_ours && pid != 0
+    }
+
+    /// A leader that is killed cannot say that its run has gone.
+    pub fn runs_with_a_leader(&self) -> BTreeSet<RunId> {
+        let is_going_on = |pid, run| self.finished != Some(run) && is_leading(pid);
+        self.runs.iter().filter(|&(&pid, &run)| is_going_on(pid, run)).map(|(_, &run)| run).collect()
+    }
+
+    /// Without orphans the run is over now, which is before `everfs run` returns. Its leader says so only later.
+    pub fn note_end_of_command(&mut self, run: RunId) {
+        let is_childless =
+            |pid| std::fs::read(format!("/proc/{pid}/task/{pid}/children")).is_ok_and(|list| list.is_empty());
+        if self.runs.iter().any(|(&leader, &led)| led == run && is_childless(leader)) {
+            self.finished = Some(run);
+        }
     }
 
     /// For a process whose run has just changed, or is about to.
@@ -74,6 +127,7 @@ impl Callers {
         process
     }
 
+    /// A caller outside the daemon's pid namespace comes as thread 0, and is unknown.
     pub fn identify(&mut self, thread: u32) -> Arc<Process> {
         if let Some(cached) = self.threads.get(&thread)
             && cached.is_current()
@@ -81,31 +135,28 @@ impl Callers {
             return cached.process.clone();
         }
         let Some(identified) = self.look_up(thread) else {
-            return Arc::new(Process { pid: thread, name: "(unknown)".into(), run: None });
+            return unknown(if thread == Caller::MAPPING { 0 } else { thread });
         };
         let process = identified.process.clone();
         self.threads.put(thread, identified);
         process
     }
 
-    /// As [`Self::identify`], for an edit. Stores to a mapping arrive from thread 0, and are put down
-    /// to the file's last writer.
-    pub fn identify_writer(&mut self, thread: u32, last_writer: Option<&Arc<Process>>) -> Arc<Process> {
-        if thread == 0
-        && let Some(writer) = last_writer
-        // A run that has ended makes no more changes.
-        && writer.run.is_none_or(|run| self.is_going_on(run))
-        {
-            return writer.clone();
-        }
-        self.identify(thread)
-    }
-
-    fn is_going_on(&self, run: RunId) -> bool {
-        self.runs.values().any(|&live| live == run)
+    /// The author of a store to a mapping of `node`. Of several suspects, the first stands for all if
+    /// they are of one run, or are one program outside any run.
+    pub fn identify_mapper(&mut self, node: NodeId, last_writer: Option<&Process>) -> Arc<Process> {
+        let suspects = self.mappers.suspects(node, last_writer.map(|writer| writer.pid));
+        let suspects: Vec<_> = suspects.into_iter().map(|pid| self.identify(pid)).collect();
+        let Some(first) = suspects.first() else { return unknown(0) };
+        let is_alike =
+            |other: &Arc<Process>| other.run == first.run && (first.run.is_some() || other.name == first.name);
+        if suspects.iter().all(is_alike) { first.clone() } else { unknown(0) }
     }
 
     fn look_up(&self, thread: u32) -> Option<Identified> {
+        if !self.is_proc_ours {
+            return None;
+        }
         let pid = read_status(thread)?.pid;
         let comm = File::open(format!("/proc/{pid}/comm")).ok()?;
         let process = Process { pid, name: read_name(&comm)?, run: self.run_of(pid) };

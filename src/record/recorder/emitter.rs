@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::rule_changes::RuleChanges;
 use crate::beneath::Stat;
 use crate::opcode::{Event, Operation, Process, RelPath, Seq, rules};
 use crate::shell::Kind;
@@ -17,13 +18,14 @@ pub struct Emitter {
     pub ledger: Ledger,
     /// `.everfsignore` may have changed since it was last read.
     pub rules_file_touched: bool,
+    pub rule_changes: RuleChanges,
     /// Found to have changed behind the mount's back, so the kernel's cache of them is stale.
     bypassed: Vec<RelPath>,
 }
 
 impl Emitter {
     pub fn new(raw: Arc<Raw>, ledger: Ledger) -> Self {
-        Self { raw, ledger, rules_file_touched: true, bypassed: Vec::new() }
+        Self { raw, ledger, rules_file_touched: true, rule_changes: RuleChanges::default(), bypassed: Vec::new() }
     }
 
     /// Journals an opcode that has no content. `stat` is its path afterwards; without it, the
@@ -50,6 +52,7 @@ impl Emitter {
             self.ledger.stamp(op.path(), stat.stamp());
         }
         self.rules_file_touched |= op.steps().iter().any(touches_rules_file);
+        self.rule_changes.note(process, &op);
         if process.name == Process::OUTSIDE {
             self.bypassed.push(op.path().clone());
         }

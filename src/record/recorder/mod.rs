@@ -2,13 +2,14 @@
 //!
 //! | Part | Job |
 //! |---|---|
+//! | [`rule_changes`] | Who has changed the ignore rules |
 //! | [`emitter`] | Journals an opcode, and applies it to the ledger |
-//! | [`ignoring`] | The ignore rules in force |
+//! | [`rules_file`], [`ignoring`] | The ignore rules in force |
 //! | [`capture`], [`disk_node`] | Record one node as the disk has it |
 //! | [`aligner`] | Makes history agree with the disk, for one path or a whole tree |
 //! | [`interrupted`] | Records what a daemon changed just before it died |
 //! | [`preparer`] | Before a change: aligns what it touches, and claims journal space |
-//! | [`callers`], [`edits`], [`translator`] | After a change: who made it, and its opcodes |
+//! | [`mappers`], [`callers`], [`edits`], [`translator`] | After a change: who made it, and its opcodes |
 
 mod aligner;
 mod callers;
@@ -18,7 +19,10 @@ mod edits;
 mod emitter;
 mod ignoring;
 mod interrupted;
+mod mappers;
 mod preparer;
+mod rule_changes;
+mod rules_file;
 mod translator;
 
 use std::borrow::Cow;
@@ -31,14 +35,17 @@ use serde::{Deserialize, Serialize};
 use aligner::Aligner;
 pub use aligner::Pass;
 use callers::Callers;
-pub use callers::RUN_LEADER;
+pub use callers::{RUN_LEADER, leader_of};
 use emitter::Emitter;
 pub use emitter::FRAME;
 use ignoring::RulesInForce;
 use preparer::Preparer;
+use rule_changes::RunStart;
+use rules_file::RulesFile;
 use translator::Translator;
 
 use crate::beneath::{Root, Stat};
+use crate::opcode::rules::DefaultIgnores;
 use crate::opcode::{Event, Process, RelPath, RunId, Seq};
 use crate::passthrough::{Change, FsObserver};
 use crate::shell::{Caller, FsResult};
@@ -72,21 +79,43 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(root: Arc<Root>, raw: Arc<Raw>, memory: Memory<'_>) -> Self {
-        let aligner = Aligner {
-            root,
-            emitter: Emitter::new(raw, memory.ledger.into_owned()),
-            rules: RulesInForce::new(memory.rules),
-            unread: memory.unread,
-            rescan: memory.rescan,
-        };
-        Self { aligner, callers: Callers::new(memory.runs), subject: None }
+    pub fn new(root: Arc<Root>, raw: Arc<Raw>, memory: Memory<'_>, defaults: DefaultIgnores) -> Self {
+        let mut emitter = Emitter::new(raw, memory.ledger.into_owned());
+        let rules = RulesInForce::new(memory.rules, defaults, &mut emitter);
+        let aligner = Aligner { root, emitter, rules, unread: memory.unread, rescan: memory.rescan };
+        let mut this = Self { aligner, callers: Callers::new(memory.runs), subject: None };
+        this.follow_runs();
+        this
+    }
+
+    /// Puts the changes of `leader` and its descendants down to `run` from now on.
+    pub fn begin_run(&mut self, leader: u32, run: RunId, outer: Option<RunId>) {
+        self.callers.runs.insert(leader, run);
+        let start = RunStart { outer, last_node: self.aligner.ledger().last_id() };
+        self.aligner.rules.runs.add(run, start);
+    }
+
+    /// Tells the ignore rules which runs are still going on.
+    pub fn follow_runs(&mut self) {
+        self.aligner.rules.follow_runs(&mut self.aligner.emitter, &self.callers.runs_with_a_leader());
+    }
+
+    /// Puts in force the rules that have waited for a run that has gone.
+    pub fn release_rules(&mut self) -> Result<()> {
+        self.follow_runs();
+        self.aligner.refresh_rules()
+    }
+
+    /// For a daemon that takes over runs from one that died. `file` is `.everfsignore` from before them.
+    pub fn recall_rules(&mut self, file: Vec<u8>) {
+        self.aligner.rules.file = RulesFile::new(file, self.aligner.rules.file.defaults);
+        self.follow_runs();
     }
 
     pub fn memory(&self) -> Memory<'_> {
         Memory {
             ledger: Cow::Borrowed(self.aligner.ledger()),
-            rules: self.aligner.rules.file().to_vec(),
+            rules: self.aligner.rules.file.settled_text().to_vec(),
             runs: self.callers.runs.clone(),
             unread: self.aligner.unread.clone(),
             rescan: self.aligner.rescan,
@@ -94,7 +123,7 @@ impl Recorder {
     }
 
     pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = self.aligner.rules.problems().to_vec();
+        let mut warnings = self.aligner.rules.file.problems().to_vec();
         if let Some(first) = self.aligner.unread.first() {
             let paths = text::count(self.aligner.unread.len(), "path");
             warnings.push(format!("{paths} cannot be read and is not recorded, such as {first}"));
@@ -118,6 +147,14 @@ impl Recorder {
     }
 
     fn before(&mut self, change: &Change<'_>) -> Result<()> {
+        if self.aligner.rules.await_a_run() {
+            self.follow_runs();
+        }
+        if let Some(dir) = self.aligner.rules.end_cache_in_use(&mut self.aligner.emitter.ledger, change) {
+            let aligned = self.aligner.align_tree(&Pass::by(&Process::none(Process::OUTSIDE)), &dir);
+            self.aligner.rescan |= aligned.is_err();
+            aligned?;
+        }
         self.subject = Preparer { aligner: &mut self.aligner }.prepare(change)?;
         Ok(())
     }

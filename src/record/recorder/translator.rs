@@ -8,7 +8,7 @@ use super::disk_node::is_recordable;
 use super::edits::FinishedEdit;
 use crate::Result;
 use crate::beneath::Stat;
-use crate::opcode::{Content, Operation, Process, RESERVED, RelPath, rules};
+use crate::opcode::{Content, Operation, Process, RESERVED, RelPath};
 use crate::passthrough::Change;
 use crate::shell::{Caller, Kind};
 
@@ -44,6 +44,12 @@ impl Move<'_> {
 impl Translator<'_> {
     /// `subject` is what preparing the change returned, and `stat` is its node afterwards.
     pub fn translate(&mut self, change: &Change<'_>, subject: Option<RelPath>, stat: &Stat) -> Result<()> {
+        self.record(change, subject, stat)?;
+        // A new tag leaves out what is beside it.
+        self.aligner.rules.refresh_tags(&self.aligner.root, &mut self.aligner.emitter)
+    }
+
+    fn record(&mut self, change: &Change<'_>, subject: Option<RelPath>, stat: &Stat) -> Result<()> {
         match *change {
             Change::Add { symlink_target, inherits, .. } => {
                 let Some(path) = subject else { return Ok(()) };
@@ -92,7 +98,7 @@ impl Translator<'_> {
         if let Some(known) = self.aligner.emitter.ledger.get_mut(path) {
             known.writer = Some(process);
         }
-        self.gained_a_name(path)
+        Ok(())
     }
 
     fn linked(&mut self, existing_path: RelPath, path: &RelPath, stat: &Stat) -> Result<()> {
@@ -101,8 +107,7 @@ impl Translator<'_> {
         }
         let process = self.process();
         let op = Operation::HardLinkCreate { existing_path, new_path: path.clone() };
-        self.aligner.emitter.emit(&process, op, Some(stat))?;
-        self.gained_a_name(path)
+        self.aligner.emitter.emit(&process, op, Some(stat))
     }
 
     fn removed(&mut self, path: &RelPath, before: &Stat) -> Result<()> {
@@ -149,7 +154,10 @@ impl Translator<'_> {
         let path = finished.path;
         let stat = finished.after;
         let Some(known) = self.aligner.emitter.ledger.get_mut(path) else { return Ok(()) };
-        let process = self.callers.identify_writer(self.caller.pid, known.writer.as_ref());
+        let process = match self.caller.pid {
+            Caller::MAPPING => self.callers.identify_mapper(stat.node, known.writer.as_deref()),
+            thread => self.callers.identify(thread),
+        };
         if finished.edit.changes_content() {
             known.writer = Some(process.clone());
         }
@@ -187,14 +195,6 @@ impl Translator<'_> {
         if self.aligner.rules.depend_on_place_of(self.aligner.ledger(), path) {
             return self.realign(path);
         }
-        self.gained_a_name(path)
-    }
-
-    /// A new name may be a cache tag, which leaves out what is beside it.
-    fn gained_a_name(&mut self, path: &RelPath) -> Result<()> {
-        if path.name() == rules::CACHE_TAG {
-            self.aligner.rules.drop_ignored(&mut self.aligner.emitter, &path.parent())?;
-        }
         Ok(())
     }
 
@@ -223,7 +223,6 @@ impl Translator<'_> {
             return Ok(());
         }
         let process = self.process();
-        self.aligner.align_tree(&Pass::by(&process), path)?;
-        self.gained_a_name(path)
+        self.aligner.align_tree(&Pass::by(&process), path)
     }
 }
