@@ -4,6 +4,7 @@
 //! without a word between the two, and callers only wait. It sleeps until the daemon dies. It then
 //! runs the same binary again, which finds the rest in the mirror and starts a keeper of its own.
 
+use std::fs::DirEntry;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -27,7 +28,11 @@ const MAX_FAILURES: u64 = 5;
 const LONG_LIFE: Duration = Duration::from_secs(60);
 /// These threads can be stuck in the kernel until the next daemon answers a request. They change nothing.
 const WAITING_THREADS: [&str; 2] = ["notifier", "nudge"];
-/// `PF_EXITING`, among the flags in `/proc/PID/stat`.
+/// Fields of `/proc/PID/stat`, numbered as in proc(5).
+const FLAGS_FIELD: usize = 9;
+const THREADS_FIELD: usize = 20;
+const WAIT_STATUS_FIELD: usize = 52;
+/// `PF_EXITING`, among the flags.
 const EXITING: u64 = 4;
 
 /// The daemon's hold on its keeper. Dropping it ends the keeper.
@@ -113,15 +118,16 @@ enum Fate {
     Ended(Option<i32>),
 }
 
+fn stat_field(process: Pid, number: usize) -> Option<u64> {
+    let stat = std::fs::read(format!("/proc/{process}/stat")).ok()?;
+    // The second field is a name, which can hold anything.
+    String::from_utf8_lossy(&stat).rsplit(')').next()?.split_whitespace().nth(number - 3)?.parse().ok()
+}
+
 fn fate(daemon: Pid) -> Fate {
-    let stat = std::fs::read(format!("/proc/{daemon}/stat")).unwrap_or_default();
-    let stat = String::from_utf8_lossy(&stat);
-    // Fields are numbered from 1, and the second is a name that can hold anything.
-    let after_name: Vec<&str> = stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
-    let field = |number: usize| after_name.get(number - 3).and_then(|text| text.parse::<u64>().ok());
-    let is_exiting = field(9).is_some_and(|flags| flags & EXITING != 0);
+    let is_exiting = stat_field(daemon, FLAGS_FIELD).is_some_and(|flags| flags & EXITING != 0);
     if is_exiting || Pid::parent() != daemon {
-        return Fate::Ended(field(52).map(|status| status as i32));
+        return Fate::Ended(stat_field(daemon, WAIT_STATUS_FIELD).map(|status| status as i32));
     }
     Fate::Alive
 }
@@ -131,11 +137,13 @@ fn can_still_act(daemon: Pid) -> bool {
     if Pid::parent() != daemon {
         return false;
     }
+    // A listing skips threads while others exit, so it only counts those that do no harm.
     let threads = std::fs::read_dir(format!("/proc/{daemon}/task")).into_iter().flatten().flatten();
-    threads.filter(|thread| thread.file_name() != *daemon.to_string()).any(|thread| {
-        let name = std::fs::read_to_string(thread.path().join("comm"));
-        name.is_ok_and(|name| !WAITING_THREADS.contains(&name.trim_end()))
-    })
+    let is_waiting = |thread: &DirEntry| {
+        std::fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| WAITING_THREADS.contains(&name.trim_end()))
+    };
+    let all = stat_field(daemon, THREADS_FIELD).unwrap_or(0);
+    all > 1 + threads.filter(is_waiting).count() as u64
 }
 
 /// Being killed is no fault of a daemon that was serving. Crashing again and again is.

@@ -193,10 +193,8 @@ impl Nodes {
         Ok(this)
     }
 
-    /// The names that pinned nodes still have, which only a daemon's death can leave.
-    pub(super) fn names_of_pinned(&self) -> Vec<(NodeId, Names<NodeId>)> {
-        let known = self.pinned.keys().filter_map(|id| Some((*id, self.nodes.get(id)?.names.clone())));
-        known.filter(|(_, names)| !names.is_empty()).collect()
+    pub(super) fn pinned_ids(&self) -> Vec<NodeId> {
+        self.pinned.keys().copied().collect()
     }
 
     /// Whether a deleted file may still hold space.

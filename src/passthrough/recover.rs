@@ -10,33 +10,36 @@ impl Passthrough {
     /// Brings the names of nodes into line with the disk, wherever `interrupted` changes may have moved them.
     pub fn recover(&self, mirror: &Mirror, interrupted: &[Attempt]) -> Result<()> {
         *self.nodes.lock() = Nodes::recover(mirror)?;
-        self.settle_pins();
+        // A node is pinned just before its name goes. It stays pinned if it has no name left.
+        let pinned = self.nodes.lock().pinned_ids();
+        for node in pinned {
+            if self.keep_true_names(node) {
+                self.nodes.lock().unpin(node);
+            }
+        }
         for slot in interrupted.iter().flat_map(|attempt| attempt.subject.slots()) {
-            // Looking a node up gives it this name.
+            // Looking a node up gives it this name, and it may still have the one that it was moved from.
             if let Ok(Some(attrs)) = self.lookup(slot) {
+                self.keep_true_names(attrs.node);
                 self.forget(attrs.node, 1);
             }
         }
         Ok(())
     }
 
-    /// A node is pinned just before its name goes. It stays pinned if it has no name left.
-    fn settle_pins(&self) {
-        let named = self.nodes.lock().names_of_pinned();
-        for (node, names) in named {
-            let mut has_a_name = false;
-            for (parent, name) in &names {
-                let slot = Slot { parent: *parent, name };
-                if self.node_on_disk(slot) == Some(node) {
-                    has_a_name = true;
-                } else {
-                    self.nodes.lock().remove_name(node, slot, None);
-                }
-            }
-            if has_a_name {
-                self.nodes.lock().unpin(node);
+    /// Takes from a node the names that no longer lead to it. Returns whether any is left.
+    fn keep_true_names(&self, node: NodeId) -> bool {
+        let names = self.nodes.lock().get(node).map(|known| known.names.clone()).unwrap_or_default();
+        let mut has_a_name = false;
+        for (parent, name) in &names {
+            let slot = Slot { parent: *parent, name };
+            if self.node_on_disk(slot) == Some(node) {
+                has_a_name = true;
+            } else {
+                self.nodes.lock().remove_name(node, slot, None);
             }
         }
+        has_a_name
     }
 
     fn node_on_disk(&self, slot: Slot<'_>) -> Option<NodeId> {
@@ -50,5 +53,56 @@ impl Passthrough {
             return self.path(*node).into_iter().collect();
         }
         subject.slots().into_iter().filter_map(|slot| Some(self.path(slot.parent).ok()?.join(slot.name))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::beneath::{Root, Stat};
+    use crate::passthrough::{Change, FsObserver};
+    use crate::shell::{Caller, FsResult, Invalidations, OwnedSlot};
+
+    struct Nobody;
+
+    impl FsObserver for Nobody {
+        fn before(&self, _: &Change<'_>) -> FsResult<()> {
+            Ok(())
+        }
+
+        fn after(&self, _: Caller, _: &Change<'_>, _: &Stat) -> FsResult<()> {
+            Ok(())
+        }
+
+        fn sync(&self) -> FsResult<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_file_that_a_dead_daemon_left_with_its_old_and_its_new_name_can_be_read_once_deleted() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = || {
+            let root = Arc::new(Root::open(dir.path()).unwrap());
+            Passthrough::new(root, Arc::new(Nobody), Invalidations::default(), Duration::ZERO)
+        };
+        let from = Slot { parent: NodeId::ROOT, name: b"draft" };
+        let to = Slot { parent: NodeId::ROOT, name: b"document" };
+        std::fs::write(dir.path().join("draft"), "text").unwrap();
+        let mirror = Mirror::new().unwrap();
+        let dead = open();
+        dead.nodes().mirror_into(&mirror);
+        let node = dead.lookup(from).unwrap().unwrap().node;
+        std::fs::rename(dir.path().join("draft"), dir.path().join("document")).unwrap();
+        dead.nodes().add_name(node, to);
+
+        let next = open();
+        let subject = Subject::Rename { from: OwnedSlot::of(from), to: OwnedSlot::of(to), moved: None };
+        next.recover(&mirror, &[Attempt { pid: 1, subject }]).unwrap();
+        next.unlink(Caller::current(), to).unwrap();
+        assert_eq!(next.read(node, 0, 10).unwrap(), b"text");
     }
 }
