@@ -214,6 +214,14 @@ fn only_cli_prints(project: &Project) -> BTreeSet<String> {
     project.files_where(|source| source.prints && !source.file.starts_with("cli/"))
 }
 
+fn cli_works_only_through_operations(project: &Project) -> BTreeSet<String> {
+    let allowed = ["cli", "operations", "error", "text", "time"];
+    let is_barred = |module: &String| project.rows.contains_key(module) && !allowed.contains(&module.as_str());
+    project.files_where(|source| {
+        source.file.starts_with("cli/") && source.uses.iter().any(|used| used.first().is_some_and(is_barred))
+    })
+}
+
 fn only_sys_is_unsafe(project: &Project) -> BTreeSet<String> {
     project.files_where(|source| source.has_unsafe && source.file != "os/sys.rs")
 }
@@ -265,6 +273,7 @@ fn reachable<T: Copy + Ord>(edges: &BTreeMap<T, BTreeSet<T>>, start: T) -> BTree
 #[case::table(the_table_names_every_module)]
 #[case::rows(no_module_uses_a_lower_row)]
 #[case::printing(only_cli_prints)]
+#[case::front_end(cli_works_only_through_operations)]
 #[case::unsafe_code(only_sys_is_unsafe)]
 #[case::sql(only_the_index_has_sql)]
 #[case::circles(siblings_form_no_circle)]
@@ -303,6 +312,7 @@ const MADE_UP_SOURCES: [(&str, &str); 8] = [
 #[case::after_a_test(no_module_uses_a_lower_row, "os/a.rs", "#[cfg(test)] mod t {} use crate::cli;", &["os/a.rs uses cli"])]
 #[case::print_macro(only_cli_prints, "store/a.rs", "fn f() { eprintln!(); }", &["store/a.rs"])]
 #[case::stream(only_cli_prints, "store/a.rs", "fn f() { write!(io::stdout()); }", &["store/a.rs"])]
+#[case::bypass(cli_works_only_through_operations, "cli/a.rs", "use crate::store::X;", &["cli/a.rs"])]
 #[case::unsafe_block(only_sys_is_unsafe, "os/a.rs", "fn f() { unsafe {} }", &["os/a.rs"])]
 #[case::statement(only_the_index_has_sql, "store/a.rs", r#"m!("DELETE FROM t");"#, &["store/a.rs"])]
 #[case::library(only_the_index_has_sql, "cli/a.rs", "use rusqlite::Row;", &["cli/a.rs"])]
