@@ -57,6 +57,11 @@ impl Client {
         outcome.ok_or_else(|| self.no_answer())?
     }
 
+    /// Whether the daemon is in this process's pid namespace, or in one inside it.
+    pub fn can_see_daemon(&self) -> Result<bool> {
+        Ok(crate::os::sys::peer_of(&self.connect()?)?.pid != 0)
+    }
+
     fn call<T: DeserializeOwned>(&self, request: &DaemonRequest) -> Result<T> {
         let (reply, _stream) = self.begin(request)?;
         Ok(reply)

@@ -57,6 +57,7 @@ pub fn list(invocation: &Invocation) -> Result<Vec<Run>> {
 pub fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunReply> {
     let here = invocation.here()?;
     let recorded = mounted(invocation, &here)?;
+    check_namespace(&recorded)?;
     let mountpoint = recorded.mount().map_or(&recorded.top, |mount| &mount.mountpoint);
     // By its path, because this process may have been inside the directory before the mount.
     let workdir: PathBuf = mountpoint.join(here.strip_prefix(&recorded.top).unwrap_or(&here)).components().collect();
@@ -90,6 +91,16 @@ fn mounted(invocation: &Invocation, here: &Path) -> Result<Recorded> {
     }
     invocation.notify(Notice::MountedForRun(top));
     Recorded::find(invocation, here)
+}
+
+/// The first release's daemon takes a leader's word for its pid, and would put nothing down to the run.
+fn check_namespace(recorded: &Recorded) -> Result<()> {
+    let Some(mount) = recorded.mount() else { return Ok(()) };
+    if mount.client.can_see_daemon()? {
+        return Ok(());
+    }
+    let followed: Result<()> = mount.client.service(&RecordingRequest::FollowsNamespaces);
+    followed.context(|| "the command was not run, because it is in another pid namespace than the daemon")
 }
 
 fn ending_signals() -> SigSet {

@@ -39,6 +39,8 @@ pub enum RecordingRequest {
     Verify {
         repair: bool,
     },
+    /// Does nothing. A daemon that knows it can follow a run in another pid namespace.
+    FollowsNamespaces,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -116,6 +116,7 @@ impl Service for Recording {
             }
             RecordingRequest::RunEnd { run, status } => Payload::of(self.end_run(run, status)?),
             RecordingRequest::RunGone { leader } => Payload::of(self.run_gone(leader_of(sender, leader))?),
+            RecordingRequest::FollowsNamespaces => Payload::of(()),
             RecordingRequest::Prune { before, max_size } => Payload::of(self.prune(before, max_size)?),
             RecordingRequest::Forget(path) => Payload::of(self.forget(&path)?),
             RecordingRequest::Verify { repair: false } => Payload::of(store_commands::verify(pipeline)?),
