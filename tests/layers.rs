@@ -300,7 +300,7 @@ const MADE_UP_SOURCES: [(&str, &str); 8] = [
     ("store/index/mod.rs", r#"use rusqlite::Row; use super::packs::Packs; const Q: &str = "SELECT 1";"#),
     ("store/packs.rs", r#"use super::{Index, raw::Raw}; fn f() { c.stdout(io::stderr()).stderr(); "dbg!()" }"#),
     ("store/raw.rs", "pub(crate) fn f() {} mod inner { use super::packs; }"),
-    ("cli/mod.rs", "use everfs::store::Index; fn f() { println!(); }"),
+    ("cli/mod.rs", "use everfs::error::Error; fn f() { println!(); }"),
 ];
 
 #[rstest]
