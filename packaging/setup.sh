@@ -78,6 +78,7 @@ group() {
     test)
         group build
         packages acl attr libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
+        packages fish zsh
         group git
         group pijul
         crate fsx 0.3.2

@@ -3,7 +3,7 @@
 # upgrades on reload and unmounts. Runs as root in a container of its own.
 set -euo pipefail
 await() { timeout 30 sh -c "until $1; do sleep 0.1; done"; }
-pid() { everfs -C ~/project status --json | grep -oP '"pid":\K\d+'; }
+number() { everfs -C ~/project status --json | grep -oP "\"$1\":\K\d+" | head -n 1; }
 
 if ((EUID == 0)); then
     useradd -m tester
@@ -32,16 +32,19 @@ wait
 
 /lib/systemd/systemd --user &
 trap 'systemctl --user exit; wait' EXIT
-await 'mountpoint -q ~/project'
-first=$(pid)
-kill -9 "$first"
-await "kill -0 $first 2>/dev/null; [ \$? = 1 ] && stat -f ~/project >/dev/null 2>&1 &&
-    findmnt -t fuse.everfs ~/project"
-(($(pid) != first))
+await "systemctl --user is-active -q '$unit'"
+mountpoint -q ~/project
+# The keeper replaces the daemon, and systemd notices nothing.
+kill -9 "$(number pid)"
+await "everfs -C ~/project status --json | grep -q '\"restarts\":1'"
+[[ $(systemctl --user show --value -p NRestarts "$unit") == 0 ]]
+kill -9 "$(number keeper_pid)" "$(number pid)"
+await "systemctl --user show -p NRestarts '$unit' | grep -qx NRestarts=1 && systemctl --user is-active -q '$unit'"
+[[ $(number restarts) == 0 ]]
 rm ~/project/file
 everfs -C ~/project log --deleted | grep file
 systemctl --user reload "$unit"
 everfs -C ~/project status --json | grep -q '"upgrades":1'
 systemctl --user stop "$unit"
 if mountpoint -q ~/project; then exit 1; fi
-echo "the unit mounts at login, restarts after a crash, reloads and stops"
+echo "the unit mounts at login, survives its daemon, restarts after a crash, reloads and stops"

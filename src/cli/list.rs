@@ -17,7 +17,8 @@ pub(super) fn run(args: &Args) -> Result<()> {
             out!("{}", to_json(&listed))?;
         } else {
             let mode = listed.mode.map_or("?", Mode::name);
-            out!("{mode:<10} {:<10} {}", listed.presence.name(), text::path(&listed.path))?;
+            let enabled = if listed.enabled { "  (enabled)" } else { "" };
+            out!("{mode:<10} {:<10} {}{enabled}", listed.presence.name(), text::path(&listed.path))?;
         }
     }
     Ok(())
@@ -26,11 +27,12 @@ pub(super) fn run(args: &Args) -> Result<()> {
 fn to_json(listed: &Listed) -> Value {
     let mut object = Map::new();
     object.insert("mode".into(), listed.mode.map(Mode::name).into());
-    object.insert("mounted".into(), (listed.presence == Presence::Mounted).into());
+    object.insert("mounted".into(), matches!(listed.presence, Presence::Mounted | Presence::Stuck).into());
     object.insert("state".into(), listed.presence.name().into());
     text::put_path(&mut object, "path", &listed.path);
     if let Some(store) = &listed.store {
         text::put_path(&mut object, "store", store);
     }
+    object.insert("enabled".into(), listed.enabled.into());
     object.into()
 }

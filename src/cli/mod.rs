@@ -6,7 +6,9 @@ mod output;
 mod browse;
 mod commit;
 mod diff;
+mod disable;
 mod discard;
+mod enable;
 mod flags;
 mod forget;
 mod generate;
@@ -23,6 +25,7 @@ mod replay;
 mod restore;
 mod reverted;
 mod run;
+mod shell_init;
 mod show;
 mod status;
 mod sync;
@@ -62,6 +65,9 @@ struct Cli {
 enum Command {
     Mount(mount::Args),
     Unmount(unmount::Args),
+    Enable(enable::Args),
+    Disable(disable::Args),
+    ShellInit(shell_init::Args),
     List(list::Args),
     Status(status::Args),
     Sync(sync::Args),
@@ -85,6 +91,8 @@ enum Command {
     Upgrade(upgrade::Args),
     #[command(hide = true)]
     Generate(generate::Args),
+    #[command(hide = true)]
+    Prompt(shell_init::PromptArgs),
     #[command(name = CHECK_COMMAND, hide = true)]
     CheckUpgrade,
 }
@@ -94,6 +102,10 @@ fn dispatch(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Mount(args) => mount::run(invocation, args),
         Command::Unmount(args) => unmount::run(invocation, args),
+        Command::Enable(args) => enable::run(invocation, &args),
+        Command::Disable(args) => disable::run(invocation, &args),
+        Command::ShellInit(args) => shell_init::run(&args),
+        Command::Prompt(args) => shell_init::before_prompt(&args),
         Command::List(args) => list::run(&args),
         Command::Status(args) => status::run(invocation, args),
         Command::Sync(args) => sync::run(invocation, args),

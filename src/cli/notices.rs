@@ -1,6 +1,7 @@
 //! The words for what an operation has to say on the way.
 
-use crate::operations::Notice;
+use crate::operations::mount::MountChoices;
+use crate::operations::{Notice, listed};
 use crate::text;
 
 pub(super) fn print(notice: Notice) {
@@ -9,10 +10,42 @@ pub(super) fn print(notice: Notice) {
         Notice::LatestChangesLeftOut(error) => note!("warning: the latest changes are left out: {error}"),
         Notice::Warning(warning) => note!("warning: {warning}"),
         Notice::ProgramsBeneath(programs) => {
-            let programs: Vec<String> = programs.iter().map(ToString::to_string).collect();
-            note!("warning: already inside the directory, and so beneath the mount: {}", programs.join(", "));
+            note!("warning: already inside the directory, and so beneath the mount: {}", listed(&programs));
             note!(
-                "hint: what they change is recorded only at the next sync; in a shell, enter it again with: cd \"$PWD\""
+                "hint: their changes count as (outside), and as no run's; in a shell, enter it again with: cd \"$PWD\""
+            );
+        }
+        Notice::ClaimsSplit(claims) => {
+            for claim in claims {
+                note!("warning: {claim}, which programs in the mount cannot tell");
+            }
+        }
+        Notice::ChoicesRemembered(choices) => note!("mounting as last time: {}; --reset forgets that", flags(&choices)),
+        Notice::PartOfRepository(top) => {
+            note!(
+                "warning: this is only a part of the Git repository {}, and Git does not look beyond a mount",
+                text::path(&top)
+            );
+            note!("hint: unmount it and mount the whole repository, or set GIT_DISCOVERY_ACROSS_FILESYSTEM=1");
+        }
+        Notice::NotRecordingNow(dir) => {
+            note!(
+                "warning: {} is not being recorded now, so history may be behind; `everfs mount` starts it",
+                text::path(&dir)
+            );
+        }
+        Notice::InnerMountDetached(inner) => {
+            note!("warning: the mount at {} lay inside it, and has to be mounted again", text::path(&inner));
+        }
+        Notice::CopiesCutOff(namespaces) => {
+            let namespaces = if namespaces.is_empty() { "another mount namespace".into() } else { listed(&namespaces) };
+            note!("warning: the directory cannot be reached any more from {namespaces}, which had a copy of the mount");
+        }
+        Notice::StaysMounted(error) => note!("warning: {}", error.hint.unwrap_or(error.message)),
+        Notice::MountNotCovered(inner) => {
+            note!(
+                "warning: the run does not cover the mount at {}; what it changes there cannot be undone",
+                text::path(&inner)
             );
         }
         Notice::MountedForRun(dir) => note!("recording {}", text::path(&dir)),
@@ -30,4 +63,17 @@ pub(super) fn print(notice: Notice) {
             let _ = out!("{damage}\nrepaired: gave up the versions recorded from there on, and kept a copy in {copy}");
         }
     }
+}
+
+fn flags(choices: &MountChoices) -> String {
+    let mut flags = Vec::new();
+    if let Some(mountpoint) = &choices.mountpoint {
+        flags.push(format!("--mountpoint {}", text::path(&mountpoint.0)));
+    }
+    for (flag, is_set) in [("--allow-other", choices.allow_other), ("--suid", choices.suid), ("--dev", choices.dev)] {
+        if is_set {
+            flags.push(flag.into());
+        }
+    }
+    flags.join(" ")
 }

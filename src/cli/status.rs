@@ -2,7 +2,8 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use crate::operations::{Invocation, status};
+use crate::operations::Invocation;
+use crate::operations::status::{self, Status, StatusReply};
 use crate::{Result, text};
 
 /// Describe a mount or a recorded directory
@@ -16,16 +17,32 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let status = serde_json::to_value(status::status(invocation, args.path.as_deref())?)?;
+    let reply = status::status(invocation, args.path.as_deref())?;
     if args.json {
-        return out!("{status}");
+        out!("{}", serde_json::to_value(&reply)?)?;
+    } else {
+        print_text(&reply)?;
     }
+    match reply.status {
+        Status::Unanswered(unanswered) => Err(unanswered.cause),
+        _ => Ok(()),
+    }
+}
+
+fn print_text(reply: &StatusReply) -> Result<()> {
+    let status = serde_json::to_value(&reply.status)?;
     // The text has the same fields as the JSON, with a line for each item of a list.
     for (key, value) in status.as_object().into_iter().flatten() {
         let items = value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice);
         for shown in items.iter().filter_map(|item| shown(key, item)) {
             out!("{key:<14} {shown}")?;
         }
+    }
+    for program in &reply.beneath {
+        out!("{:<14} {program}", "beneath")?;
+    }
+    for holder in &reply.holders {
+        out!("{:<14} {holder}", "holders")?;
     }
     Ok(())
 }

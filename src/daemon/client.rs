@@ -3,6 +3,7 @@
 use std::io::{BufReader, Read};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use serde::Serialize;
@@ -10,17 +11,52 @@ use serde::de::DeserializeOwned;
 
 use super::protocol::{self, DaemonRequest, DaemonStatus, Mode, Payload, Upgraded};
 use super::socket;
+use crate::os::probe;
+use crate::os::processes::ProcessId;
 use crate::{Error, ErrorKind, Result, text};
 
 /// How often a request is sent again after the daemon has hung up on it.
 const ATTEMPTS: usize = 100;
+/// How long an impatient client waits for a daemon that may only be busy.
+const PATIENCE: Duration = Duration::from_secs(8);
+/// How often it looks whether the daemon has been suspended, in which case waiting is no use.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub struct Client {
     pub socket: PathBuf,
+    /// How long to wait for an answer, if not for ever.
+    patience: Option<Duration>,
+}
+
+/// A connection on which a daemon says how it has ended.
+pub struct ExitWatch(BufReader<UnixStream>);
+
+impl ExitWatch {
+    /// Whether the daemon finishes, or goes, within `patience`.
+    pub fn has_spoken(&self, patience: Duration) -> bool {
+        !self.0.buffer().is_empty() || probe::is_readable(self.0.get_ref(), patience)
+    }
+
+    /// How finishing went, or `None` if the daemon has gone without a word. Returns once it has gone.
+    pub fn outcome(mut self) -> Option<Result<()>> {
+        let _ = self.0.get_ref().set_read_timeout(Some(PATIENCE));
+        let outcome = protocol::receive(&mut self.0).unwrap_or_else(|error| Some(Err(error)));
+        let _ = self.0.read_to_end(&mut Vec::new());
+        outcome
+    }
 }
 
 impl Client {
+    pub fn new(socket: PathBuf) -> Self {
+        Self { socket, patience: None }
+    }
+
+    /// The same client, whose requests fail with ETIMEDOUT unless the daemon answers within seconds.
+    pub fn impatient(&self) -> Self {
+        Self { patience: Some(PATIENCE), ..self.clone() }
+    }
+
     pub fn mode(&self) -> Result<Mode> {
         self.call(&DaemonRequest::Mode)
     }
@@ -44,17 +80,14 @@ impl Client {
         self.call(&DaemonRequest::Service(Payload::of(request)?))
     }
 
-    /// Runs `unmount`, then waits until the daemon has finished its pending work and gone.
-    pub fn await_exit(&self, unmount: impl FnOnce() -> Result<()>) -> Result<()> {
-        // A released daemon that has lost its runtime directory cannot be reached, and finishes unwatched.
+    /// Call it before unmounting. `None` for a released daemon that has lost its runtime directory:
+    /// it cannot be reached, and finishes unwatched.
+    pub fn watch_exit(&self) -> Result<Option<ExitWatch>> {
         if !self.socket.exists() && self.connect().is_err() {
-            return unmount();
+            return Ok(None);
         }
-        let ((), mut stream) = self.begin(&DaemonRequest::AwaitExit)?;
-        unmount()?;
-        let outcome: Option<Result<()>> = protocol::receive(&mut stream)?;
-        let _ = stream.read_to_end(&mut Vec::new());
-        outcome.ok_or_else(|| self.no_answer())?
+        let ((), stream) = self.begin(&DaemonRequest::AwaitExit)?;
+        Ok(Some(ExitWatch(stream)))
     }
 
     /// Whether the daemon is in this process's pid namespace, or in one inside it.
@@ -73,6 +106,7 @@ impl Client {
         for _ in 0..ATTEMPTS {
             let stream = self.connect()?;
             let _ = protocol::send(&stream, request);
+            self.await_answer(&stream)?;
             let mut stream = BufReader::new(stream);
             if let Some(reply) = protocol::receive::<Result<T>>(&mut stream)? {
                 return Ok((reply?, stream));
@@ -86,6 +120,29 @@ impl Client {
             Some(Errno::ACCESS) => protocol::another_users_mount(),
             _ => self.no_answer(),
         })
+    }
+
+    fn await_answer(&self, stream: &UnixStream) -> Result<()> {
+        let Some(patience) = self.patience else { return Ok(()) };
+        let start = Instant::now();
+        while !probe::is_readable(stream, LOOK_EVERY) {
+            let daemon = ProcessId::of_daemon(&self.socket);
+            let error = match daemon {
+                Some(pid) if pid.is_stopped() => {
+                    Error::of(ErrorKind::Daemon, format!("the daemon of this mount, pid {pid}, has been suspended"))
+                        .hint(format!("`kill -CONT {pid}` lets it go on"))
+                }
+                _ if start.elapsed() < patience => continue,
+                Some(pid) => {
+                    Error::of(ErrorKind::Daemon, format!("the daemon of this mount, pid {pid}, is busy or stuck")).hint(
+                        format!("try again later; if it stays so, `kill -9 {pid}` has it replaced, and loses nothing"),
+                    )
+                }
+                None => self.no_answer(),
+            };
+            return Err(Error { errno: Some(Errno::TIMEDOUT.raw_os_error()), ..error });
+        }
+        Ok(())
     }
 
     fn no_answer(&self) -> Error {

@@ -15,11 +15,10 @@ use parking_lot::Mutex;
 
 use super::state::{MIRROR_VARIABLE, exec};
 use crate::os::mirror::{Mirror, Word};
+use crate::os::processes::KEEPER_NAME;
 use crate::os::sys;
 use crate::{Context, Result};
 
-/// The keeper's name in the process list.
-const NAME: &str = "everfs-keeper";
 /// It wakes the keeper. Should one be left over for the next daemon, that ignores it.
 const DEATH_SIGNAL: Signal = Signal::SIGURG;
 /// After this many failures in a row, the mount is left dead for the next `everfs mount` to clear.
@@ -86,7 +85,7 @@ fn keep(daemon: Pid, mirror: &Mirror) {
     let _ = signals.thread_block();
     let _ = rustix::process::setsid();
     let _ = std::env::set_current_dir("/");
-    let _ = std::fs::write("/proc/self/comm", NAME);
+    let _ = std::fs::write("/proc/self/comm", KEEPER_NAME);
     let _ = nix::sys::prctl::set_pdeathsig(DEATH_SIGNAL);
 
     let status = loop {

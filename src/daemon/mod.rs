@@ -12,7 +12,7 @@ mod state;
 mod takeover;
 mod upgrade;
 
-pub use client::Client;
+pub use client::{Client, ExitWatch};
 pub use keeper::Keeper;
 pub use protocol::{DaemonStatus, Mode, Payload, Upgraded};
 pub use serve::{Daemon, handled_signals, prepare_process};

@@ -18,7 +18,7 @@ use super::{commands, protocol, socket, upgrade};
 use crate::Result;
 use crate::fuse::{self, Handshake, InFlight, MountOptions, Session};
 use crate::os::mirror::{MirrorTable, Word};
-use crate::os::sys;
+use crate::os::{holders, sys};
 use crate::shell::NodeId;
 
 /// After a signal to end, how long programs that still use the mount are served.
@@ -158,7 +158,8 @@ impl Daemon {
         if let Ok(mountpoint) = self.running.mountpoint()
             && let Err(error) = fuse::unmount(&mountpoint, false)
         {
-            tracing::warn!("{error}; detaching it");
+            let holders = holders::listed(&holders::of_mount(&mountpoint).unwrap_or_default());
+            tracing::warn!("{error}; detaching it, although it is in use by {holders}");
             // This makes the kernel send the stores to mappings that it still holds.
             if let Ok(root) = std::fs::File::open(&mountpoint) {
                 let _ = rustix::fs::syncfs(root);

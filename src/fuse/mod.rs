@@ -7,7 +7,7 @@ mod convert;
 mod handshake;
 mod in_flight;
 mod mount;
-mod mount_table;
+mod obstacles;
 mod once;
 mod pacer;
 mod session;
@@ -15,5 +15,6 @@ mod session;
 pub use handshake::Handshake;
 pub use in_flight::InFlight;
 pub use mount::{MountOptions, mount, unmount};
-pub use mount_table::mounts;
 pub use session::Session;
+
+pub use crate::os::mount_table::mounts;

@@ -14,10 +14,11 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 
+use super::obstacles;
+use crate::os::mount_table::FILESYSTEM_TYPE;
 use crate::{Context, Error, Result, text};
 
 const DEVICE: &str = "/dev/fuse";
-pub(super) const FILESYSTEM_TYPE: &str = "fuse.everfs";
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MountOptions {
@@ -36,6 +37,9 @@ impl MountOptions {
         }
         if (self.suid || self.dev) && !is_root() {
             return Err(Error::new("only root may use --suid and --dev"));
+        }
+        if self.allow_other && !is_root() {
+            obstacles::require_user_allow_other()?;
         }
         Ok(())
     }
@@ -89,7 +93,9 @@ fn mount_as_user(source: &Path, mountpoint: &Path, options: MountOptions) -> Res
     // It sends the device back over the descriptor that this variable names.
     fusermount.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs)));
     fusermount.arg("-o").arg(fusermount_options(source, options)).arg("--").arg(mountpoint);
-    run_fusermount(&mut fusermount).cannot("mount on", mountpoint)?;
+    run_fusermount(&mut fusermount)
+        .map_err(|error| obstacles::explain(error, mountpoint))
+        .cannot("mount on", mountpoint)?;
     // This closes the other end, so that receiving cannot wait for ever.
     drop(fusermount);
     receive_device(&ours)

@@ -59,7 +59,7 @@ fn children() -> Vec<Pid> {
 }
 
 /// Says that a unit of `Type=notify` is ready, if this is one.
-fn tell_systemd() -> std::io::Result<()> {
+pub(super) fn tell_systemd() -> std::io::Result<()> {
     let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
     let address = match socket.as_bytes().strip_prefix(b"@") {
         Some(name) => SocketAddr::from_abstract_name(name)?,

@@ -3,9 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use super::processes::Program;
+use super::remembered::MountChoices;
 use crate::opcode::{RelPath, RunId};
+use crate::os::claims::Claim;
+use crate::os::holders::Holder;
 use crate::os::paths;
+use crate::os::processes::Program;
 use crate::{Error, Result};
 
 /// Something that happened on the way and that the user should hear of.
@@ -19,6 +22,22 @@ pub enum Notice {
     Warning(String),
     /// These were in the directory before the mount, and work beneath it.
     ProgramsBeneath(Vec<Program>),
+    /// The mount was forced over these locks and sockets.
+    ClaimsSplit(Vec<Claim>),
+    /// Options that were not given are used, because they were last time.
+    ChoicesRemembered(MountChoices),
+    /// The mount is of a part of the Git repository whose top is this.
+    PartOfRepository(PathBuf),
+    /// History is being read of this directory, which has no daemon.
+    NotRecordingNow(PathBuf),
+    /// A mount that lay inside a dead one has gone with it.
+    InnerMountDetached(PathBuf),
+    /// These namespaces still had copies of a mount that has now ended. It is empty if none could be seen.
+    CopiesCutOff(Vec<Holder>),
+    /// A directory that was disabled could not be unmounted.
+    StaysMounted(Error),
+    /// What a run changes in this mount, inside its directory, is not the run's.
+    MountNotCovered(PathBuf),
     /// A run needed this directory to be mounted.
     MountedForRun(PathBuf),
     /// The command of a run could not be started.
@@ -61,6 +80,11 @@ impl Invocation {
     /// The directory that it stands in, made absolute.
     pub(super) fn here(&self) -> Result<PathBuf> {
         paths::resolve(&self.directory)
+    }
+
+    /// An optional path argument, or else the directory that it stands in, with nothing looked up.
+    pub(super) fn as_written(&self, path: Option<&Path>) -> PathBuf {
+        self.directory.join(path.unwrap_or(".".as_ref()))
     }
 
     /// A path argument made absolute, following every symlink.

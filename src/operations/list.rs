@@ -2,16 +2,21 @@
 
 use std::path::PathBuf;
 
+use rustix::io::Errno;
+
 use super::mounts::Mount;
+use super::systemd::LoginUnit;
 use crate::Result;
 pub use crate::daemon::Mode;
-use crate::store::registry;
+use crate::store::{Config, registry};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Presence {
     Mounted,
     /// Its daemon was killed, and the mount is still there.
     Dead,
+    /// Its daemon is alive, and does not answer.
+    Stuck,
     Unmounted,
     /// There is a history, and no directory.
     Missing,
@@ -22,6 +27,7 @@ impl Presence {
         match self {
             Self::Mounted => "mounted",
             Self::Dead => "dead",
+            Self::Stuck => "stuck",
             Self::Unmounted => "unmounted",
             Self::Missing => "missing",
         }
@@ -35,26 +41,54 @@ pub struct Listed {
     pub presence: Presence,
     pub path: PathBuf,
     pub store: Option<PathBuf>,
+    /// Whether it is mounted at login.
+    pub enabled: bool,
 }
 
 /// Mounts first, and then the recorded directories that are not mounted.
 pub fn list() -> Result<Vec<Listed>> {
     let mut stores = registry::all()?;
+    let units = LoginUnit::enabled()?;
+    let is_enabled = |config: &Config| units.iter().any(|unit| unit.dir == config.dir);
     let mut listed = Vec::new();
     for mount in Mount::all()? {
-        let presence = if mount.is_dead() { Presence::Dead } else { Presence::Mounted };
-        let store = if presence == Presence::Dead {
-            stores.iter().find(|(_, config)| config.dir == mount.mountpoint).map(|(store, _)| store.clone())
-        } else {
-            mount.store().ok()
+        let mut one = ask(&mount.impatient());
+        let is_its_own = |(store, config): &(PathBuf, Config)| match &one.store {
+            Some(its) => its == store,
+            None if one.presence == Presence::Mounted => false,
+            None => config.dir == mount.mountpoint || mount.daemon().is_some_and(|daemon| daemon.has_locked(store)),
         };
-        stores.retain(|(known, _)| Some(known) != store.as_ref());
-        let mode = if store.is_some() { Some(Mode::Record) } else { mount.client.mode().ok() };
-        listed.push(Listed { mode, presence, path: mount.mountpoint, store });
+        if let Some(index) = stores.iter().position(is_its_own) {
+            let (store, config) = stores.remove(index);
+            one.mode = Some(Mode::Record);
+            one.store = Some(store);
+            one.enabled = is_enabled(&config);
+        }
+        listed.push(one);
     }
     for (store, config) in stores {
         let presence = if config.dir.is_dir() { Presence::Unmounted } else { Presence::Missing };
-        listed.push(Listed { mode: Some(Mode::Record), presence, path: config.dir, store: Some(store) });
+        let enabled = is_enabled(&config);
+        listed.push(Listed { mode: Some(Mode::Record), presence, path: config.dir, store: Some(store), enabled });
     }
     Ok(listed)
+}
+
+/// As much as the mount itself can say.
+fn ask(mount: &Mount) -> Listed {
+    let mut listed =
+        Listed { mode: None, presence: Presence::Mounted, path: mount.mountpoint.clone(), store: None, enabled: false };
+    if mount.is_dead() {
+        listed.presence = Presence::Dead;
+        return listed;
+    }
+    match mount.store() {
+        Ok(store) => {
+            listed.mode = Some(Mode::Record);
+            listed.store = Some(store);
+        }
+        Err(error) if error.is(Errno::TIMEDOUT) => listed.presence = Presence::Stuck,
+        Err(_) => listed.mode = mount.client.mode().ok(),
+    }
+    listed
 }

@@ -33,7 +33,10 @@ pub struct PruneRequest {
 pub fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> {
     let recorded = Recorded::here(invocation)?;
     let before = match &request.before {
-        Some(rev) => Some(Moments::of(&recorded.history()?).bound(rev)?),
+        Some(rev) => {
+            recorded.waive_warning();
+            Some(Moments::of(&recorded.history()?).bound(rev)?)
+        }
         None => None,
     };
     let max_size = request.max_size;

@@ -7,9 +7,11 @@
 pub mod diff;
 pub mod list;
 pub mod log;
+pub mod login;
 pub mod maintain;
 pub mod marks;
 pub mod mount;
+pub mod prompt;
 pub mod revert;
 pub mod run;
 pub mod show;
@@ -23,12 +25,14 @@ mod foreground;
 mod invocation;
 mod launch;
 mod mounts;
-mod processes;
 mod recorded;
+mod remembered;
+mod systemd;
 
 pub use invocation::{Confirmation, Invocation, Notice};
 pub use launch::{Attachment, Launch};
 
 // The plain values that requests and replies are made of.
 pub use crate::opcode::{Operation, RelPath, RunId, Seq};
+pub use crate::os::holders::listed;
 pub use crate::store::index::SaveKind;

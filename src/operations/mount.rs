@@ -4,35 +4,63 @@
 //! finds that it has been left a mount.
 
 use std::os::fd::RawFd;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use rustix::io::Errno;
+
+use super::foreground;
 use super::invocation::{Invocation, Notice};
 use super::launch::{self, Attachment, Launch};
-use super::{mounts, processes};
-use crate::daemon::Inherited;
+use super::mounts::{self, Mount};
+use super::recorded::Recorded;
+pub use super::remembered::{Elsewhere, MountChoices};
+use crate::daemon::{Inherited, Mode};
 use crate::fuse::MountOptions;
 pub use crate::git::Settings as GitSettings;
 use crate::git::{self, GitMount, Repository};
+use crate::os::{claims, holders, paths};
 use crate::record::{Recording, RecordingOptions};
-use crate::{Error, ErrorKind, Result};
+use crate::store::{Config, Store, registry};
+use crate::{Error, ErrorKind, Result, text};
+
+/// After an import that took this long, locks and sockets are looked for again.
+const LONG_IMPORT: Duration = Duration::from_millis(200);
+
+/// What to do when a file in the directory is locked, or a socket there is listening.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OnClaims {
+    Refuse,
+    MountAnyway,
+}
+
+/// Where the choices that a request leaves open come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Defaults {
+    Remembered,
+    Reset,
+}
 
 pub struct RecordRequest {
-    pub dir: PathBuf,
-    /// Where to mount, if not over the directory itself.
-    pub mountpoint: Option<PathBuf>,
+    /// Without it, the recorded directory that the invocation stands in, or else the one it stands in.
+    pub dir: Option<PathBuf>,
     pub store: Option<PathBuf>,
     pub channel: Option<String>,
     pub max_size: Option<u64>,
-    pub suid: bool,
-    pub dev: bool,
-    pub launch: Launch,
+    pub choices: MountChoices,
+    pub defaults: Defaults,
+    pub on_claims: OnClaims,
+    pub attachment: Attachment,
 }
 
 pub enum RecordReply {
     /// The mount at this path is ready.
     Started(PathBuf),
+    /// The mount at this path was recording the directory as asked.
+    AlreadyRecording(PathBuf),
     /// This process was the daemon, and the mount has ended.
     Ended,
 }
@@ -44,43 +72,217 @@ pub fn record(invocation: &Invocation, request: RecordRequest, progress: impl Fn
         launch::resume::<Recording>(inherited)?;
         return Ok(RecordReply::Ended);
     }
-    let dir = invocation.resolve(&request.dir)?;
-    let options = RecordingOptions {
-        mountpoint: invocation.resolve_optional(request.mountpoint.as_deref())?.filter(|path| *path != dir),
+    let dir = chosen_directory(invocation, request.dir.as_deref())?;
+    let mut options = RecordingOptions {
+        mountpoint: None,
         store: invocation.resolve_optional(request.store.as_deref())?,
-        channel: request.channel,
+        channel: request.channel.clone(),
         max_size: request.max_size,
         quiet_ms: std::env::var("EVERFS_QUIET_MS").ok().and_then(|ms| ms.parse().ok()),
-        dir,
+        dir: dir.clone(),
     };
-    mounts::clear(invocation, &options.dir)?;
-    mounts::refuse_outer_mount(&options.dir)?;
-    mounts::refuse_inner_mounts(&options.dir)?;
-    let mut beneath = Vec::new();
-    match &options.mountpoint {
-        Some(mountpoint) => mounts::prepare_empty(invocation, mountpoint)?,
-        None => beneath = processes::inside(&options.dir),
+    let mut given = request.choices.clone();
+    if let Some(mountpoint) = &mut given.mountpoint {
+        mountpoint.0 = invocation.resolve(&mountpoint.0)?;
+    }
+    if let Some(mount) = recording_of(&dir)?
+        && records_as_asked(&mount, &options, &given, request.defaults)?
+    {
+        if request.attachment == Attachment::Foreground {
+            // A unit that ends without having been ready has failed, and would be started again.
+            let _ = foreground::tell_systemd();
+        }
+        return Ok(RecordReply::AlreadyRecording(mount.mountpoint));
     }
 
-    let mountpoint = options.mountpoint.as_ref().unwrap_or(&options.dir);
-    let mount_options = MountOptions { suid: request.suid, dev: request.dev, ..MountOptions::default() };
-    request.launch.start(mountpoint, mount_options, || {
+    make_way(invocation, &dir)?;
+    let choices = completed(invocation, &options, &given, request.defaults)?;
+    options.mountpoint = choices.mountpoint.clone().map(|mountpoint| mountpoint.0);
+    check_claims(invocation, &dir, request.on_claims)?;
+    if let Some(mountpoint) = &options.mountpoint {
+        mounts::prepare_empty(invocation, mountpoint)?;
+    }
+    let advice = advice(&dir, &choices)?;
+
+    let mountpoint = choices.mountpoint_of(&dir);
+    let launch = Launch { attachment: request.attachment, allow_other: choices.allow_other };
+    let mount_options = MountOptions { suid: choices.suid, dev: choices.dev, ..MountOptions::default() };
+    launch.start(mountpoint, mount_options, || {
+        let start = Instant::now();
         let recording = Recording::begin(&options, &progress)?;
         drop(progress);
+        if start.elapsed() > LONG_IMPORT && request.on_claims == OnClaims::Refuse {
+            check_claims(invocation, &dir, OnClaims::Refuse)?;
+        }
+        if request.attachment == Attachment::Foreground {
+            remember(invocation, &dir, &choices);
+        }
         // Each program's own mask comes with its request. The store is private by its top directory.
         rustix::process::umask(rustix::fs::Mode::empty());
-        for warning in recording.warnings() {
-            invocation.notify(Notice::Warning(warning));
-        }
-        if !beneath.is_empty() {
-            invocation.notify(Notice::ProgramsBeneath(beneath));
+        for notice in recording.warnings().into_iter().map(Notice::Warning).chain(advice) {
+            invocation.notify(notice);
         }
         Ok(Arc::new(recording))
     })?;
-    Ok(match request.launch.attachment {
-        Attachment::Background => RecordReply::Started(mountpoint.clone()),
-        Attachment::Foreground => RecordReply::Ended,
-    })
+    if request.attachment == Attachment::Foreground {
+        return Ok(RecordReply::Ended);
+    }
+    // Only now, so that choices which the system refuses do not come back.
+    remember(invocation, &dir, &choices);
+    Ok(RecordReply::Started(mountpoint.into()))
+}
+
+fn remember(invocation: &Invocation, dir: &Path, choices: &MountChoices) {
+    if let Err(error) = registry::store_for(dir).and_then(|store| choices.remember_in(&store)) {
+        invocation.notify(Notice::Warning(format!("the options of this mount are not remembered: {error}")));
+    }
+}
+
+/// The directory that an optional DIR argument means.
+pub(super) fn chosen_directory(invocation: &Invocation, dir: Option<&Path>) -> Result<PathBuf> {
+    let path = mounts::resolve_impatiently(invocation, dir)?;
+    if dir.is_some() {
+        return Ok(path);
+    }
+    if let Some(mount) = Mount::holding(&path)? {
+        let store = mount.impatient().store();
+        let config = store.and_then(|store| Config::load(&store));
+        // With `--mountpoint`, the directory is another.
+        return Ok(config.map_or(mount.mountpoint, |config| config.dir));
+    }
+    Ok(Recorded::search(invocation, &path)?.map_or(path, |recorded| recorded.top))
+}
+
+/// What a run mounts when nothing around `here` has been recorded. Git looks for its repository
+/// only as far up as the mount goes, and a command may change any part of it.
+pub(super) fn directory_for_run(here: &Path) -> Result<PathBuf> {
+    let data_home = paths::data_home()?;
+    // A home directory may be a repository of settings, and cannot be recorded into itself.
+    let top = repository_top(here).filter(|top| !data_home.starts_with(top));
+    Ok(top.unwrap_or(here).into())
+}
+
+/// The top of the working tree that Git finds from `dir`.
+fn repository_top(dir: &Path) -> Option<&Path> {
+    let device = dir.metadata().ok()?.dev();
+    let mut reachable = dir.ancestors().take_while(|above| above.metadata().is_ok_and(|meta| meta.dev() == device));
+    reachable.find(|above| above.join(".git/HEAD").exists() || above.join(".git").is_file())
+}
+
+/// The live mount that records exactly `dir`, in place or elsewhere.
+pub(super) fn recording_of(dir: &Path) -> Result<Option<Mount>> {
+    if let Some(mount) = Mount::live_holding(dir)? {
+        let is_recording = mount.mountpoint == dir && mount.impatient().client.mode()? == Mode::Record;
+        return Ok(is_recording.then_some(mount));
+    }
+    let store = registry::store_for(dir)?;
+    let is_in_use = Store::open(&store).is_err_and(|error| error.is(Errno::WOULDBLOCK));
+    if is_in_use { Mount::recording_into(&store) } else { Ok(None) }
+}
+
+fn records_as_asked(
+    mount: &Mount,
+    options: &RecordingOptions,
+    given: &MountChoices,
+    defaults: Defaults,
+) -> Result<bool> {
+    let store = mount.impatient().store()?;
+    let config = Config::load(&store)?;
+    let current = MountChoices::of_mount(&mount.listing, &options.dir);
+    let wanted = match defaults {
+        Defaults::Remembered => given.or(&current),
+        Defaults::Reset => given.clone(),
+    };
+    Ok(wanted.for_directory(&options.dir) == current
+        && options.store.as_ref().is_none_or(|wanted| *wanted == store)
+        && options.channel.as_ref().is_none_or(|wanted| *wanted == config.channel)
+        && options.max_size.is_none_or(|wanted| wanted == config.max_size))
+}
+
+/// The choices that were given, and the defaults for the rest.
+fn completed(
+    invocation: &Invocation,
+    options: &RecordingOptions,
+    given: &MountChoices,
+    defaults: Defaults,
+) -> Result<MountChoices> {
+    let dir = &options.dir;
+    let store = match &options.store {
+        Some(store) => Some(store.clone()),
+        None => registry::find(dir)?,
+    };
+    let alone = given.clone().for_directory(dir);
+    let Some(store) = store else { return Ok(alone) };
+    if defaults == Defaults::Reset {
+        return Ok(alone);
+    }
+    let choices = given.or(&MountChoices::remembered_in(&store)?).for_directory(dir);
+    if choices != alone {
+        invocation.notify(Notice::ChoicesRemembered(choices.clone()));
+    }
+    Ok(choices)
+}
+
+/// Clears a dead mount from `dir`, and refuses if any other mount is in the way.
+pub(super) fn make_way(invocation: &Invocation, dir: &Path) -> Result<()> {
+    mounts::clear(invocation, dir)?;
+    mounts::refuse_outer_mount(dir)?;
+    mounts::refuse_inner_mounts(dir)
+}
+
+pub(super) fn check_claims(invocation: &Invocation, dir: &Path, on_claims: OnClaims) -> Result<()> {
+    let claims = claims::in_directory(dir)?;
+    if claims.is_empty() {
+        return Ok(());
+    }
+    if on_claims == OnClaims::MountAnyway {
+        invocation.notify(Notice::ClaimsSplit(claims));
+        return Ok(());
+    }
+    let lines: String = claims.iter().map(|claim| format!("\n  {claim}")).collect();
+    let message =
+        format!("{} was not mounted, because locks and sockets do not reach across a mount:{lines}", text::path(dir));
+    Err(Error::of(ErrorKind::InUse, message).hint(
+        "end these programs, mount, and start them again; `everfs mount --force` goes ahead, and can corrupt a database",
+    ))
+}
+
+/// What is worth saying about a new mount of `dir`.
+fn advice(dir: &Path, choices: &MountChoices) -> Result<Vec<Notice>> {
+    let mut notices = Vec::new();
+    if choices.mountpoint.is_none() {
+        let programs = holders::beneath(dir)?;
+        if !programs.is_empty() {
+            notices.push(Notice::ProgramsBeneath(programs));
+        }
+    }
+    if !dir.join(".git").exists()
+        && let Some(top) = dir.parent().and_then(repository_top)
+    {
+        notices.push(Notice::PartOfRepository(top.into()));
+    }
+    Ok(notices)
+}
+
+/// Gives the notices of a mount that systemd has made, which would otherwise only reach its journal.
+pub(super) fn advise(invocation: &Invocation, dir: &Path) -> Result<()> {
+    let choices = MountChoices::remembered_in(&registry::store_for(dir)?)?;
+    for notice in advice(dir, &choices)? {
+        invocation.notify(notice);
+    }
+    Ok(())
+}
+
+/// Mounts `dir` as it was last time. A daemon repeats its command line when it is upgraded or
+/// restarted, so that has to be a `mount`. Its warnings and its error go to standard error.
+pub(super) fn in_child_process(dir: &Path) -> Result<()> {
+    std::env::set_current_dir("/")?;
+    let mut mount = Command::new(std::env::current_exe()?);
+    mount.arg("mount").arg(dir).stdin(Stdio::null()).stdout(Stdio::null());
+    if !mount.status()?.success() {
+        return Err(Error::new(format!("{} could not be mounted", text::path(dir))));
+    }
+    Ok(())
 }
 
 pub struct GitRequest {

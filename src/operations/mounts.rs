@@ -2,26 +2,37 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustix::io::Errno;
 
 use super::invocation::{Invocation, Notice};
-use super::processes;
 use crate::daemon::Client;
+use crate::os::mount_table::{self, Mounted};
+use crate::os::processes::{self, ProcessId};
+use crate::os::{paths, probe};
 use crate::record::{Location, RecordingRequest};
 use crate::{Context, Error, ErrorKind, Result, fuse, text};
+
+/// How long a mount may take over a look at a path, where the command must not hang.
+const PATH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// An everfs mount, whose daemon may have died.
 #[derive(Clone)]
 pub(super) struct Mount {
     pub mountpoint: PathBuf,
     pub client: Client,
+    pub listing: Mounted,
 }
 
 impl Mount {
     pub(super) fn all() -> Result<Vec<Self>> {
         let ours = fuse::mounts()?.into_iter().filter(|mount| mount.is_everfs);
-        Ok(ours.map(|mount| Self { mountpoint: mount.mountpoint, client: Client { socket: mount.source } }).collect())
+        Ok(ours.map(Self::listed_as).collect())
+    }
+
+    fn listed_as(listing: Mounted) -> Self {
+        Self { mountpoint: listing.mountpoint.clone(), client: Client::new(listing.source.clone()), listing }
     }
 
     /// The innermost mount that holds the absolute `path`.
@@ -44,11 +55,27 @@ impl Mount {
 
     /// The live mount that records into `store`.
     pub(super) fn recording_into(store: &Path) -> Result<Option<Self>> {
-        Ok(Self::all()?.into_iter().find(|mount| mount.store().is_ok_and(|its| its == store)))
+        let mounts = Self::all()?;
+        // Its daemon has the store's lock, which shows even if it is stuck, and spares asking the others.
+        let has_the_lock = |mount: &&Self| mount.daemon().is_some_and(|daemon| daemon.has_locked(store));
+        let says_so = |mount: &&Self| mount.impatient().store().is_ok_and(|its| its == store);
+        let mut unseen = mounts.iter().filter(|mount| mount.daemon().is_none());
+        Ok(mounts.iter().find(has_the_lock).or_else(|| unseen.find(says_so)).cloned())
     }
 
+    /// The same mount, whose requests fail unless the daemon answers within seconds.
+    pub(super) fn impatient(&self) -> Self {
+        Self { client: self.client.impatient(), ..self.clone() }
+    }
+
+    pub(super) fn daemon(&self) -> Option<ProcessId> {
+        ProcessId::of_daemon(&self.client.socket)
+    }
+
+    /// One that is merely stuck is not dead.
     pub(super) fn is_dead(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        let is_cut_off = || matches!(rustix::fs::statfs(&self.mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED));
+        self.daemon().is_none() && probe::within(PATH_PATIENCE, is_cut_off).unwrap_or(false)
     }
 
     /// Fails unless it is a live recording mount.
@@ -76,6 +103,25 @@ impl Mount {
     }
 }
 
+/// As [`Invocation::resolve_or_here`], but no symlink is followed in a mount that does not answer.
+pub(super) fn resolve_impatiently(invocation: &Invocation, path: Option<&Path>) -> Result<PathBuf> {
+    #[derive(serde::Serialize, serde::Deserialize)]
+    struct Resolved(#[serde(with = "text::any_path")] PathBuf);
+
+    if let Some(resolved) = probe::within(PATH_PATIENCE, || invocation.resolve_or_here(path).map(Resolved)) {
+        return Ok(resolved?.0);
+    }
+    let mounts = Mount::all()?;
+    let is_outside = |path: &Path| !mounts.iter().any(|mount| path.starts_with(&mount.mountpoint));
+    paths::resolve_where(&invocation.as_written(path), is_outside)
+}
+
+/// Where other filesystems are mounted inside `dir`.
+pub(super) fn inside(dir: &Path) -> Result<Vec<PathBuf>> {
+    let mountpoints = mount_table::mounts()?.into_iter().map(|mount| mount.mountpoint);
+    Ok(mountpoints.filter(|mountpoint| mountpoint.starts_with(dir) && mountpoint != dir).collect())
+}
+
 /// Clears what a killed daemon left at `mountpoint`, and refuses if a live mount is there.
 pub(super) fn clear(invocation: &Invocation, mountpoint: &Path) -> Result<()> {
     while let Some(mount) = Mount::holding(mountpoint)?.filter(|mount| mount.mountpoint == mountpoint) {
@@ -83,8 +129,13 @@ pub(super) fn clear(invocation: &Invocation, mountpoint: &Path) -> Result<()> {
             return Err(Error::of(ErrorKind::InUse, format!("{} is already mounted", text::path(mountpoint)))
                 .hint("`everfs status` describes the mount, and `everfs unmount` ends it"));
         }
+        // No path leads through a dead mount, so these cannot be kept, nor even unmounted first.
+        let cut_off = inside(mountpoint)?;
         fuse::unmount(mountpoint, true)?;
         invocation.notify(Notice::ClearedDeadMount(mountpoint.into()));
+        for inner in cut_off {
+            invocation.notify(Notice::InnerMountDetached(inner));
+        }
     }
     Ok(())
 }
@@ -102,11 +153,8 @@ pub(super) fn prepare_empty(invocation: &Invocation, mountpoint: &Path) -> Resul
 
 /// What another mount holds must not be taken for part of `dir`, and so be recorded or deleted.
 pub(super) fn refuse_inner_mounts(dir: &Path) -> Result<()> {
-    let mounts = fuse::mounts()?;
-    let Some(inner) = mounts.iter().find(|mount| mount.mountpoint.starts_with(dir) && mount.mountpoint != dir) else {
-        return Ok(());
-    };
-    let message = format!("{} holds another mount, at {}", text::path(dir), text::path(&inner.mountpoint));
+    let Some(inner) = inside(dir)?.into_iter().next() else { return Ok(()) };
+    let message = format!("{} holds another mount, at {}", text::path(dir), text::path(&inner));
     Err(Error::of(ErrorKind::Invalid, message).hint("mounts do not nest: unmount that one first"))
 }
 

@@ -1,5 +1,6 @@
 //! The recorded directory that an operation is about, and who does the work: its daemon, or this process.
 
+use std::cell::Cell;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -40,9 +41,21 @@ pub(super) struct Recorded {
     /// The top directory, as the operation's path led to it.
     pub top: PathBuf,
     pub mounting: Mounting,
+    /// Whether reading history still has to say that the directory may have moved on.
+    owes_warning: Cell<bool>,
 }
 
 impl Recorded {
+    fn new(invocation: &Invocation, store: PathBuf, top: PathBuf, mounting: Mounting) -> Self {
+        let owes_warning = Cell::new(!matches!(mounting, Mounting::Live(_)));
+        Self { invocation: invocation.clone(), store, top, mounting, owes_warning }
+    }
+
+    /// For an operation that does not present history as the directory's present state.
+    pub(super) fn waive_warning(&self) {
+        self.owes_warning.set(false);
+    }
+
     /// The one that the invocation stands in.
     pub(super) fn here(invocation: &Invocation) -> Result<Self> {
         Self::find(invocation, &invocation.here()?)
@@ -65,26 +78,25 @@ impl Recorded {
             // With `--mountpoint`, the directory is mounted somewhere else.
             let mount = if Store::open(&store).is_err() { Mount::recording_into(&store)? } else { None };
             let mounting = mount.map_or(Mounting::Unmounted, Mounting::Live);
-            return Ok(Some(Self { invocation: invocation.clone(), store, top: top.into(), mounting }));
+            return Ok(Some(Self::new(invocation, store, top.into(), mounting)));
         }
         Ok(None)
     }
 
     fn of_mount(invocation: &Invocation, mount: Mount) -> Result<Self> {
-        let invocation = invocation.clone();
         let top = mount.mountpoint.clone();
         if mount.is_dead() {
             let Some(store) = registry::find(&top)? else {
                 return Err(Error::of(ErrorKind::Daemon, format!("the daemon of {} has died", text::path(&top)))
                     .hint("mount it again, or run `everfs unmount`"));
             };
-            return Ok(Self { invocation, store, top, mounting: Mounting::Dead });
+            return Ok(Self::new(invocation, store, top, Mounting::Dead));
         }
         if mount.client.mode()? != Mode::Record {
             let message = format!("{} is a Git mount or a workspace, which has no recorded history", text::path(&top));
             return Err(Error::of(ErrorKind::Invalid, message));
         }
-        Ok(Self { invocation, store: mount.store()?, top, mounting: Mounting::Live(mount) })
+        Ok(Self::new(invocation, mount.store()?, top, Mounting::Live(mount)))
     }
 
     /// The one that holds an optional path argument, and that path within it. No argument means
@@ -137,6 +149,8 @@ impl Recorded {
             mounts::clear(&self.invocation, &self.top)?;
         }
         mounts::refuse_inner_mounts(&self.top)?;
+        // Opening it makes history agree with the directory.
+        self.waive_warning();
         Recording::offline(Pipeline::recover(store)?)
     }
 
@@ -197,6 +211,14 @@ impl Recorded {
 
     /// All that has been recorded so far.
     pub(super) fn history(&self) -> Result<History> {
+        let history = self.flushed_history()?;
+        if self.owes_warning.replace(false) {
+            self.invocation.notify(Notice::NotRecordingNow(self.top.clone()));
+        }
+        Ok(history)
+    }
+
+    fn flushed_history(&self) -> Result<History> {
         match self.ask_store(&RecordingRequest::Flush, Pipeline::flush) {
             Ok(()) => History::open(&self.store),
             Err(error) if error.is_disk_full() => {
@@ -208,6 +230,7 @@ impl Recorded {
     }
 
     pub(super) fn moment(&self, rev: &str) -> Result<Seq> {
+        self.waive_warning();
         Moments::of(&self.history()?).moment(rev)
     }
 }

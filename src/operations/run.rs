@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{BufRead, BufReader, PipeReader, PipeWriter, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::Pid;
@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
 use super::revert::PathChange;
+use super::{mount, mounts};
 use crate::history::Run;
 use crate::opcode::RunId;
 use crate::os::sys;
@@ -56,12 +57,16 @@ pub fn list(invocation: &Invocation) -> Result<Vec<Run>> {
 /// before this call, and afterwards the signals that would end this process are blocked.
 pub fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunReply> {
     let here = invocation.here()?;
+    // Or else this process would be among those beneath the mount.
+    std::env::set_current_dir("/")?;
     let recorded = mounted(invocation, &here)?;
     check_namespace(&recorded)?;
     let mountpoint = recorded.mount().map_or(&recorded.top, |mount| &mount.mountpoint);
     // By its path, because this process may have been inside the directory before the mount.
     let workdir: PathBuf = mountpoint.join(here.strip_prefix(&recorded.top).unwrap_or(&here)).components().collect();
-    std::env::set_current_dir("/")?;
+    for inner in mounts::inside(mountpoint)? {
+        invocation.notify(Notice::MountNotCovered(inner));
+    }
 
     let (reports, reporter) = std::io::pipe()?;
     if sys::fork()?.is_none() {
@@ -81,14 +86,9 @@ fn mounted(invocation: &Invocation, here: &Path) -> Result<Recorded> {
     let top = match Recorded::search(invocation, here)? {
         Some(recorded) if recorded.mount().is_some() => return Ok(recorded),
         Some(recorded) => recorded.top,
-        None => here.into(),
+        None => mount::directory_for_run(here)?,
     };
-    // A daemon repeats its command line when it is upgraded, so that has to be a `mount`.
-    let mut mount = Command::new(std::env::current_exe()?);
-    mount.arg("mount").arg(&top).stdin(Stdio::null()).stdout(Stdio::null());
-    if !mount.status()?.success() {
-        return Err(Error::new("the command was not run, because its directory could not be mounted"));
-    }
+    mount::in_child_process(&top).context(|| "the command was not run")?;
     invocation.notify(Notice::MountedForRun(top));
     Recorded::find(invocation, here)
 }

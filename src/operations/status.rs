@@ -1,19 +1,26 @@
 //! How a mount or a recorded directory is doing.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
+use rustix::io::Errno;
 use serde::Serialize;
 
 use super::invocation::Invocation;
-use super::mounts::Mount;
+use super::mounts::{self, Mount};
 use super::recorded::{Mounting, Recorded};
-use crate::Result;
 use crate::daemon::{DaemonStatus, Mode};
 use crate::git::GitStatus;
+use crate::os::holders::{self, Holder};
+use crate::os::processes::{ProcessId, Program};
 use crate::record::RecordingStatus;
+use crate::store::{Head, Store};
 use crate::workspace::WorkspaceStatus;
+use crate::{Error, ErrorKind, Result, json};
 
-/// It serialises to the JSON of `everfs status`.
+/// How long to wait for a command that has the store of an unmounted directory.
+const STORE_PATIENCE: Duration = Duration::from_secs(3);
+
 #[derive(Debug, Serialize)]
 #[serde(untagged)]
 pub enum Status {
@@ -21,6 +28,7 @@ pub enum Status {
     Git(DaemonStatus<GitStatus>),
     Workspace(DaemonStatus<WorkspaceStatus>),
     Unmounted(UnmountedStatus),
+    Unanswered(UnansweredStatus),
 }
 
 /// A recorded directory that has no daemon. The first fields stand where a daemon's would.
@@ -35,28 +43,79 @@ pub struct UnmountedStatus {
     details: RecordingStatus,
 }
 
-pub fn status(invocation: &Invocation, path: Option<&Path>) -> Result<Status> {
-    let path = invocation.resolve_or_here(path)?;
+/// A mount whose daemon gives no answer.
+#[derive(Debug, Serialize)]
+pub struct UnansweredStatus {
+    mounted: bool,
+    #[serde(flatten, with = "json::mountpoint")]
+    mountpoint: PathBuf,
+    pid: Option<ProcessId>,
+    #[serde(flatten, with = "json::log")]
+    log: PathBuf,
+    #[serde(skip)]
+    pub cause: Error,
+}
+
+/// It serialises to the JSON of `everfs status`.
+#[derive(Debug, Serialize)]
+pub struct StatusReply {
+    #[serde(flatten)]
+    pub status: Status,
+    /// The programs that work in a recorded directory itself, and not through its mount.
+    pub beneath: Vec<Program>,
+    /// What would keep the mount from ending.
+    pub holders: Vec<Holder>,
+}
+
+/// It answers within seconds, whatever state a daemon is in.
+pub fn status(invocation: &Invocation, path: Option<&Path>) -> Result<StatusReply> {
+    let path = mounts::resolve_impatiently(invocation, path)?;
     if let Some(mount) = Mount::live_holding(&path)? {
-        return of_mount(&mount);
+        return with_programs(&mount);
     }
     let recorded = Recorded::find(invocation, &path)?;
-    let warnings = match &recorded.mounting {
-        Mounting::Live(mount) => return of_mount(mount),
+    let mut warnings = match &recorded.mounting {
+        Mounting::Live(mount) => return with_programs(mount),
         Mounting::Dead => {
             vec!["its daemon has died and left a dead mount; `everfs mount` or `everfs unmount` clears it".into()]
         }
         Mounting::Unmounted => Vec::new(),
     };
-    let details = RecordingStatus { warnings, ..RecordingStatus::of_store(&recorded.store, recorded.history()?.seq)? };
-    Ok(Status::Unmounted(UnmountedStatus {
-        mode: Mode::Record,
-        mounted: false,
-        pid: None,
-        upgrades: 0,
-        restarts: 0,
-        details,
-    }))
+    recorded.waive_warning();
+    let is_in_use =
+        Store::open_patiently(&recorded.store, STORE_PATIENCE).is_err_and(|error| error.is(Errno::WOULDBLOCK));
+    let seq = if is_in_use {
+        if let Some(mount) = Mount::recording_into(&recorded.store)? {
+            return with_programs(&mount);
+        }
+        warnings.push("a command, or a daemon that is starting or ending, has the store, so seq may be behind".into());
+        Head::load(&recorded.store)?.seq
+    } else {
+        recorded.history()?.seq
+    };
+    let details = RecordingStatus { warnings, ..RecordingStatus::of_store(&recorded.store, seq)? };
+    let unmounted =
+        UnmountedStatus { mode: Mode::Record, mounted: false, pid: None, upgrades: 0, restarts: 0, details };
+    Ok(StatusReply { status: Status::Unmounted(unmounted), beneath: Vec::new(), holders: Vec::new() })
+}
+
+fn with_programs(mount: &Mount) -> Result<StatusReply> {
+    let status = match of_mount(&mount.impatient()) {
+        Err(cause) if cause.kind == ErrorKind::Daemon => Status::Unanswered(UnansweredStatus {
+            mounted: true,
+            mountpoint: mount.mountpoint.clone(),
+            pid: mount.daemon(),
+            log: mount.client.socket.with_extension("log"),
+            cause,
+        }),
+        answered => answered?,
+    };
+    let beneath = match &status {
+        Status::Recording(status) => holders::beneath(&status.details.dir)?,
+        Status::Unanswered(_) => holders::beneath(&mount.mountpoint)?,
+        Status::Git(_) | Status::Workspace(_) | Status::Unmounted(_) => Vec::new(),
+    };
+    Ok(StatusReply { status, beneath, holders: holders::of_mount(&mount.mountpoint)? })
 }
 
 fn of_mount(mount: &Mount) -> Result<Status> {

@@ -10,6 +10,11 @@ use crate::{Context, Error, Result};
 /// The absolute path without symlinks, as far as it can be followed. What cannot be, because it
 /// was deleted or lies in a dead mount, is kept as written.
 pub fn resolve(path: &Path) -> Result<PathBuf> {
+    resolve_where(path, |_| true)
+}
+
+/// As [`resolve`], but the only paths that are looked at are those that `may_touch` allows.
+pub fn resolve_where(path: &Path, may_touch: impl Fn(&Path) -> bool) -> Result<PathBuf> {
     let mut resolved = if path.is_absolute() { PathBuf::new() } else { current_dir()? };
     for component in path.components() {
         match component {
@@ -19,7 +24,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
             }
             other => {
                 resolved.push(other);
-                let is_symlink = resolved.read_link().is_ok();
+                let is_symlink = may_touch(&resolved) && resolved.read_link().is_ok();
                 if is_symlink {
                     resolved = resolved.canonicalize().unwrap_or(resolved);
                 }
@@ -68,6 +73,13 @@ pub fn data_home() -> Result<PathBuf> {
         return Err(Error::new("there is no home directory").hint("set XDG_DATA_HOME"));
     };
     resolve(&home.join(".local/share/everfs"))
+}
+
+/// `$XDG_CONFIG_HOME`, which holds the user's systemd units.
+pub fn config_home() -> Result<PathBuf> {
+    let usual = || Some(std::env::home_dir()?.join(".config"));
+    let home = absolute_path_in("XDG_CONFIG_HOME").or_else(usual);
+    home.ok_or_else(|| Error::new("there is no home directory").hint("set XDG_CONFIG_HOME"))
 }
 
 /// A short, readable name for `path` that no other path shares.

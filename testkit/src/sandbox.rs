@@ -79,6 +79,7 @@ impl Sandbox {
             .env("PATH", format!("{}:{}", self.path("bin").display(), search_path()))
             .env("SCRATCH", &self.root)
             .env("XDG_DATA_HOME", self.path("data"))
+            .env("XDG_CONFIG_HOME", self.path("config"))
             .env("XDG_RUNTIME_DIR", self.path("run"))
             .env("PIJUL_CONFIG_DIR", self.path("pijul-config"))
             .env("GIT_CONFIG_GLOBAL", "/dev/null")

@@ -60,6 +60,7 @@ fn a_damaged_chunk_is_never_served_and_repair_restores_it_from_the_file() {
     sandbox.sh("everfs -C d mark good; everfs unmount d");
     flip(&sandbox, "packs/00000000", |bytes| bytes.len() / 2);
     assert_output!(sandbox.everfs("-C d show f --at good").fails(), @"
+    warning: [SANDBOX]/d is not being recorded now, so history may be behind; `everfs mount` starts it
     error: the store is damaged: [SANDBOX]/data/everfs/d-[HASH]/packs/00000000 is missing, cut short or fails its checksum at byte [OFFSET]
     hint: the files in the directory are untouched; `everfs verify --repair` rebuilds what can be rebuilt
     ");
@@ -81,6 +82,7 @@ fn a_damaged_journal_is_reported_and_never_served() {
     sandbox.everfs("unmount d").succeeds();
     flip(&sandbox, "journal-0/00000000", find(b"needle"));
     assert_output!(sandbox.everfs("-C d show f").fails(), @"
+    warning: [SANDBOX]/d is not being recorded now, so history may be behind; `everfs mount` starts it
     error: the store is damaged: [SANDBOX]/data/everfs/d-[HASH]/journal-0/00000000 is missing, cut short or fails its checksum at byte [OFFSET]
     hint: the files in the directory are untouched; `everfs verify --repair` rebuilds what can be rebuilt
     ");

@@ -17,7 +17,7 @@ use rstest::rstest;
     "it lies in the mount at [SANDBOX]/d"
 )]
 #[case::mount_twice(
-    "mount d",
+    "mount d --allow-other",
     "[SANDBOX]/d is already mounted",
     "`everfs status` describes the mount, and `everfs unmount` ends it"
 )]

@@ -79,8 +79,6 @@ fn run_mounts_the_directory_and_passes_on_output_and_status(sandbox: Sandbox) {
     sandbox.sh("mkdir d; echo keep > d/f");
     let run = sandbox.dir("d").everfs("run -- sh -c").arg("rm f; echo out; exit 7").assert();
     assert_output!(run.stdout("out\n").exits_with(7), @r#"
-    warning: already inside the directory, and so beneath the mount: everfs ([PID])
-    hint: what they change is recorded only at the next sync; in a shell, enter it again with: cd "$PWD"
     recording [SANDBOX]/d
     everfs: run 1 changed 1 path; `everfs undo 1` takes it back
       delete    f

@@ -1,4 +1,4 @@
-//! How soon a mount can be used: start-up, the pause of an upgrade, a large blob and a new workspace.
+//! How soon a mount can be used: start-up, the pause of an upgrade, a large blob, a new workspace and a prompt.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -15,7 +15,7 @@ use crate::bench::workdir::Workdir;
 const MILLISECOND: f64 = 1000.0;
 
 pub fn benchmarks() -> Vec<Benchmark> {
-    vec![start(), upgrade(), blob(), workspace()]
+    vec![start(), upgrade(), blob(), workspace(), prompt()]
 }
 
 fn repository_of(trial: &Trial, files: u64) -> Result<String> {
@@ -60,6 +60,32 @@ fn start() -> Benchmark {
         .contender("long", |trial| time_starts(trial, 100_000))
         .row(Row::time("Git mount, command to first file, 1 commit", "short").at_most(15.0 * MILLISECOND))
         .row(Row::time("Git mount, command to first file, 100000 commits", "long").at_most(15.0 * MILLISECOND))
+}
+
+fn prompt() -> Benchmark {
+    /// Prints the microseconds that each of 101 prompts takes.
+    const PROMPTS: &str = r#"eval "$(everfs shell-init bash)"; cd "$1"
+        for _ in {0..100}; do
+            start=${EPOCHREALTIME/./}; eval "$PROMPT_COMMAND"; echo $((${EPOCHREALTIME/./} - start))
+        done"#;
+    fn time_prompts(trial: &mut Trial, series: &'static str, dir: &str) -> Result<()> {
+        for line in trial.dir.text(&["bash", "-c", PROMPTS, "bash", dir])?.lines() {
+            trial.record_time(series, Duration::from_micros(line.parse()?));
+        }
+        Ok(())
+    }
+    Benchmark::new("prompt")
+        .once()
+        .contender("everfs", |trial| {
+            trial.dir.run(&["mkdir", "-p", "mnt/src"])?;
+            // Without systemd it fails, with the directory enabled and mounted all the same.
+            trial.dir.run(&["sh", "-c", "everfs enable mnt; everfs list | grep 'mounted .*mnt  (enabled)'"])?;
+            time_prompts(trial, "inside", "mnt/src")?;
+            time_prompts(trial, "outside", ".")?;
+            trial.dir.run(&["everfs", "disable", "mnt"])
+        })
+        .row(Row::time("Prompt hook in bash, in an enabled mount", "inside").at_most(5.0 * MILLISECOND))
+        .row(Row::time("Prompt hook in bash, elsewhere", "outside").at_most(5.0 * MILLISECOND))
 }
 
 fn upgrade() -> Benchmark {
