@@ -7,7 +7,7 @@ ROOT := $(CURDIR)/packaging/as-root.sh
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # Cargo builds as the user; only the tests run as root, which some of their mounts need.
 CARGO_TEST := cargo --config 'target."cfg(unix)".runner = ["$(ROOT)"]' test --workspace --locked --no-fail-fast
-SCRIPTS := .ci/run $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh)
+SCRIPTS := .ci/run $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh src/cli/*/*.bash)
 HARNESS := $(TARGET)/debug/everfs-harness
 IMAGES := $(EVERFS_TOOLS)/images
 KERNELS := 6.1 6.12
@@ -18,7 +18,7 @@ COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose 
 
 .PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
-.PHONY: compat-test compat-fixtures
+.PHONY: login-test compat-test compat-fixtures
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -111,7 +111,18 @@ vm-images: ## Build the guest's disk and fetch its kernels
 	@$(SETUP) vm
 	@$(MAKE) -s $(IMAGES)/rootfs.img $(KERNELS:%=$(IMAGES)/%/initramfs)
 
-vm-test: tools vm-images ## Run the scenarios in QEMU on each kernel, once more as a user, and cut the power
+LOGIN := $(IMAGES)/login-$(firstword $(shell cksum vm/login-packages.txt))
+
+$(LOGIN).img:
+	@$(SETUP) vm
+	mkdir -p $(@D) && $(ROOT) vm/rootfs.sh $(LOGIN).tar $$(cat vm/login-packages.txt)
+	$(ROOT) vm/disk.sh $(LOGIN).tar $@
+
+login-test: tools $(LOGIN).img $(IMAGES)/6.12/initramfs ## Enable a directory under systemd in QEMU, reboot, log in and edit
+	@$(SETUP) vm
+	vm/login-test.sh $(TARGET)/debug/everfs $(LOGIN).img $(IMAGES)/6.12 target/harness/login
+
+vm-test: tools vm-images login-test ## Run the scenarios in QEMU on each kernel, once more as a user, and cut the power
 	set -e; for kernel in $(KERNELS); do $(HARNESS) vm --images $(IMAGES) --kernel $$kernel $(ARGS); done
 	$(HARNESS) vm --images $(IMAGES) --kernel 6.1 --user $(ARGS)
 	$(HARNESS) power-cut --images $(IMAGES) --cuts $(CUTS)
