@@ -8,6 +8,7 @@ use rustix::io::Errno;
 
 use super::invocation::{Invocation, Notice};
 use crate::daemon::Client;
+use crate::opcode::RunId;
 use crate::os::mount_table::{self, Mounted};
 use crate::os::processes::{self, ProcessId};
 use crate::os::{paths, probe};
@@ -156,6 +157,13 @@ pub(super) fn refuse_inner_mounts(dir: &Path) -> Result<()> {
     let Some(inner) = inside(dir)?.into_iter().next() else { return Ok(()) };
     let message = format!("{} holds another mount, at {}", text::path(dir), text::path(&inner));
     Err(Error::of(ErrorKind::Invalid, message).hint("mounts do not nest: unmount that one first"))
+}
+
+/// For an undo that finds nothing to do in `dir`: what the run did may lie in a mount inside it.
+pub(super) fn refuse_empty_undo(dir: &Path, run: RunId) -> Result<()> {
+    let Some(inner) = inside(dir)?.into_iter().next() else { return Ok(()) };
+    let message = format!("nothing was undone, and run {run} does not cover the mount at {}", text::path(&inner));
+    Err(Error::of(ErrorKind::Invalid, message).hint("what is changed in another mount has no history here"))
 }
 
 pub(super) fn refuse_outer_mount(dir: &Path) -> Result<()> {

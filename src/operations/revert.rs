@@ -141,6 +141,9 @@ pub fn undo(invocation: &Invocation, request: &UndoRequest) -> Result<Reverted> 
         return Err(Error::of(ErrorKind::Conflict, message)
             .hint("--force puts these back as they were before the run; history keeps what that overwrites"));
     }
+    if undo.plan.steps.is_empty() {
+        super::mounts::refuse_empty_undo(&recorded.top, run.id)?;
+    }
     for path in undo.moved_in {
         invocation.notify(Notice::MovedInStays(path));
     }

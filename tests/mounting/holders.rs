@@ -191,3 +191,13 @@ fn a_run_says_that_it_does_not_cover_a_mount_inside_and_reverts_leave_that_alone
     sandbox.sh("everfs -C r undo || true; test ! -e r/outer; everfs -C r restore --at before || true");
     assert_eq!(sandbox.sh("mountpoint -q r/.wt/a; cat r/.wt/a/{new,inner,README}"), "work\ntwo\n");
 }
+
+#[test]
+fn an_undo_does_not_claim_to_have_taken_back_what_was_done_in_a_mount_inside() {
+    let sandbox = recorded("mkdir inner");
+    sandbox.sh("mount -t tmpfs none d/inner; touch d/inner/f; everfs -C d run -- rm inner/f");
+    assert_output!(sandbox.everfs("-C d undo").fails(), @"
+    error: nothing was undone, and run 1 does not cover the mount at [SANDBOX]/d/inner
+    hint: what is changed in another mount has no history here
+    ");
+}
