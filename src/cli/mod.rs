@@ -91,8 +91,6 @@ enum Command {
     Upgrade(upgrade::Args),
     #[command(hide = true)]
     Generate(generate::Args),
-    #[command(hide = true)]
-    Prompt(shell_init::PromptArgs),
     #[command(name = CHECK_COMMAND, hide = true)]
     CheckUpgrade,
 }
@@ -105,7 +103,6 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Enable(args) => enable::run(invocation, &args),
         Command::Disable(args) => disable::run(invocation, &args),
         Command::ShellInit(args) => shell_init::run(&args),
-        Command::Prompt(args) => shell_init::before_prompt(&args),
         Command::List(args) => list::run(&args),
         Command::Status(args) => status::run(invocation, args),
         Command::Sync(args) => sync::run(invocation, args),
@@ -134,5 +131,8 @@ fn dispatch(cli: Cli) -> Result<()> {
 
 /// The whole `everfs` program.
 pub fn main() -> ExitCode {
+    if let Some(path) = shell_init::path_from_hook() {
+        return output::finish(shell_init::before_prompt(&path));
+    }
     output::finish(dispatch(Cli::parse()))
 }

@@ -1,4 +1,5 @@
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 
 use crate::Result;
 use crate::operations::prompt;
@@ -42,16 +43,19 @@ pub(super) fn run(args: &Args) -> Result<()> {
     super::output::write(script.as_bytes())
 }
 
-/// What the prompt hook calls
-#[derive(clap::Args)]
-pub(super) struct PromptArgs {
-    /// The shell's $PWD
-    path: PathBuf,
+/// The shell's `$PWD`, if the command line is the hooks' `everfs prompt -- PWD`. It is read by hand,
+/// because setting up the parser of every command would be much of a prompt's time.
+pub(super) fn path_from_hook() -> Option<PathBuf> {
+    let words: Vec<OsString> = std::env::args_os().collect();
+    match &words[..] {
+        [_, command, dashes, path] if command == "prompt" && dashes == "--" => Some(path.into()),
+        _ => None,
+    }
 }
 
 /// The hook shows what this prints whenever that differs from the time before.
-pub(super) fn before_prompt(args: &PromptArgs) -> Result<()> {
-    let advice = prompt::advise(&args.path);
+pub(super) fn before_prompt(path: &Path) -> Result<()> {
+    let advice = prompt::advise(path);
     if let Some(dir) = advice.unrecorded {
         out!("everfs: {dir} is enabled, but is not being recorded; `everfs mount --all` starts it")?;
     }
