@@ -21,7 +21,7 @@ pub const PIECE: usize = 1 << 20;
 const LONGEST_PATH: usize = 4000;
 /// Set in a node id that is a hash, and in none that is an inode number. The top bit stays clear
 /// for other shells.
-const HASHED: u64 = 1 << 62;
+pub const HASHED: u64 = 1 << 62;
 
 pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 /// The system gives every new file a label of its own, so this is neither recorded nor restored.
@@ -245,12 +245,17 @@ impl Root {
     /// What the directory at `path` holds, by name.
     pub fn list(&self, path: &RelPath) -> Result<BTreeMap<Vec<u8>, Stat>> {
         let dir = self.open_at(path, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        self.list_opened(&dir)
+    }
+
+    /// As [`Self::list`], for a directory that has just been opened for reading.
+    pub fn list_opened(&self, dir: &OwnedFd) -> Result<BTreeMap<Vec<u8>, Stat>> {
         let mut found = BTreeMap::new();
-        read_dir(&dir, 0, |name, _| {
+        read_dir(dir, 0, |name, _| {
             if matches!(name, b"." | b"..") {
                 return Ok(true);
             }
-            if let Some(stat) = optional(self.stat_at(&dir, name))? {
+            if let Some(stat) = optional(self.stat_at(dir, name))? {
                 found.insert(name.to_vec(), stat);
             }
             Ok(true)
@@ -358,6 +363,11 @@ pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
     }
     data.truncate(length);
     Ok(data)
+}
+
+/// Writes at the file's end, in one step with finding it. Returns how much was written.
+pub fn append(fd: &impl AsFd, data: &[u8]) -> Result<usize> {
+    rustix::io::pwritev2(fd, &[std::io::IoSlice::new(data)], 0, rustix::io::ReadWriteFlags::APPEND)
 }
 
 /// Where the next data or hole starts. `None` past the last.

@@ -7,7 +7,8 @@ use super::operation::{Content, Operation};
 use super::path::RelPath;
 use crate::time::Time;
 
-/// Who caused a record. Changes that no request caused have pid 0 and a name in brackets.
+/// Who caused a record. Changes that no request caused have pid 0, and a name in brackets or that of
+/// a program beneath the mount.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Process {
     pub pid: u32,

@@ -7,6 +7,7 @@ pub mod holders;
 pub mod mirror;
 pub mod mount_table;
 mod namespaces;
+pub(crate) mod notify;
 pub mod paths;
 pub mod probe;
 pub mod processes;

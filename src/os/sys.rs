@@ -131,6 +131,54 @@ pub fn fork() -> io::Result<Option<Pid>> {
     }
 }
 
+fn last_errno() -> Errno {
+    Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)
+}
+
+pub fn fanotify_init(flags: libc::c_uint) -> Result<OwnedFd, Errno> {
+    // SAFETY: it takes no pointer.
+    let raw = unsafe { libc::fanotify_init(flags, libc::O_RDONLY as libc::c_uint) };
+    if raw < 0 {
+        return Err(last_errno());
+    }
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    Ok(unsafe { OwnedFd::from_raw_fd(raw) })
+}
+
+/// `dir` may have been opened with `O_PATH`.
+pub fn fanotify_mark_dir(queue: BorrowedFd<'_>, events: u64, dir: BorrowedFd<'_>) -> Result<(), Errno> {
+    // SAFETY: both descriptors are open, and the path ends in a NUL.
+    let status =
+        unsafe { libc::fanotify_mark(queue.as_raw_fd(), libc::FAN_MARK_ADD, events, dir.as_raw_fd(), c".".as_ptr()) };
+    if status < 0 { Err(last_errno()) } else { Ok(()) }
+}
+
+/// The bytes of the `file_handle` by which fanotify names a file.
+pub fn file_handle(file: BorrowedFd<'_>) -> Result<Vec<u8>, Errno> {
+    const ROOM: usize = 128;
+    /// Since Linux 6.5, it gives a handle also on a disk that cannot be exported.
+    const AT_HANDLE_FID: libc::c_int = 0x200;
+    #[repr(C)]
+    struct FileHandle {
+        length: u32,
+        kind: i32,
+        bytes: [u8; ROOM],
+    }
+    for flags in [libc::AT_EMPTY_PATH | AT_HANDLE_FID, libc::AT_EMPTY_PATH] {
+        let mut handle = FileHandle { length: ROOM as u32, kind: 0, bytes: [0; ROOM] };
+        let mut mount: libc::c_int = 0;
+        // SAFETY: the path ends in a NUL, and `handle` has the room that its `length` states.
+        let status = unsafe {
+            libc::syscall(libc::SYS_name_to_handle_at, file.as_raw_fd(), c"".as_ptr(), &mut handle, &mut mount, flags)
+        };
+        if status == 0 {
+            let bytes = handle.bytes.get(..handle.length as usize).ok_or(Errno::OVERFLOW)?;
+            return Ok([&handle.length.to_ne_bytes(), &handle.kind.to_ne_bytes(), bytes].concat());
+        }
+    }
+    Err(last_errno())
+}
+
 /// Makes glibc shrink the end of each thread's heap. Left alone, these limits grow to the size of a
 /// FUSE buffer, and every thread keeps up to 32 MB that it has freed.
 pub fn limit_kept_memory() {

@@ -92,6 +92,7 @@ impl Passthrough {
         let attrs = self.introduce(Some(slot), &stat);
         if matches!(what, Creation::File) {
             self.nodes.lock().keep(stat.node, Handle::new(fd, Access::Write));
+            self.release_if_program(&stat);
         }
         Ok(attrs)
     }

@@ -44,22 +44,33 @@ impl Passthrough {
             self.drop_privileges(caller, &mut node)?;
         }
         // If the file grew or shrank behind the kernel's back, its end is not where it thinks.
-        let means_the_end = mode.append && self.nodes.lock().get(id).is_some_and(|node| node.told_size == asked_offset);
+        let means_the_end = mode.append && self.may_be_the_end(&node.stat, asked_offset);
         let offset = if means_the_end { node.stat.size } else { asked_offset };
 
         let mut written = 0;
         self.edit(caller, &mut node, Edit::Write { offset, data }, |fd| {
-            written = rustix::io::pwrite(fd, data, offset)?;
+            // A program beneath the mount may be appending too.
+            written = if means_the_end { beneath::append(fd, data)? } else { rustix::io::pwrite(fd, data, offset)? };
             Ok(Edit::Write { offset, data: &data[..written] })
         })?;
 
         if let Some(node) = self.nodes.lock().get(id) {
             node.told_size = node.told_size.max(asked_offset + written as u64);
         }
-        if offset != asked_offset {
+        let has_grown_elsewhere = means_the_end && node.stat.size != offset + written as u64;
+        if offset != asked_offset || has_grown_elsewhere {
             self.invalidations.push(Stale::Node(id));
         }
         Ok(written)
+    }
+
+    /// A file that is open for appending is written elsewhere only with `RWF_NOAPPEND`, which the kernel does not pass
+    /// on. That can be told only while the kernel's idea of the end is certain.
+    fn may_be_the_end(&self, stat: &Stat, offset: u64) -> bool {
+        let mut nodes = self.nodes.lock();
+        let Some(node) = nodes.get(stat.node) else { return true };
+        node.is_shared |= node.told_size != stat.size;
+        node.is_shared || node.told_size == offset
     }
 
     pub(super) fn change_attrs(&self, caller: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
@@ -175,6 +186,7 @@ impl Passthrough {
 
         let outcome = apply(&fd);
         let stat = self.root.stat_of(&fd)?;
+        self.release_if_program(&stat);
         let to_report = match outcome {
             Ok(made) => Some(made),
             Err(_) => trace_of_failure(edit, &node.stat, &stat),

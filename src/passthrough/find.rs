@@ -85,8 +85,13 @@ impl Passthrough {
         let mut nodes = self.nodes.lock();
         let node = nodes.get(id).ok_or(FsError::Stale)?;
         let (parent, name) = node.names.last().cloned().ok_or(FsError::Stale)?;
-        nodes.remove_name(id, Slot { parent, name: &name }, None);
-        self.invalidations.push(Stale::Entry(parent, name.into_vec()));
+        let slot = Slot { parent, name: &name };
+        nodes.remove_name(id, slot, None);
+        drop(nodes);
+        // The kernel may have looked the name up again by itself.
+        if !self.stat_of_slot(slot).is_some_and(|there| self.is_known_as(slot, &there)) {
+            self.invalidations.push(Stale::Entry(parent, name.into_vec()));
+        }
         Ok(())
     }
 

@@ -2,40 +2,89 @@
 //! what changed behind its back.
 
 use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
 
 use super::Passthrough;
-use super::nodes::LastSeen;
+use super::nodes::{Access, LastSeen};
 use crate::beneath::Stat;
-use crate::opcode::RelPath;
-use crate::shell::{Attrs, NodeId, Slot, Stale};
+use crate::shell::{Attrs, Kind, NodeId, Slot, Stale};
+
+/// Ample time for the kernel to take in an answer.
+const ANSWER_TIME: Duration = Duration::from_millis(200);
+
+/// If the root is invalidated while its first attributes are on their way, the kernel discards them, and that caller is
+/// denied access.
+pub(super) enum RootAccess {
+    NotAsked,
+    Answered(Instant),
+    Established,
+}
 
 impl Passthrough {
+    /// The kernel knows nothing of this mount yet.
+    pub fn expect_first_access(&self) {
+        *self.root_access.lock() = RootAccess::NotAsked;
+    }
+
     /// Has the kernel drop what it has cached about nodes that were changed behind its back.
     pub fn revalidate(&self) {
         let ids = self.nodes.lock().ids();
         for node in ids {
             let _naming = self.naming.read();
             // Finding a node invalidates it if it has changed, and its names if they are gone.
-            let _ = self.find(node);
+            if let Ok(found) = self.find(node) {
+                self.show_if_dir(&found.stat);
+            }
         }
     }
 
-    /// Has the kernel drop what it has cached about `path`.
-    pub fn invalidate_path(&self, path: &RelPath) {
-        let Some(parent) = self.known_node_at(&path.parent()) else { return };
-        let node = self.known_node_at(path).unwrap_or(parent);
+    /// Has the kernel drop a node's attributes and content.
+    pub(super) fn invalidate_node(&self, node: NodeId) {
+        if node == NodeId::ROOT {
+            match *self.root_access.lock() {
+                RootAccess::NotAsked => return,
+                RootAccess::Answered(at) if at.elapsed() < ANSWER_TIME => return,
+                _ => {}
+            }
+        }
         self.invalidations.push(Stale::Node(node));
-        self.invalidations.push(Stale::Entry(parent, path.name().to_vec()));
     }
 
-    /// What is at `path`, if the kernel knows of it.
-    fn known_node_at(&self, path: &RelPath) -> Option<NodeId> {
-        let Ok(Some(stat)) = self.root.stat(path) else { return None };
-        let is_known = self.nodes.lock().get(stat.node).is_some();
-        is_known.then_some(stat.node)
+    /// The kernel looks into the root only once it has its attributes.
+    pub(super) fn note_access_in(&self, dir: NodeId) {
+        if dir == NodeId::ROOT {
+            *self.root_access.lock() = RootAccess::Established;
+        }
     }
 
-    pub(super) fn to_attrs(&self, stat: &Stat) -> Attrs {
+    fn note_root_told(&self) {
+        let mut access = self.root_access.lock();
+        if matches!(*access, RootAccess::NotAsked) {
+            *access = RootAccess::Answered(Instant::now());
+        }
+    }
+
+    fn show_if_dir(&self, stat: &Stat) {
+        if stat.kind == Kind::Dir {
+            self.observer.shows_dir(stat, &|| self.root.dir(&self.path(stat.node).ok()?).ok());
+        }
+    }
+
+    /// Linux refuses to run a file that is open for writing, and the daemon is not told when a program closes it.
+    pub(super) fn release_if_program(&self, stat: &Stat) {
+        if stat.kind != Kind::File || stat.mode & 0o111 == 0 {
+            return;
+        }
+        let mut nodes = self.nodes.lock();
+        if nodes.handle(stat.node).is_some_and(|held| held.access == Access::Write) {
+            nodes.close(stat.node);
+        }
+    }
+
+    /// `slot` is the name by which the kernel reaches the node.
+    pub(super) fn to_attrs(&self, slot: Option<Slot<'_>>, stat: &Stat) -> Attrs {
+        let is_contested = stat.kind == Kind::File && slot.is_some_and(|slot| self.contested.lock().has(slot));
+        let ttl = if is_contested { Duration::ZERO } else { self.ttl };
         Attrs {
             node: stat.node,
             generation: stat.generation,
@@ -50,32 +99,40 @@ impl Passthrough {
             atime: stat.atime,
             mtime: stat.mtime,
             ctime: stat.ctime,
-            attr_ttl: self.ttl,
-            entry_ttl: self.ttl,
+            attr_ttl: ttl,
+            entry_ttl: ttl,
         }
     }
 
     /// The attributes of a node for the kernel, which thereby learns its size.
     pub(super) fn tell(&self, stat: &Stat) -> Attrs {
-        if let Some(node) = self.nodes.lock().get(stat.node) {
-            node.told_size = stat.size;
+        if stat.node == NodeId::ROOT {
+            self.note_root_told();
         }
-        self.to_attrs(stat)
+        let mut nodes = self.nodes.lock();
+        let Some(node) = nodes.get(stat.node) else { return self.to_attrs(None, stat) };
+        node.told_size = stat.size;
+        self.to_attrs(node.names.last().map(|(parent, name)| Slot { parent: *parent, name }), stat)
     }
 
     /// As [`Self::tell`], when the kernel also gains a reference.
     pub(super) fn introduce(&self, slot: Option<Slot<'_>>, stat: &Stat) -> Attrs {
         self.nodes.lock().reference(slot, stat);
+        self.show_if_dir(stat);
         self.notice(stat);
         self.tell(stat)
     }
 
-    /// Drops the kernel's cache of content that changed behind its back.
-    pub(super) fn notice(&self, stat: &Stat) {
+    /// Drops the kernel's cache of content that changed behind its back. Returns whether it has.
+    pub(super) fn notice(&self, stat: &Stat) -> bool {
         let has_changed = self.remember(stat);
         if has_changed {
-            self.invalidations.push(Stale::Node(stat.node));
+            if let Some(node) = self.nodes.lock().get(stat.node) {
+                node.is_shared = true;
+            }
+            self.invalidate_node(stat.node);
         }
+        has_changed
     }
 
     /// Returns whether the node differs from how it was last seen.
@@ -83,9 +140,15 @@ impl Passthrough {
         let now = LastSeen::of(stat);
         let mut nodes = self.nodes.lock();
         let Some(node) = nodes.get(stat.node) else { return false };
-        let has_changed = node.seen != now;
+        let has_changed = node.seen != now || node.seen_ctime.is_some_and(|ctime| ctime != stat.ctime);
         node.seen = now;
+        node.seen_ctime = Some(stat.ctime);
         has_changed
+    }
+
+    pub(super) fn remember_moved(&self, before: &Stat, after: &Stat) {
+        self.notice(before);
+        self.remember(after);
     }
 
     /// The daemon's own change to a directory is none behind the kernel's back.

@@ -1,6 +1,7 @@
 //! A shell that passes everything on to a real directory, and tells an observer what changed.
 
 mod closer;
+mod contested;
 mod create;
 mod edits;
 mod find;
@@ -10,6 +11,7 @@ mod nodes;
 mod observer;
 mod recover;
 mod shell;
+mod suspects;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,8 +20,12 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use rustix::io::Errno;
 
 use closer::Closer;
+use contested::ContestedNames;
 pub use nodes::{Nodes, SavedNodes};
 pub use observer::{Change, Edit, Found, FsObserver};
+
+use kernel_cache::RootAccess;
+pub use suspects::{SuspectName, Suspicion};
 
 use crate::beneath::{Root, Stat};
 use crate::shell::{Caller, FsError, FsResult, Invalidations};
@@ -40,6 +46,8 @@ pub struct Passthrough {
     naming: RwLock<()>,
     nodes: Mutex<Nodes>,
     closer: Arc<Closer>,
+    root_access: Mutex<RootAccess>,
+    contested: Mutex<ContestedNames>,
 }
 
 impl Passthrough {
@@ -55,6 +63,8 @@ impl Passthrough {
             naming: RwLock::default(),
             nodes: Mutex::new(Nodes::new()),
             closer: Closer::new(),
+            contested: Mutex::new(ContestedNames::new()),
+            root_access: Mutex::new(RootAccess::Established),
         };
         // Or the root would seem changed, and invalidating it makes the kernel discard its first
         // attributes, without which nobody but root has any access.

@@ -33,8 +33,11 @@ impl Passthrough {
         rustix::fs::linkat(rustix::fs::CWD, paths::of_fd(&fd), &dir, slot.name, AtFlags::SYMLINK_FOLLOW)?;
         let stat = self.root.stat_of(&fd)?;
         self.remember_dir(&dir);
+        self.remember(&stat);
         self.report(caller, &change, &stat)?;
-        Ok(self.introduce(Some(slot), &stat))
+        let attrs = self.introduce(Some(slot), &stat);
+        self.release_if_program(&stat);
+        Ok(attrs)
     }
 
     pub(super) fn remove(&self, caller: Caller, slot: Slot<'_>, flags: AtFlags) -> FsResult<()> {
@@ -90,6 +93,8 @@ impl Passthrough {
             self.remember_dir(&target.dir);
         }
         let stat = self.root.stat_at(&target.dir, to.name)?;
+        // Moving it has changed its ctime, which is no reason to drop its content from the cache.
+        self.remember_moved(&moved, &stat);
         self.report(caller, &change, &stat)
     }
 

@@ -76,6 +76,12 @@ pub struct KernelNode {
     pub seen: LastSeen,
     /// Where the kernel believes the file to end.
     pub told_size: u64,
+    /// It shows new content under an old size and mtime. The state of an upgrade has no room for it.
+    #[serde(skip)]
+    pub seen_ctime: Option<Time>,
+    /// It has been seen to change behind the kernel's back.
+    #[serde(skip)]
+    pub is_shared: bool,
 }
 
 impl KernelNode {
@@ -83,7 +89,7 @@ impl KernelNode {
         Self { generation: stat.generation, seen: LastSeen::of(stat), ..Self::default() }
     }
 
-    fn index_of_name(&self, slot: Slot<'_>) -> Option<usize> {
+    pub(super) fn index_of_name(&self, slot: Slot<'_>) -> Option<usize> {
         self.names.iter().position(|(parent, name)| *parent == slot.parent && name.as_slice() == slot.name)
     }
 
@@ -209,6 +215,19 @@ impl Nodes {
 
     pub fn ids(&self) -> Vec<NodeId> {
         self.nodes.keys().copied().collect()
+    }
+
+    /// The nodes that have one of the wanted names, each with that name's directory and the name.
+    pub(super) fn holders(&self, is_wanted: impl Fn(Slot<'_>) -> bool) -> Vec<(NodeId, NodeId, Name)> {
+        let mut holders = Vec::new();
+        for (&id, node) in self.nodes.iter() {
+            for (parent, name) in &node.names {
+                if is_wanted(Slot { parent: *parent, name }) {
+                    holders.push((id, *parent, name.clone()));
+                }
+            }
+        }
+        holders
     }
 
     /// The directory in which the node was last reached.

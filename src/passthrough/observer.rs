@@ -1,5 +1,7 @@
 //! How the passthrough tells someone what it changes.
 
+use std::os::fd::OwnedFd;
+
 use crate::beneath::Stat;
 use crate::opcode::RelPath;
 use crate::shell::{Caller, FsResult};
@@ -86,6 +88,9 @@ pub trait FsObserver: Send + Sync {
 
     /// The change succeeded, and left its node as `stat`. The caller has not been answered yet.
     fn after(&self, caller: Caller, change: &Change<'_>, stat: &Stat) -> FsResult<()>;
+
+    /// The kernel may from now on cache what this directory holds. It is also called while no change is being made.
+    fn shows_dir(&self, stat: &Stat, open: &dyn Fn() -> Option<OwnedFd>);
 
     /// A program has called `fsync`.
     fn sync(&self) -> FsResult<()>;

@@ -22,6 +22,7 @@ fn dot_attrs(dir: NodeId) -> Attrs {
 impl Shell for Passthrough {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         let _naming = self.naming.read();
+        self.note_access_in(slot.parent);
         let dir = self.locate(slot)?.dir;
         let Some(stat) = beneath::optional(self.root.stat_at(&dir, slot.name))? else { return Ok(None) };
         Ok(Some(self.introduce(Some(slot), &stat)))
@@ -36,6 +37,7 @@ impl Shell for Passthrough {
     /// Offsets are those of the disk, so a listing needs no state and survives an upgrade.
     fn enumerate(&self, node: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
         let _naming = self.naming.read();
+        self.note_access_in(node);
         let path = self.path(node)?;
         let opened = self.root.open_at(&path, OFlags::RDONLY | OFlags::DIRECTORY);
         let dir = beneath::optional(opened)?.ok_or(FsError::Stale)?;
@@ -51,9 +53,10 @@ impl Shell for Passthrough {
                 // It has gone since the directory was read. On to the next.
                 return Ok(true);
             };
-            let taken = sink(DirEntry { name, attrs: self.to_attrs(&stat), next });
+            let slot = Some(Slot { parent: node, name });
+            let taken = sink(DirEntry { name, attrs: self.to_attrs(slot, &stat), next });
             if taken {
-                self.introduce(Some(Slot { parent: node, name }), &stat);
+                self.introduce(slot, &stat);
             }
             Ok(taken)
         })?;

@@ -22,6 +22,9 @@ impl Recording {
         self.spawn("journal-sync", Self::keep_durable)?;
         self.spawn("settle", Self::keep_settled)?;
         self.spawn("pijul", Self::keep_exported)?;
+        self.watch.turn_on();
+        self.spawn("watch", Self::keep_listening)?;
+        self.spawn("follow", Self::keep_following)?;
         // The previous process may have left work undone.
         self.pipeline.raw.sync_due.ring();
         self.pipeline.raw.settle_due.ring();

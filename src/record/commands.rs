@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Recording, store_commands};
+use super::{Recording, Search, store_commands};
 use crate::history::check_mark_name;
 use crate::maintain::{Forgotten, Pruned, Verdict, VerifyMode};
 use crate::opcode::{Event, Process, RelPath, RunId, Seq};
@@ -13,12 +13,17 @@ use crate::{Error, ErrorKind, Result, text};
 impl Recording {
     /// Records what bypassed the mount, ends every save, and settles. Returns the seq.
     pub fn checkpoint(&self) -> Result<Seq> {
-        self.checkpoint_by_present_rules(Event::Boundary)
+        self.by_present_rules(|| self.checkpoint_with(Event::Boundary))
     }
 
-    fn checkpoint_by_present_rules(&self, event: Event) -> Result<Seq> {
+    /// As [`Self::checkpoint`], but it trusts no watch, and fails if a file beneath the mount does not rest.
+    pub(super) fn checkpoint_by_scan(&self) -> Result<Seq> {
+        self.by_present_rules(|| self.whole_checkpoint_with(Search::WholeTree, &Event::Boundary))
+    }
+
+    fn by_present_rules(&self, checkpoint: impl FnOnce() -> Result<Seq>) -> Result<Seq> {
         self.observer.recorder.lock().follow_runs();
-        let seq = self.checkpoint_with(event)?;
+        let seq = checkpoint()?;
         if self.pipeline.store.config().git_rules_since.is_none() {
             // A full disk must not stop a command. History's view of the rules stays careful meanwhile.
             let _ = self.pipeline.store.configure(|config| config.git_rules_since = Some(seq));
@@ -35,7 +40,7 @@ impl Recording {
             return Err(Error::of(ErrorKind::Conflict, message)
                 .hint("choose another name, or remove it with `everfs mark --delete`"));
         }
-        self.checkpoint_by_present_rules(Event::Mark(name.into()))
+        self.by_present_rules(|| self.whole_checkpoint_with(self.cheapest_search(), &Event::Mark(name.into())))
     }
 
     /// `leader` is the process that will start the command, by its id in the daemon's pid namespace.

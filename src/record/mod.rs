@@ -9,9 +9,11 @@ mod recover;
 mod service;
 mod shell;
 pub mod store_commands;
+mod watch;
+mod watching;
 
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
@@ -20,6 +22,8 @@ pub use protocol::{Location, RecordingRequest, RecordingStatus};
 pub use recorder::RUN_LEADER;
 use recorder::{Memory, Observer, Pass, Recorder};
 use shell::LiveAndPast;
+use watch::Watch;
+use watching::NOT_RECORDED;
 
 use crate::beneath::Root;
 use crate::history::past::{self, Past};
@@ -28,7 +32,18 @@ use crate::opcode::{Event, Process, Seq};
 use crate::os::mirror::Mirror;
 use crate::passthrough::Passthrough;
 use crate::shell::{Invalidations, Stale};
-use crate::{Context, Result};
+use crate::{Context, Error, ErrorKind, Result};
+
+/// How long `mark` and `sync` wait for a file beneath the mount to rest, so that it can be read.
+const REST_PATIENCE: Duration = Duration::from_secs(10);
+
+/// How a checkpoint finds what bypassed the mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Search {
+    /// By the dirty set and the short list, if the watch can be relied on.
+    Watched,
+    WholeTree,
+}
 
 /// A directory with its store. It works mounted or not.
 pub struct Recording {
@@ -44,6 +59,11 @@ pub struct Recording {
     editing: Mutex<()>,
     /// Set once it is mounted.
     mirror: OnceLock<Mirror>,
+    watch: Arc<Watch>,
+    /// Held while the watch's thread records.
+    following: Mutex<()>,
+    /// Held from taking what the watch has reported until the kernel's cache of it is queued to be dropped.
+    refreshing: Mutex<()>,
 }
 
 impl Recording {
@@ -58,8 +78,9 @@ impl Recording {
         let root = Arc::new(root);
         let invalidations = Invalidations::default();
         let defaults = pipeline.store.config().default_ignores;
-        let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), memory, defaults));
-        let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone() });
+        let watch = Arc::new(Watch::new(root.clone()));
+        let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), watch.clone(), memory, defaults));
+        let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone(), watch: watch.clone() });
         let flushed = pipeline.clone();
         let shell = Arc::new(LiveAndPast {
             live: Passthrough::new(root.clone(), observer.clone(), invalidations.clone(), ttl),
@@ -75,6 +96,9 @@ impl Recording {
             working: RwLock::default(),
             editing: Mutex::default(),
             mirror: OnceLock::new(),
+            watch,
+            following: Mutex::default(),
+            refreshing: Mutex::default(),
         }
     }
 
@@ -83,37 +107,93 @@ impl Recording {
         self.shell.live.exclusively(|| work(&mut self.observer.recorder.lock()))
     }
 
-    /// Records whatever bypassed the mount, then `event`, with no change in between. Returns its seq.
-    /// What is found is put down to the process named `finder`.
+    /// Scans for whatever bypassed the mount, and records it and then `event`, with no change in between. Returns its
+    /// seq. What is found is put down to the process named `finder`.
     fn catch_up(&self, finder: &str, event: Event, on_path: &dyn Fn(usize)) -> Result<Seq> {
+        self.catch_up_then(Search::WholeTree, finder, on_path, |recorder| recorder.note(&Process::default(), event))
+    }
+
+    /// Records whatever bypassed the mount and runs `finish`, with no change in between.
+    fn catch_up_then<T>(
+        &self,
+        search: Search,
+        finder: &str,
+        on_path: &dyn Fn(usize),
+        finish: impl FnOnce(&mut Recorder) -> Result<T>,
+    ) -> Result<T> {
         // Most of a backlog is settled before writers are held up.
         let _ = self.pipeline.flush();
-        let seq = self.between_changes(|recorder| {
-            let history = self.pipeline.flush().and_then(|()| self.pipeline.history()).ok();
-            let process = Process::none(finder);
-            recorder.aligner.align_all(&Pass { process: &process, history: history.as_ref(), on_path })?;
-            recorder.note(&Process::default(), event)
+        let mapped = watch::mapped_files(&self.root);
+        let finished = self.between_changes(|recorder| {
+            recorder.aligner.doubt_mapped_files(mapped);
+            self.record_all_dirty(recorder)?;
+            if search == Search::Watched && recorder.aligner.can_rely_on_watch() {
+                self.check_short_list(recorder)?;
+            }
+            if search == Search::WholeTree || !recorder.aligner.can_rely_on_watch() {
+                let history = self.settled_history();
+                let process = Process::none(finder);
+                recorder.aligner.align_all(&Pass { process: &process, history: history.as_ref(), on_path })?;
+            }
+            finish(recorder)
         });
+        self.refresh_suspects();
         self.refresh_kernel();
-        let seq = self.pipeline.track("a change behind the mount's back is not recorded", seq)?;
+        let finished = self.pipeline.track(NOT_RECORDED, finished)?;
         self.pipeline.raw.sync()?;
+        Ok(finished)
+    }
+
+    /// Catches up for a command and records `event`, after which the mount shows what the disk has. A file that does not
+    /// rest is left behind, and `status` names it.
+    fn checkpoint_with(&self, event: Event) -> Result<Seq> {
+        let search = self.cheapest_search();
+        let note = |recorder: &mut Recorder| recorder.note(&Process::default(), event);
+        let seq = self.catch_up_then(search, Process::OUTSIDE, &|_| (), note)?;
+        self.show_disk(search)?;
         Ok(seq)
     }
 
-    /// As [`Self::catch_up`] for a command, after which the mount shows what the disk has.
-    fn checkpoint_with(&self, event: Event) -> Result<Seq> {
-        let seq = self.catch_up(Process::OUTSIDE, event, &|_| ())?;
-        self.shell.live.revalidate();
+    /// As [`Self::checkpoint_with`], but `event` is recorded only at a moment when history has every file.
+    fn whole_checkpoint_with(&self, search: Search, event: &Event) -> Result<Seq> {
+        let began = Instant::now();
+        loop {
+            let attempt = Instant::now();
+            let noted =
+                self.catch_up_then(search, Process::OUTSIDE, &|_| (), |recorder| match recorder.restless() {
+                    Some(restless) => Ok(Err(restless)),
+                    None => recorder.note(&Process::default(), event.clone()).map(Ok),
+                })?;
+            match noted {
+                Ok(seq) => return self.show_disk(search).map(|()| seq),
+                Err(restless) if began.elapsed() > REST_PATIENCE => {
+                    let hint = "pause the program that writes it, or restart it so that it goes through the mount";
+                    return Err(Error::of(ErrorKind::InUse, restless).hint(hint));
+                }
+                // Writers get at least half of the time.
+                Err(_) => std::thread::sleep(attempt.elapsed()),
+            }
+        }
+    }
+
+    fn cheapest_search(&self) -> Search {
+        self.watch.collect();
+        if self.watch.is_complete() { Search::Watched } else { Search::WholeTree }
+    }
+
+    fn show_disk(&self, search: Search) -> Result<()> {
+        if search == Search::WholeTree {
+            self.shell.live.revalidate();
+        }
         self.invalidations.wait();
-        self.pipeline.flush()?;
-        Ok(seq)
+        self.pipeline.flush()
     }
 
     /// Drops from the kernel's cache what was found to have bypassed the mount.
     fn refresh_kernel(&self) {
         let bypassed = self.observer.recorder.lock().take_bypassed();
-        for path in &bypassed {
-            self.shell.live.invalidate_path(path);
+        if !bypassed.is_empty() {
+            self.shell.live.exclusively(|| self.shell.live.refresh_paths(&bypassed));
         }
     }
 

@@ -11,12 +11,18 @@ use crate::store::ledger::Ledger;
 use crate::store::{self, Config, Store, registry};
 use crate::{Context, Error, ErrorKind, Result, pijul, text};
 
-/// How long the kernel may cache. Changes that bypass the mount show after this, or at a `sync`.
+/// How long the kernel may cache. What bypasses the mount and the watch shows after this, or at a `sync`.
 const TTL_IN_PLACE: Duration = Duration::from_secs(60);
 /// When the directory stays in plain sight beside its mount, bypassing it is no rarity.
 const TTL_BESIDE: Duration = Duration::from_secs(1);
 /// How long to wait for a command that has the store, or for a daemon that is just ending.
 const STORE_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Mount,
+    Command,
+}
 
 /// All paths are absolute and without symlinks.
 #[derive(Default)]
@@ -148,7 +154,7 @@ impl Recording {
             // So that it can be cloned from the start. A failure shows in `status`.
             let _ = pipeline.export_some(Some(Seq::ZERO));
         }
-        Self::load(pipeline, root, ttl, on_path).map_err(hint_if_disk_full)
+        Self::load(pipeline, root, ttl, Purpose::Mount, on_path).map_err(hint_if_disk_full)
     }
 
     /// For a command on a directory that is not mounted.
@@ -157,10 +163,10 @@ impl Recording {
         let root = Root::open(&dir)
             .cannot("open", &dir)
             .map_err(|error| error.hint("if it is gone, make it again, empty; or use `everfs replay`"))?;
-        Self::load(pipeline, root, TTL_IN_PLACE, &|_| ())
+        Self::load(pipeline, root, TTL_IN_PLACE, Purpose::Command, &|_| ())
     }
 
-    fn load(pipeline: Pipeline, root: Root, ttl: Duration, on_path: &dyn Fn(usize)) -> Result<Self> {
+    fn load(pipeline: Pipeline, root: Root, ttl: Duration, purpose: Purpose, on_path: &dyn Fn(usize)) -> Result<Self> {
         pipeline.flush()?;
         let history = pipeline.history()?;
         // After a power cut, a file's size and times may have reached the disk without its data.
@@ -170,6 +176,11 @@ impl Recording {
         let finder = if history.progress.began.is_none() { Process::IMPORT } else { Process::OUTSIDE };
         drop(history);
         let this = Self::assemble(pipeline, root, Memory::of(ledger), None, ttl);
+        if purpose == Purpose::Mount {
+            // The first scan then puts the watch on each directory.
+            this.watch.turn_on();
+            this.shell.live.expect_first_access();
+        }
         this.catch_up(finder, Event::Boundary, on_path)?;
         this.pipeline.store.configure(|config| config.boot = store::boot())?;
         Ok(this)

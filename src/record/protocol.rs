@@ -63,6 +63,12 @@ pub struct RecordingStatus {
     #[serde(flatten, with = "json::pijul")]
     pub pijul: PathBuf,
     pub channel: String,
+    /// `fanotify`, `inotify` or `none`, while it is mounted.
+    #[serde(default)]
+    pub watch: Option<String>,
+    /// Why it is not `fanotify`.
+    #[serde(default)]
+    pub watch_reason: Option<String>,
     pub warnings: Vec<String>,
 }
 
@@ -79,6 +85,8 @@ impl RecordingStatus {
             max_bytes: config.max_size,
             pijul: pijul::dir(store_dir),
             channel: config.channel,
+            watch: None,
+            watch_reason: None,
             warnings: Vec::new(),
         })
     }

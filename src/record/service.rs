@@ -93,11 +93,17 @@ impl Service for Recording {
     fn status(&self) -> Result<Payload> {
         let status = RecordingStatus::of_store(&self.pipeline.store.dir, self.pipeline.raw.cut())?;
         let _ = self.pipeline.track("size limit", self.pipeline.check_size(status.store_bytes));
-        Payload::of(RecordingStatus { warnings: self.warnings(), ..status })
+        let watch = Some(self.watch.mechanism().map_or("none", |mechanism| mechanism.name()).into());
+        Payload::of(RecordingStatus {
+            warnings: self.warnings(),
+            watch,
+            watch_reason: self.watch.obstacles(),
+            ..status
+        })
     }
 
     fn sync(&self) -> Result<()> {
-        let seq = self.checkpoint()?;
+        let seq = self.checkpoint_by_scan()?;
         self.sync_directory()?;
         self.pipeline.sync(seq)
     }
@@ -129,6 +135,7 @@ impl Service for Recording {
         let _resting = self.working.try_write_for(Duration::from_secs(5));
         // A rescan is the exception: it appends to the raw journal, whose end is being handed over.
         let _no_rescan = self.editing.lock();
+        let _no_following = self.following.lock();
         upgrade()
     }
 
@@ -150,6 +157,9 @@ impl Service for Recording {
 
     fn stop(&self) -> Result<()> {
         let _resting = self.working.try_write_for(Duration::from_secs(5));
+        // The next mount finds what this misses, but only as it is by then.
+        let _ = self.between_changes(|recorder| self.record_all_dirty(recorder));
+        std::mem::forget(self.following.lock());
         self.sync_directory()?;
         let seq = self.between_changes(|recorder| recorder.note(&Process::default(), Event::Flushed))?;
         self.pipeline.raw.sync()?;

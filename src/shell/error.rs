@@ -68,6 +68,9 @@ impl From<std::io::Error> for FsError {
 
 impl From<crate::Error> for FsError {
     fn from(error: crate::Error) -> Self {
+        if error.is(Errno::BUSY) {
+            return Errno::BUSY.into();
+        }
         if error.is_disk_full() { Self::NoSpace } else { Self::Failed(error.message) }
     }
 }

@@ -2,19 +2,27 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
+use super::capture::RESTLESS;
 use super::disk_node::{self, DiskNode, is_recordable};
 use super::emitter::{Emitter, FRAME};
 use super::ignoring::RulesInForce;
+use super::short_list::ShortList;
 use crate::beneath::{Root, Stat};
 use crate::history::History;
-use crate::opcode::{Operation, Process, RelPath, rules};
+use crate::opcode::{Operation, Process, RelPath, Stamp, rules};
+use crate::record::watch::Watch;
 use crate::shell::Kind;
 use crate::store::ledger::Ledger;
+use crate::time::Time;
 use crate::{Context, Error, Result};
+
+/// How long writers are held up to read again a file that changed while it was being read.
+const RETRY_FOR: Duration = Duration::from_millis(100);
 
 /// One pass of aligning.
 pub struct Pass<'a> {
@@ -55,6 +63,8 @@ pub struct Aligner {
     pub(super) unread: BTreeSet<RelPath>,
     /// The whole tree should be aligned soon.
     pub(super) rescan: bool,
+    pub(super) watch: Arc<Watch>,
+    pub short_list: ShortList,
 }
 
 impl Aligner {
@@ -64,9 +74,48 @@ impl Aligner {
         self.emitter.rules_file_touched = true;
         self.refresh_rules()?;
         self.unread.clear();
+        self.short_list.restless.clear();
+        self.short_list.linked.clear();
+        self.short_list.doubted.clear();
+        let gap = self.watch.open_gap();
+        // A failure leaves the short list incomplete.
+        self.rescan = true;
         self.align_tree(pass, &RelPath::ROOT)?;
         self.rescan = false;
+        if let Some(gap) = gap {
+            self.watch.close_gap(gap);
+        }
         Ok(())
+    }
+
+    /// Whether history has all that the disk has, once the dirty set and the short list are recorded.
+    pub fn can_rely_on_watch(&self) -> bool {
+        self.watch.is_complete() && !self.wants_rescan()
+    }
+
+    /// Has the content of each file that is mapped, or was at the last call, compared when it is next aligned.
+    pub fn doubt_mapped_files(&mut self, mapped: BTreeSet<u64>) {
+        let before = std::mem::replace(&mut self.short_list.mapped, mapped);
+        let inodes: Vec<u64> = before.union(&self.short_list.mapped).copied().collect();
+        for inode in inodes {
+            if let Some(path) = self.ledger().path_of_inode(inode) {
+                self.doubt(&path);
+                self.short_list.doubted.insert(inode);
+            }
+        }
+    }
+
+    /// Gives a file a stamp that matches nothing.
+    pub(super) fn doubt(&mut self, path: &RelPath) {
+        if let Some(known) = self.emitter.ledger.get_mut(path) {
+            known.stamp = Stamp { ctime: Time::default(), ..known.stamp };
+        }
+    }
+
+    pub(super) fn note_links(&mut self, stat: &Stat) {
+        if stat.kind != Kind::Dir && stat.nlink > 1 {
+            self.short_list.linked.insert(stat.node.0);
+        }
     }
 
     /// Whether [`Self::align_all`] is due.
@@ -106,25 +155,62 @@ impl Aligner {
 
     /// Aligns `top`, whose directory is recorded, and all below it.
     pub fn align_tree(&mut self, pass: &Pass<'_>, top: &RelPath) -> Result<()> {
-        let stat = self.root.stat(top).context(|| format!("cannot read {top}"))?;
-        let mut stack = vec![Visit { path: top.clone(), stat }];
+        let Some(top) = self.visit(top)? else { return Ok(()) };
+        let mut stack = vec![top];
         while let Some(visit) = stack.pop() {
             (pass.on_path)(stack.len());
             match self.align_and_list(pass, &visit) {
                 Ok(children) => stack.extend(children.into_iter().rev()),
-                // It went while the tree was being read. The next pass sees that.
-                Err(error) if has_vanished(&error) => {}
-                Err(error) if error.is(Errno::ACCESS) => {
-                    // History must not pass an old version off as the present one: restore would destroy it.
-                    if visit.stat.is_some_and(|stat| stat.kind != Kind::Dir) {
-                        self.emitter.remove_tree(pass.process, &visit.path)?;
-                    }
-                    self.leave_unread(visit.path);
-                }
-                Err(error) => return Err(error).context(|| format!("cannot record {}", visit.path)),
+                Err(error) => self.pass_over(pass, visit, error)?,
             }
         }
         Ok(())
+    }
+
+    /// Aligns `path`, whose directory is recorded, and nothing below it.
+    pub(super) fn align_alone(&mut self, pass: &Pass<'_>, path: &RelPath) -> Result<()> {
+        let Some(visit) = self.visit(path)? else { return Ok(()) };
+        match self.align_node(pass, path, visit.stat.as_ref()) {
+            Ok(_) => Ok(()),
+            Err(error) => self.pass_over(pass, visit, error),
+        }
+    }
+
+    /// `None` if a directory above `path` may not be searched.
+    fn visit(&mut self, path: &RelPath) -> Result<Option<Visit>> {
+        match self.root.stat(path) {
+            Err(Errno::ACCESS) => {
+                self.leave_unread(path.clone());
+                Ok(None)
+            }
+            stat => Ok(Some(Visit { path: path.clone(), stat: stat.context(|| format!("cannot read {path}"))? })),
+        }
+    }
+
+    /// Notes why one node cannot be recorded, unless that is a reason to stop.
+    fn pass_over(&mut self, pass: &Pass<'_>, visit: Visit, error: Error) -> Result<()> {
+        if error.is(Errno::ACCESS) {
+            // History must not pass an old version off as the present one: restore would destroy it.
+            if visit.stat.is_some_and(|stat| stat.kind != Kind::Dir) {
+                self.emitter.remove_tree(pass.process, &visit.path)?;
+            }
+            self.leave_unread(visit.path);
+            return Ok(());
+        }
+        // What went while the tree was being read is seen by the next pass, and what is restless is on the short list.
+        if has_vanished(&error) || error.is(RESTLESS) {
+            return Ok(());
+        }
+        Err(error).context(|| format!("cannot record {}", visit.path))
+    }
+
+    /// What a recorded directory holds. It is watched from before that is read.
+    pub(super) fn watch_and_list(&self, dir: &RelPath) -> rustix::io::Result<BTreeMap<Vec<u8>, Stat>> {
+        let opened = self.root.open_at(dir, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        if let Some(recorded) = self.ledger().id(dir) {
+            self.watch.cover(&opened, self.root.stat_of(&opened)?.node, recorded);
+        }
+        self.root.list_opened(&opened)
     }
 
     /// Aligns the extended attributes of a recorded path.
@@ -205,7 +291,7 @@ impl Aligner {
             return Ok(Vec::new());
         }
         let dir = &visit.path;
-        let listing = self.root.list(dir)?;
+        let listing = self.watch_and_list(dir)?;
         self.rules.review_listing(&self.root, &mut self.emitter, dir, &listing)?;
         let mut children: BTreeMap<_, _> = self.ledger().children(dir).into_iter().map(|path| (path, None)).collect();
         for (name, stat) in listing {
@@ -216,6 +302,7 @@ impl Aligner {
 
     /// Aligns one node, whose directory is recorded, and nothing in it.
     fn align_node(&mut self, pass: &Pass<'_>, path: &RelPath, stat: Option<&Stat>) -> Result<Aligned> {
+        self.short_list.restless.remove(path);
         let Some(stat) = stat.filter(|stat| is_recordable(stat.kind)) else {
             self.emitter.remove_tree(pass.process, path)?;
             return Ok(Aligned::LeftOut);
@@ -224,22 +311,39 @@ impl Aligner {
             self.emitter.remove_tree(&Process::none(Process::IGNORED), path)?;
             return Ok(Aligned::LeftOut);
         }
+        self.note_links(stat);
         if !self.is_untouched(path, stat) {
-            self.record_node(pass, path, stat.kind)?;
+            self.record_at_rest(pass, path, stat.kind)?;
         }
         Ok(Aligned::Recorded)
     }
 
     /// As [`Self::agrees`], but a directory's times count too: only they show a change of its
     /// extended attributes.
-    fn is_untouched(&self, path: &RelPath, stat: &Stat) -> bool {
+    pub(super) fn is_untouched(&self, path: &RelPath, stat: &Stat) -> bool {
         let Some(known) = self.ledger().get(path) else { return false };
         known.kind == stat.kind && known.mode == stat.mode && known.stamp == stat.stamp()
     }
 
+    /// Fails with [`RESTLESS`] if the file changes each time that it is read.
+    fn record_at_rest(&mut self, pass: &Pass<'_>, path: &RelPath, kind: Kind) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            match self.record_node(pass, path, kind) {
+                Err(error) if error.is(RESTLESS) && began.elapsed() < RETRY_FOR => {}
+                Err(error) if error.is(RESTLESS) => {
+                    self.short_list.restless.insert(path.clone());
+                    return Err(error);
+                }
+                recorded => return recorded,
+            }
+        }
+    }
+
     fn record_node(&mut self, pass: &Pass<'_>, path: &RelPath, kind: Kind) -> Result<()> {
         self.emitter.raw.reserve(FRAME + 8 * path.as_bytes().len() as u64)?;
-        let node = DiskNode::open(&self.root, path, kind)?;
+        let mut node = DiskNode::open(&self.root, path, kind)?;
+        node.is_mapped = self.short_list.mapped.contains(&node.stat.node.0);
         let twin = self.recorded_twin(&node.stat).filter(|twin| self.ledger().id(twin) != self.ledger().id(path));
         if self.was_replaced(path, &node, twin.as_ref()) {
             self.emitter.remove_tree(pass.process, path)?;

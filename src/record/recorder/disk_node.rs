@@ -5,7 +5,7 @@ use std::os::fd::OwnedFd;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::capture::{capture, is_captured};
+use super::capture::{Capture, is_captured};
 use super::emitter::Emitter;
 use crate::Result;
 use crate::beneath::{self, Root, SECURITY_LABEL, Stat, Xattrs};
@@ -25,6 +25,8 @@ pub struct DiskNode<'a> {
     pub stat: Stat,
     /// Empty unless it is a symlink.
     pub target: Vec<u8>,
+    /// Its stamp then does not show whether it changed while it was read.
+    pub is_mapped: bool,
 }
 
 impl<'a> DiskNode<'a> {
@@ -42,7 +44,7 @@ impl<'a> DiskNode<'a> {
             Kind::Symlink => rustix::fs::readlinkat(&fd, "", Vec::new())?.into_bytes(),
             _ => Vec::new(),
         };
-        Ok(Self { path, fd, stat, target })
+        Ok(Self { path, fd, stat, target, is_mapped: false })
     }
 
     /// Records a node that history does not have.
@@ -52,7 +54,7 @@ impl<'a> DiskNode<'a> {
         match self.stat.kind {
             Kind::Dir => emitter.emit(process, Operation::DirCreate { path, mode }, Some(&self.stat)),
             Kind::File => {
-                capture(emitter, process, &self.stat, &self.fd, |content| Operation::FileCreate { path, mode, content })
+                self.to_capture().record(emitter, process, |content| Operation::FileCreate { path, mode, content })
             }
             _ => {
                 let op = Operation::SymlinkCreate { path, target: self.target.clone() };
@@ -85,7 +87,7 @@ impl<'a> DiskNode<'a> {
             for op in changes {
                 emitter.emit(process, op, None)?;
             }
-            return capture(emitter, process, stat, &self.fd, |content| Operation::rewrite(path, content));
+            return self.to_capture().record(emitter, process, |content| Operation::rewrite(path, content));
         }
 
         if stat.kind != Kind::Dir && known.stamp.mtime != stat.mtime {
@@ -100,6 +102,10 @@ impl<'a> DiskNode<'a> {
 
     pub fn record_xattrs(&self, emitter: &mut Emitter, process: &Process) -> Result<()> {
         record_xattrs(emitter, process, self.path, &self.stat, &self.fd)
+    }
+
+    fn to_capture(&self) -> Capture<'_> {
+        Capture { file: &self.fd, stat: &self.stat, is_mapped: self.is_mapped }
     }
 
     fn has_recorded_content(&self, history: Option<&History>) -> bool {

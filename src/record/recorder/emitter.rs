@@ -19,13 +19,22 @@ pub struct Emitter {
     /// `.everfsignore` may have changed since it was last read.
     pub rules_file_touched: bool,
     pub rule_changes: RuleChanges,
+    /// How much has been read to capture files, also in vain.
+    pub captured_bytes: u64,
     /// Found to have changed behind the mount's back, so the kernel's cache of them is stale.
     bypassed: Vec<RelPath>,
 }
 
 impl Emitter {
     pub fn new(raw: Arc<Raw>, ledger: Ledger) -> Self {
-        Self { raw, ledger, rules_file_touched: true, rule_changes: RuleChanges::default(), bypassed: Vec::new() }
+        Self {
+            raw,
+            ledger,
+            rules_file_touched: true,
+            rule_changes: RuleChanges::default(),
+            captured_bytes: 0,
+            bypassed: Vec::new(),
+        }
     }
 
     /// Journals an opcode that has no content. `stat` is its path afterwards; without it, the

@@ -8,6 +8,7 @@
 //! | [`capture`], [`disk_node`] | Record one node as the disk has it |
 //! | [`aligner`] | Makes history agree with the disk, for one path or a whole tree |
 //! | [`interrupted`] | Records what a daemon changed just before it died |
+//! | [`surveyor`], [`follower`] | Keep directories watched; record what the watch reports, and the [`short_list`] |
 //! | [`preparer`] | Before a change: aligns what it touches, and claims journal space |
 //! | [`mappers`], [`callers`], [`edits`], [`translator`] | After a change: who made it, and its opcodes |
 
@@ -17,16 +18,20 @@ mod capture;
 mod disk_node;
 mod edits;
 mod emitter;
+mod follower;
 mod ignoring;
 mod interrupted;
 mod mappers;
 mod preparer;
 mod rule_changes;
 mod rules_file;
+mod short_list;
+mod surveyor;
 mod translator;
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -38,17 +43,20 @@ use callers::Callers;
 pub use callers::{RUN_LEADER, leader_of};
 use emitter::Emitter;
 pub use emitter::FRAME;
+pub use follower::Follower;
 use ignoring::RulesInForce;
 use preparer::Preparer;
 use rule_changes::RunStart;
 use rules_file::RulesFile;
+use short_list::ShortList;
 use translator::Translator;
 
 use crate::beneath::{Root, Stat};
 use crate::opcode::rules::DefaultIgnores;
 use crate::opcode::{Event, Process, RelPath, RunId, Seq};
-use crate::passthrough::{Change, FsObserver};
-use crate::shell::{Caller, FsResult};
+use crate::passthrough::{Change, Edit, FsObserver};
+use crate::record::watch::Watch;
+use crate::shell::{Caller, FsResult, Kind};
 use crate::store::ledger::Ledger;
 use crate::store::raw::Raw;
 use crate::{Result, text};
@@ -79,10 +87,24 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(root: Arc<Root>, raw: Arc<Raw>, memory: Memory<'_>, defaults: DefaultIgnores) -> Self {
+    pub fn new(
+        root: Arc<Root>,
+        raw: Arc<Raw>,
+        watch: Arc<Watch>,
+        memory: Memory<'_>,
+        defaults: DefaultIgnores,
+    ) -> Self {
         let mut emitter = Emitter::new(raw, memory.ledger.into_owned());
         let rules = RulesInForce::new(memory.rules, defaults, &mut emitter);
-        let aligner = Aligner { root, emitter, rules, unread: memory.unread, rescan: memory.rescan };
+        let aligner = Aligner {
+            root,
+            emitter,
+            rules,
+            unread: memory.unread,
+            rescan: memory.rescan,
+            watch,
+            short_list: ShortList::default(),
+        };
         let mut this = Self { aligner, callers: Callers::new(memory.runs), subject: None };
         this.follow_runs();
         this
@@ -128,7 +150,20 @@ impl Recorder {
             let paths = text::count(self.aligner.unread.len(), "path");
             warnings.push(format!("{paths} cannot be read and is not recorded, such as {first}"));
         }
+        if let Some(restless) = self.restless() {
+            warnings.push(restless);
+        }
         warnings
+    }
+
+    /// Names the files that history is behind on, because they changed each time that they were read.
+    pub fn restless(&self) -> Option<String> {
+        let restless = &self.aligner.short_list.restless;
+        let first = restless.first()?;
+        Some(match restless.len() {
+            1 => format!("{first} keeps changing beneath the mount, so its present content is not recorded"),
+            count => format!("{count} files keep changing beneath the mount and are not up to date, such as {first}"),
+        })
     }
 
     /// Appends an event that is no opcode, and returns the current seq.
@@ -144,6 +179,8 @@ impl Recorder {
     /// `ledger` must hold the tree that history ends with.
     pub fn replace_ledger(&mut self, ledger: Ledger) {
         self.aligner.emitter.ledger = ledger;
+        // The watch knows directories by their ids in the old one.
+        self.aligner.rescan = true;
     }
 
     fn before(&mut self, change: &Change<'_>) -> Result<()> {
@@ -160,14 +197,52 @@ impl Recorder {
     }
 
     fn after(&mut self, caller: Caller, change: &Change<'_>, stat: &Stat) -> Result<()> {
-        let mut translator = Translator { aligner: &mut self.aligner, callers: &mut self.callers, caller };
-        let recorded = translator.translate(change, self.subject.take(), stat);
+        let recorded = match self.subject.take() {
+            Some(path) if was_overtaken(change, stat) => self.capture_overtaken(&path),
+            subject => {
+                let mut translator = Translator { aligner: &mut self.aligner, callers: &mut self.callers, caller };
+                translator.translate(change, subject, stat)
+            }
+        };
+        self.keep_watched(change, stat);
         if let Err(error) = &recorded {
             tracing::error!("a change was made but not recorded, and is reported as failed: {error}");
             self.aligner.rescan = true;
         }
         recorded
     }
+
+    /// No opcode would give history what the file holds, so it is captured whole.
+    fn capture_overtaken(&mut self, path: &RelPath) -> Result<()> {
+        self.aligner.doubt(path);
+        self.aligner.align_alone(&Pass::by(&Process::none(Process::OUTSIDE)), path)
+    }
+
+    fn keep_watched(&mut self, change: &Change<'_>, stat: &Stat) {
+        match *change {
+            Change::Add { path, is_dir: true, .. } if self.aligner.has(path) => self.aligner.watch_new_dir(path),
+            // Its inode number may have been that of a mapped file, anywhere on the disk.
+            Change::Add { .. } => {
+                self.aligner.short_list.mapped.remove(&stat.node.0);
+            }
+            Change::Link { .. } => self.aligner.note_links(stat),
+            Change::Rename { from, moved, to, other, exchange } => {
+                if moved.kind == Kind::Dir {
+                    self.aligner.watch_moved_dir(to, moved);
+                }
+                if let Some(other) = other.filter(|other| exchange && other.kind == Kind::Dir) {
+                    self.aligner.watch_moved_dir(from, other);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Whether a program beneath the mount changed the file's length between the two calls about a write.
+fn was_overtaken(change: &Change<'_>, after: &Stat) -> bool {
+    let Change::Edit { node, edit: Edit::Write { offset, data } } = *change else { return false };
+    !data.is_empty() && after.size != node.stat.size.max(offset + data.len() as u64)
 }
 
 /// The recorder as the passthrough's observer.
@@ -175,6 +250,7 @@ pub struct Observer {
     pub recorder: Mutex<Recorder>,
     /// Apart from the recorder, so that `fsync` holds up no writer.
     pub raw: Arc<Raw>,
+    pub watch: Arc<Watch>,
 }
 
 impl FsObserver for Observer {
@@ -184,6 +260,10 @@ impl FsObserver for Observer {
 
     fn after(&self, caller: Caller, change: &Change<'_>, stat: &Stat) -> FsResult<()> {
         Ok(self.recorder.lock().after(caller, change, stat)?)
+    }
+
+    fn shows_dir(&self, stat: &Stat, open: &dyn Fn() -> Option<OwnedFd>) {
+        self.watch.cover_for_cache(stat, open);
     }
 
     fn sync(&self) -> FsResult<()> {

@@ -1,7 +1,7 @@
 //! Before a change: catches history up with what it touches, and claims the space to record it.
 
 use super::aligner::{Aligned, Aligner};
-use super::capture::space_to_capture;
+use super::capture::{RESTLESS, space_to_capture};
 use super::emitter::FRAME;
 use crate::Result;
 use crate::beneath::Stat;
@@ -64,7 +64,25 @@ impl Preparer<'_> {
     }
 
     fn before_edit(&mut self, node: &Found, edit: Edit<'_>) -> Result<Option<RelPath>> {
-        let Some(path) = self.align_found(node)? else { return Ok(None) };
+        if matches!(edit, Edit::Truncate) {
+            self.doubt_if_mapped(&node.stat);
+        }
+        let is_write = matches!(edit, Edit::Write { .. });
+        // No opcode fits a file that history cannot keep up with. A write to it is captured with the rest, once it rests.
+        if is_write && node.path.as_ref().is_some_and(|path| self.is_left_to_watch(path)) {
+            return Ok(None);
+        }
+        let path = match self.align_found(node) {
+            Ok(Some(path)) => path,
+            Ok(None) => return Ok(None),
+            Err(error) if is_write && error.is(RESTLESS) => {
+                if let Some(path) = &node.path {
+                    self.aligner.suspect(path);
+                }
+                return Ok(None);
+            }
+            Err(error) => return Err(error),
+        };
         let data = match edit {
             Edit::Write { data, .. } | Edit::SetXattr { value: data, .. } => data.len() as u64,
             _ => 0,
@@ -73,7 +91,25 @@ impl Preparer<'_> {
         Ok(Some(path))
     }
 
+    fn is_left_to_watch(&self, path: &RelPath) -> bool {
+        let is_restless = self.aligner.short_list.restless.contains(path);
+        if is_restless {
+            self.aligner.suspect(path);
+        }
+        is_restless
+    }
+
+    /// What was stored to a mapping beneath the mount is about to be destroyed, and the stamp may not show it.
+    fn doubt_if_mapped(&mut self, stat: &Stat) {
+        if self.aligner.short_list.mapped.contains(&stat.node.0)
+            && let Some(path) = self.aligner.recorded_twin(stat)
+        {
+            self.aligner.doubt(&path);
+        }
+    }
+
     fn before_remove(&mut self, path: &RelPath, stat: &Stat) -> Result<()> {
+        self.doubt_if_mapped(stat);
         if self.aligner.align_path(path, Some(stat))? == Aligned::Recorded {
             // Deleting must still work on a full disk.
             self.aligner.emitter.raw.reserve_urgently(room_for(path))?;
@@ -90,6 +126,9 @@ impl Preparer<'_> {
         other: Option<&Stat>,
         swapped: Option<&Stat>,
     ) -> Result<()> {
+        if let Some(other) = other {
+            self.doubt_if_mapped(other);
+        }
         let source = self.aligner.align_path(from, Some(moved))?;
         let destination = self.aligner.align_path(to, other)?;
         let mut needed = 0;

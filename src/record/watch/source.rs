@@ -1,0 +1,105 @@
+//! Which mechanism reports changes, and why it is not a better one.
+
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use crate::Error;
+use crate::beneath::Root;
+use crate::os::notify::{EventQueue, Mechanism};
+
+/// `inotify` or `none` rules out what is better.
+const VARIABLE: &str = "EVERFS_WATCH";
+
+/// By their `statfs` types: disks that can change without this kernel being told.
+const SHARED_DISKS: [(u32, &str); 12] = [
+    (0x0000_6969, "NFS"),
+    (0x0000_517b, "SMB"),
+    (0xff53_4d42, "SMB"),
+    (0xfe53_4d42, "SMB"),
+    (0x0102_1997, "9P"),
+    (0x6573_5546, "FUSE"),
+    (0x00c3_6400, "Ceph"),
+    (0x6b41_4653, "AFS"),
+    (0x0116_1970, "GFS2"),
+    (0x7461_636f, "OCFS2"),
+    (0x0bd0_0bd0, "Lustre"),
+    (0x786f_4256, "a VirtualBox shared folder"),
+];
+
+#[derive(Default)]
+pub(super) struct Source {
+    queue: Option<Arc<EventQueue>>,
+    obstacles: Vec<String>,
+}
+
+impl Source {
+    pub(super) fn best_for(root: &Root) -> Self {
+        let mut this = Self::default();
+        if let Some(disk) = shared_disk(root) {
+            this.obstacles.push(format!("the directory is on {disk}, which can change without notice"));
+            return this;
+        }
+        match std::env::var(VARIABLE).as_deref() {
+            Ok("none") => this.obstacles.push(format!("{VARIABLE} is none")),
+            Ok("inotify") => {
+                this.obstacles.push(format!("{VARIABLE} is inotify"));
+                this.open(Mechanism::Inotify);
+            }
+            _ => this.open(Mechanism::Fanotify),
+        }
+        this
+    }
+
+    pub(super) fn is_untried(&self) -> bool {
+        self.queue.is_none() && self.obstacles.is_empty()
+    }
+
+    pub(super) fn queue(&self) -> Option<&Arc<EventQueue>> {
+        self.queue.as_ref()
+    }
+
+    pub(super) fn obstacles(&self) -> Option<String> {
+        (!self.obstacles.is_empty()).then(|| self.obstacles.join("; "))
+    }
+
+    /// The present mechanism has refused a directory.
+    pub(super) fn fall_back(&mut self, errno: Errno) {
+        if let Some(queue) = self.queue.take() {
+            queue.retire();
+            self.give_up(queue.mechanism(), errno);
+        }
+    }
+
+    fn open(&mut self, mechanism: Mechanism) {
+        match EventQueue::open(mechanism) {
+            Ok(queue) => self.queue = Some(Arc::new(queue)),
+            Err(errno) => self.give_up(mechanism, errno),
+        }
+    }
+
+    fn give_up(&mut self, mechanism: Mechanism, errno: Errno) {
+        self.obstacles.push(explain(mechanism, errno));
+        if mechanism == Mechanism::Fanotify {
+            self.open(Mechanism::Inotify);
+        }
+    }
+}
+
+fn shared_disk(root: &Root) -> Option<&'static str> {
+    let kind = rustix::fs::fstatfs(root.fd()).ok()?.f_type as u32;
+    SHARED_DISKS.iter().find(|(shared, _)| *shared == kind).map(|(_, name)| *name)
+}
+
+fn explain(mechanism: Mechanism, errno: Errno) -> String {
+    let name = mechanism.name();
+    match (mechanism, errno) {
+        (Mechanism::Fanotify, Errno::NOSPC) => "the limit fs.fanotify.max_user_marks is reached".into(),
+        (Mechanism::Fanotify, Errno::MFILE) => "the limit fs.fanotify.max_user_groups is reached".into(),
+        (Mechanism::Inotify, Errno::NOSPC) => "the limit fs.inotify.max_user_watches is reached".into(),
+        (Mechanism::Inotify, Errno::MFILE) => "the limit fs.inotify.max_user_instances is reached".into(),
+        (_, Errno::PERM | Errno::NOSYS | Errno::INVAL) => format!("this kernel or container does not allow {name}"),
+        (_, Errno::XDEV | Errno::NODEV | Errno::OPNOTSUPP) => format!("{name} does not work on this filesystem"),
+        _ => format!("{name} failed: {}", Error::from(errno)),
+    }
+}
