@@ -31,5 +31,7 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
 pub(super) fn check() -> Result<()> {
     let mut state = Vec::new();
     std::io::stdin().read_to_end(&mut state)?;
-    out!("{}", upgrade::check_state(&state)?)
+    let accepted = upgrade::check_state(&state)?;
+    note!("{}", upgrade::ENDS_KEEPER);
+    out!("{accepted}")
 }

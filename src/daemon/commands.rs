@@ -8,9 +8,9 @@ use std::time::Duration;
 use super::protocol::{self, DaemonRequest, DaemonStatus, Payload, reply};
 use super::running::{DaemonEvent, Running};
 use super::socket;
-use crate::Result;
 use crate::os::mirror::Word;
 use crate::os::sys::{self, Peer};
+use crate::{Error, ErrorKind, Result};
 
 pub(super) fn accept_forever(daemon: &Arc<Running>, listener: &UnixListener) {
     loop {
@@ -55,10 +55,13 @@ fn answer(daemon: &Running, stream: UnixStream) {
         DaemonRequest::Mode => reply(&stream, &Ok(daemon.service.mode())),
         DaemonRequest::Status => reply(&stream, &status(daemon)),
         DaemonRequest::Sync => reply(&stream, &daemon.service.sync()),
-        DaemonRequest::Service(request) => reply(&stream, &daemon.service.request(request.sent_by(peer.pid))),
+        DaemonRequest::Service(request) => serve(daemon, &stream, request.sent_by(peer.pid), peer.pid),
         DaemonRequest::Upgrade(binary) => {
+            let Some(begun) = daemon.unanswered.begin(peer.pid, &"upgrade") else {
+                return reply::<()>(&stream, &Err(interrupted("the old binary is serving again; its log says more")));
+            };
             let binary = Some(binary).filter(|binary| !binary.as_os_str().is_empty());
-            let _ = daemon.events.send(DaemonEvent::Upgrade { binary, client: Some(stream) });
+            let _ = daemon.events.send(DaemonEvent::Upgrade { binary, client: Some((stream, begun)) });
         }
         DaemonRequest::AwaitExit => {
             let stream = Arc::new(stream);
@@ -66,6 +69,20 @@ fn answer(daemon: &Running, stream: UnixStream) {
             reply(&stream, &Ok(()));
         }
     }
+}
+
+fn serve(daemon: &Running, stream: &UnixStream, request: Payload, sender: u32) {
+    let Some(advice) = daemon.service.advice_if_interrupted(&request) else {
+        return reply(stream, &daemon.service.request(request));
+    };
+    match daemon.unanswered.begin(sender, &request) {
+        Some(_begun) => reply(stream, &daemon.service.request(request)),
+        None => reply::<()>(stream, &Err(interrupted(advice))),
+    }
+}
+
+fn interrupted(advice: &str) -> Error {
+    Error::of(ErrorKind::Daemon, "the daemon died in the middle of this command, and has been replaced").hint(advice)
 }
 
 fn status(daemon: &Running) -> Result<DaemonStatus<Payload>> {

@@ -13,7 +13,7 @@ use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use parking_lot::Mutex;
 
-use super::state::{MIRROR_VARIABLE, exec};
+use super::state::{KEEPER_VARIABLE, MIRROR_VARIABLE, exec};
 use crate::os::mirror::{Mirror, Word};
 use crate::os::processes::KEEPER_NAME;
 use crate::os::sys;
@@ -38,6 +38,8 @@ const EXITING: u64 = 4;
 pub struct Keeper {
     pub(super) mirror: Mirror,
     pid: Mutex<Option<Pid>>,
+    /// In an upgrade, the old binary's keeper. It brings that back, should this one fail to take over.
+    predecessor: Option<Pid>,
 }
 
 impl Keeper {
@@ -47,13 +49,28 @@ impl Keeper {
         let daemon = Pid::this();
         mirror.set(Word::Serving, 0);
         let pid = sys::fork_sharing_descriptors(|| keep(daemon, &mirror)).context(|| "cannot start the keeper")?;
-        Ok(Self { mirror, pid: Mutex::new(Some(pid)) })
+        let predecessor = std::env::var(KEEPER_VARIABLE).ok().and_then(|number| number.parse().ok());
+        // Only a child of this process can be meant.
+        let predecessor = predecessor.filter(|&pid| pid > 0).map(Pid::from_raw).filter(|&pid| is_running_child(pid));
+        Ok(Self { mirror, pid: Mutex::new(Some(pid)), predecessor })
+    }
+
+    /// The mirror is complete, and no request has been served yet.
+    pub(super) fn take_charge(&self) {
+        // There must never be two keepers that would each start a daemon.
+        if let Some(predecessor) = self.predecessor {
+            let _ = kill(predecessor, Signal::SIGKILL);
+        }
+        self.mirror.declare_usable();
+        if let Some(predecessor) = self.predecessor {
+            let _ = waitpid(predecessor, None);
+        }
     }
 
     /// `None` if it has been killed, or could not carry on from the mirror.
     pub(super) fn pid(&self) -> Option<u32> {
         let mut pid = self.pid.lock();
-        if waitpid((*pid)?, Some(WaitPidFlag::WNOHANG)) != Ok(WaitStatus::StillAlive) {
+        if !is_running_child((*pid)?) {
             *pid = None;
         }
         if !self.mirror.is_usable() {
@@ -75,6 +92,10 @@ impl Drop for Keeper {
     fn drop(&mut self) {
         self.dismiss();
     }
+}
+
+fn is_running_child(pid: Pid) -> bool {
+    waitpid(pid, Some(WaitPidFlag::WNOHANG)) == Ok(WaitStatus::StillAlive)
 }
 
 /// The keeper's whole life.

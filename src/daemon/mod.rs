@@ -10,6 +10,7 @@ mod service;
 mod socket;
 mod state;
 mod takeover;
+mod unanswered;
 mod upgrade;
 
 pub use client::{Client, ExitWatch};
@@ -18,5 +19,5 @@ pub use protocol::{DaemonStatus, Mode, Payload, Upgraded};
 pub use serve::{Daemon, handled_signals, prepare_process};
 pub use service::{Resumable, Service, Upgrader};
 pub use socket::{log_to, open_log, socket_path};
-pub use state::{CHECK_COMMAND, check_state};
+pub use state::{CHECK_COMMAND, ENDS_KEEPER, check_state};
 pub use takeover::Inherited;

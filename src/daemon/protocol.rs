@@ -68,6 +68,10 @@ impl Payload {
         self.sender
     }
 
+    pub fn peek<T: DeserializeOwned>(&self) -> Option<T> {
+        T::deserialize(&self.message).ok()
+    }
+
     /// A request that does not parse comes from a newer command.
     pub fn into_request<T: DeserializeOwned>(self) -> Result<T> {
         serde_json::from_value(self.message).map_err(|_| unknown_command())

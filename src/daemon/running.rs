@@ -12,18 +12,20 @@ use super::keeper::Keeper;
 use super::service::Service;
 use super::socket;
 use super::state::Identity;
+use super::unanswered::{Begun, UnansweredCommands};
 use crate::fuse::{self, Session};
 use crate::{Error, Result};
 
 /// What the daemon's main thread has to act on.
 pub(super) enum DaemonEvent {
-    Upgrade { binary: Option<PathBuf>, client: Option<UnixStream> },
+    Upgrade { binary: Option<PathBuf>, client: Option<(UnixStream, Begun)> },
     Terminate,
     Unmounted,
 }
 
 pub(super) struct Running {
     pub keeper: Keeper,
+    pub unanswered: UnansweredCommands,
     pub identity: Identity,
     pub service: Arc<dyn Service>,
     pub session: Session,

@@ -14,6 +14,7 @@ use super::keeper::Keeper;
 use super::running::{DaemonEvent, Running};
 use super::service::{Service, Upgrader};
 use super::state::{Identity, MirroredDaemon};
+use super::unanswered::{Begun, UnansweredCommands};
 use super::{commands, protocol, socket, upgrade};
 use crate::Result;
 use crate::fuse::{self, Handshake, InFlight, MountOptions, Session};
@@ -93,7 +94,7 @@ impl Daemon {
             listener: mirror.keep(&listener),
         };
         mirror.put(MirrorTable::Daemon, 0, &mirrored);
-        mirror.declare_usable();
+        keeper.take_charge();
 
         let (sender, events) = std::sync::mpsc::channel();
 
@@ -112,6 +113,7 @@ impl Daemon {
 
         let running = Arc::new(Running {
             keeper,
+            unanswered: UnansweredCommands::of(&mirror)?,
             identity,
             service,
             session,
@@ -143,7 +145,8 @@ impl Daemon {
     }
 
     /// Returns only when the upgrade has failed.
-    fn upgrade(&self, binary: Option<PathBuf>, client: Option<UnixStream>) {
+    fn upgrade(&self, binary: Option<PathBuf>, client: Option<(UnixStream, Begun)>) {
+        let (client, _begun) = client.unzip();
         let client = client.map(Arc::new);
         let error = upgrade::replace_process(&self.running, binary, client.as_ref());
         tracing::error!("{error}");
@@ -155,6 +158,8 @@ impl Daemon {
 
     /// Unmounts on a signal. A busy mount is detached, and its users are served for a moment longer.
     fn leave(&self) -> Result<()> {
+        // A successor would not know that it is to end.
+        self.running.keeper.dismiss();
         if let Ok(mountpoint) = self.running.mountpoint()
             && let Err(error) = fuse::unmount(&mountpoint, false)
         {

@@ -35,6 +35,12 @@ pub trait Service: Send + Sync {
         Err(Error::of(ErrorKind::Invalid, "this kind of mount does not offer that command"))
     }
 
+    /// For a request that must not be served again after a daemon has died over it: how the user
+    /// finds out what was done.
+    fn advice_if_interrupted(&self, _request: &Payload) -> Option<&'static str> {
+        None
+    }
+
     /// Runs `upgrade` while background work rests, so that `exec` has nothing to wait for.
     /// Requests are still being served when it is called.
     fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {

@@ -19,6 +19,8 @@ use crate::{Error, Result, text};
 pub const CHECK_COMMAND: &str = "check-upgrade";
 /// What that subcommand prints if it can.
 pub(super) const ACCEPTED: &str = "everfs can take this state";
+/// With this on standard error, it promises to end the keeper that `EVERFS_KEEPER` names.
+pub const ENDS_KEEPER: &str = "everfs will end the old keeper";
 
 const MAGIC: &[u8; 8] = b"everfsUP";
 /// Covers [`UpgradeState`] and the state of every service. Raise it when any of them changes.
@@ -30,6 +32,8 @@ pub(super) const FD_VARIABLES: [&str; 2] = ["EVERFS_FUSE_FD", "GITSNAPFS_FUSE_FD
 pub(super) const STATE_VARIABLES: [&str; 2] = ["EVERFS_STATE", "GITSNAPFS_STATE"];
 /// It carries the number of restarts through an upgrade.
 pub(super) const RESTARTS_VARIABLE: &str = "EVERFS_RESTARTS";
+/// It names the old binary's keeper in an upgrade.
+pub(super) const KEEPER_VARIABLE: &str = "EVERFS_KEEPER";
 /// It names the descriptor of a dead daemon's mirror.
 pub(super) const MIRROR_VARIABLE: &str = "EVERFS_MIRROR";
 
@@ -108,7 +112,7 @@ pub fn check_state(bytes: &[u8]) -> Result<&'static str> {
 /// Not `Command::exec`, which would unblock signals before the successor can handle them.
 pub(super) fn exec(binary: &Path, added: Vec<(&str, OsString)>) -> Result<Infallible> {
     let c_string = |text: OsString| CString::new(text.into_vec()).unwrap_or_default();
-    let ours = [FD_VARIABLES, STATE_VARIABLES, [RESTARTS_VARIABLE, MIRROR_VARIABLE]].concat();
+    let ours = [&FD_VARIABLES[..], &STATE_VARIABLES, &[RESTARTS_VARIABLE, KEEPER_VARIABLE, MIRROR_VARIABLE]].concat();
     let inherited = std::env::vars_os().filter(|(name, _)| !ours.iter().any(|variable| name == variable));
     let variables = inherited.chain(added.into_iter().map(|(name, value)| (name.into(), value)));
     let environment: Vec<CString> = variables.map(|(name, value)| c_string([name, value].join("=".as_ref()))).collect();

@@ -15,7 +15,8 @@ use rustix::fs::MemfdFlags;
 
 use super::running::Running;
 use super::state::{
-    ACCEPTED, CHECK_COMMAND, FD_VARIABLES, Identity, RESTARTS_VARIABLE, STATE_VARIABLES, UpgradeState, exec, monotonic,
+    ACCEPTED, CHECK_COMMAND, ENDS_KEEPER, FD_VARIABLES, Identity, KEEPER_VARIABLE, RESTARTS_VARIABLE, STATE_VARIABLES,
+    UpgradeState, exec, monotonic,
 };
 use crate::os::handover::Handover;
 use crate::os::mirror::Word;
@@ -23,6 +24,13 @@ use crate::os::paths;
 use crate::{Context, Error, Result, text};
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A binary that has said that it can take over.
+struct Successor<'a> {
+    binary: &'a Path,
+    /// If it does, this process's keeper can stay until it has taken over.
+    ends_keeper: bool,
+}
 
 /// Returns only when the upgrade failed, and then this process is serving again.
 pub(super) fn replace_process(daemon: &Running, binary: Option<PathBuf>, client: Option<&Arc<UnixStream>>) -> Error {
@@ -49,19 +57,19 @@ fn try_upgrade(daemon: &Running, binary: &Path, client: Option<&Arc<UnixStream>>
         waiting: Vec::new(),
         paused_at: Duration::ZERO,
     };
-    check_successor(binary, &state)?;
+    let successor = check_successor(binary, &state)?;
 
     let _commands = daemon.commands.write();
     daemon.service.while_resting(&mut || {
         state.paused_at = monotonic();
-        daemon.session.drained(mountpoint.clone(), || match hand_over(daemon, binary, &mut state, client)? {})
+        daemon.session.drained(mountpoint.clone(), || match hand_over(daemon, &successor, &mut state, client)? {})
     })
 }
 
 /// No request is being served.
 fn hand_over(
     daemon: &Running,
-    binary: &Path,
+    successor: &Successor<'_>,
     state: &mut UpgradeState,
     client: Option<&Arc<UnixStream>>,
 ) -> Result<Infallible> {
@@ -77,14 +85,17 @@ fn hand_over(
     let device = handover.keep(daemon.session.device().try_clone_to_owned()?)?;
     let place = write_state(daemon.service.state_file(), state, &service, &mut handover)?;
     let restarts = daemon.keeper.mirror.get(Word::Restarts);
-    let variables = vec![
+    let mut variables = vec![
         (FD_VARIABLES[0], device.0.to_string().into()),
         (STATE_VARIABLES[0], place),
         (RESTARTS_VARIABLE, restarts.to_string().into()),
     ];
     // `exec` ends the sharing of descriptors, so the next binary starts a keeper of its own.
-    daemon.keeper.dismiss();
-    exec(binary, variables)
+    match daemon.keeper.pid() {
+        Some(pid) if successor.ends_keeper => variables.push((KEEPER_VARIABLE, pid.to_string().into())),
+        _ => daemon.keeper.dismiss(),
+    }
+    exec(successor.binary, variables)
 }
 
 fn memory_file() -> Result<File> {
@@ -92,7 +103,7 @@ fn memory_file() -> Result<File> {
 }
 
 /// Asks `binary` whether it can take `state`.
-fn check_successor(binary: &Path, state: &UpgradeState) -> Result<()> {
+fn check_successor<'a>(binary: &'a Path, state: &UpgradeState) -> Result<Successor<'a>> {
     let input = memory_file()?;
     state.write(&[], &input)?;
     let mut output = memory_file()?;
@@ -105,7 +116,7 @@ fn check_successor(binary: &Path, state: &UpgradeState) -> Result<()> {
     output.take(4096).read_to_end(&mut said)?;
     let lines: Vec<&[u8]> = said.split(|&byte| byte == b'\n').collect();
     if status.success() && lines.contains(&ACCEPTED.as_bytes()) {
-        return Ok(());
+        return Ok(Successor { binary, ends_keeper: lines.contains(&ENDS_KEEPER.as_bytes()) });
     }
     let reason = match lines.first() {
         Some(line) if !line.is_empty() => text::escape(line),

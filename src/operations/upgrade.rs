@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::invocation::Invocation;
 use super::mounts::Mount;
 use crate::Result;
-pub use crate::daemon::{CHECK_COMMAND, Upgraded, check_state};
+pub use crate::daemon::{CHECK_COMMAND, ENDS_KEEPER, Upgraded, check_state};
 
 pub struct UpgradeRequest {
     /// A path in the mount, if not the one that the invocation stands in.

@@ -67,6 +67,8 @@ pub enum MirrorTable {
     Attempts,
     /// By request, changes that an earlier daemon left unanswered.
     Unanswered,
+    /// The commands under way that must not simply be served again.
+    Commands,
     Nodes,
     /// Nodes that are reached only through a descriptor.
     Pinned,

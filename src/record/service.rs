@@ -130,6 +130,22 @@ impl Service for Recording {
         }
     }
 
+    fn advice_if_interrupted(&self, request: &Payload) -> Option<&'static str> {
+        match request.peek()? {
+            RecordingRequest::Mark(_) | RecordingRequest::Unmark(_) => {
+                Some("it may have been done; `everfs mark --list` shows the marks")
+            }
+            RecordingRequest::Prune { .. } => Some(
+                "some history may be gone, and clones of the Pijul repository must be made again; run it again to finish",
+            ),
+            RecordingRequest::Forget { .. } => Some(
+                "run it again, and if history then has no such file, it was erased. \
+                 Clones of the Pijul repository, Git commits and backups keep it; revoke a secret that has leaked",
+            ),
+            _ => None,
+        }
+    }
+
     fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         // Work that is cut short is redone, as after a crash, so there is no need to wait for long.
         let _resting = self.working.try_write_for(Duration::from_secs(5));

@@ -191,3 +191,43 @@ fn commands_reach_a_daemon_whose_runtime_directory_has_gone() {
     sandbox.everfs("unmount d").succeeds();
     assert_eq!(sandbox.status("d")["mounted"], false);
 }
+
+#[rstest]
+fn a_binary_that_dies_while_it_takes_over_leaves_the_old_one_serving(recorded: Sandbox) {
+    recorded.write("fails", "#!/bin/sh\n[ \"$1\" = check-upgrade ] && exec everfs check-upgrade\nexit 1\n");
+    let holder = recorded.spawn("exec 3> d/f; echo ready; read -r; echo after >&3");
+    holder.await_line("ready");
+    recorded.sh("chmod +x fails");
+    recorded.everfs("upgrade d --binary fails").fails_with("the old binary is serving again");
+    holder.send("");
+    holder.finish().succeeds();
+    assert_eq!(recorded.in_dir("everfs show f"), "after\n");
+    let status = recorded.status("d");
+    assert_eq!([&status["restarts"], &status["upgrades"]], [1, 0]);
+}
+
+#[test]
+fn a_prune_that_its_daemon_died_over_says_so() {
+    let sandbox = recorded("echo one > f");
+    sandbox.in_dir("echo two > f; everfs sync");
+    let daemon = sandbox.pid("d");
+    // Pruning reads the pins, and waits at this one.
+    let store = sandbox.store();
+    sandbox.sh(&format!("mkdir -p {store}/pins; mkfifo {store}/pins/stall.pin"));
+    let asked = sandbox.spawn("everfs -C d prune --before now");
+    let stall = sandbox.spawn(&format!("exec 3> {store}/pins/stall.pin; rm {store}/pins/stall.pin; echo met; read -r"));
+    stall.await_line("met");
+    signal(daemon.into(), Signal::KILL);
+    asked.finish().fails_with("must be made again");
+}
+
+#[rstest]
+fn a_daemon_that_is_killed_while_it_ends_is_not_replaced(recorded: Sandbox) {
+    let shell = recorded.spawn("cd d; echo ready; read -r");
+    shell.await_line("ready");
+    let daemon = recorded.pid("d");
+    signal(daemon.into(), Signal::TERM);
+    eventually("it is detached", || !recorded.holds("mountpoint -q d"));
+    let _ = kill_process(Pid::from_raw(daemon).unwrap(), Signal::KILL);
+    recorded.everfs("mount d").succeeds();
+}
