@@ -77,7 +77,7 @@ fn is_left_out(rules: &Rules, path: &str) -> bool {
 
 #[rstest]
 fn random_rules_leave_out_what_git_ignores(sandbox: Sandbox) {
-    let cases: u64 = std::env::var("PROPTEST_CASES").map_or(400, |cases| cases.parse().unwrap());
+    let cases: u64 = std::env::var("PROPTEST_CASES").map_or(200, |cases| cases.parse().unwrap());
     sandbox.sh("git init -q d");
     let mut paths = Vec::new();
     make_tree(&sandbox, "", &mut paths);

@@ -25,6 +25,8 @@ const WAITING_PATIENCE: Duration = Duration::from_millis(50);
 /// A large file is written back in thousands of requests. A look at every process is relied on for
 /// this many times as long as it took, and meanwhile only suspects and new processes are looked at.
 const TRUST_FACTOR: u32 = 10;
+/// Stores that follow each other this closely are of one writeback, and so have the same suspects.
+const BURST_GAP: Duration = Duration::from_millis(2);
 
 /// The processes that were found to have nothing to do with a file.
 struct Bystanders {
@@ -40,7 +42,8 @@ struct SearchResult {
 
 #[derive(Default)]
 pub struct Mappers {
-    bystanders: Option<Bystanders>,
+    /// The last search, and when it was last used.
+    last: Option<(SearchResult, Instant)>,
     /// A search that has not ended in time. No other starts before it has.
     overdue: Option<Receiver<SearchResult>>,
 }
@@ -52,7 +55,12 @@ impl Mappers {
             return Vec::new();
         }
         self.overdue = None;
-        let known = self.bystanders.take().filter(|known| known.node == node && Instant::now() < known.until);
+        let last = self.last.take();
+        let last = last.filter(|(last, _)| last.bystanders.node == node && Instant::now() < last.bystanders.until);
+        let known = match last {
+            Some((last, used)) if used.elapsed() < BURST_GAP => return self.remember(last),
+            other => other.map(|(last, _)| last.bystanders),
+        };
         let (sender, receiver) = mpsc::channel();
         let work = move || {
             let _ = sender.send(search(node, last_writer, known));
@@ -64,8 +72,13 @@ impl Mappers {
             self.overdue = Some(receiver);
             return Vec::new();
         };
-        self.bystanders = Some(result.bystanders);
-        result.suspects
+        self.remember(result)
+    }
+
+    fn remember(&mut self, result: SearchResult) -> Vec<u32> {
+        let suspects = result.suspects.clone();
+        self.last = Some((result, Instant::now()));
+        suspects
     }
 }
 
