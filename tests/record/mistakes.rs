@@ -226,13 +226,10 @@ fn an_ignore_file_from_windows_is_obeyed() {
 }
 
 #[test]
-fn a_mount_whose_socket_was_removed_can_still_be_unmounted() {
+fn a_mount_whose_socket_was_removed_can_still_be_read_and_unmounted() {
     let sandbox = recorded("");
     sandbox.sh("echo x > d/f; rm run/everfs/*.sock");
-    assert_output!(sandbox.everfs("-C d log").fails(), @"
-    error: the daemon of this mount does not answer
-    hint: run `everfs unmount`, and mount it again; its log is [SANDBOX]/run/everfs/[HASH].log
-    ");
+    assert_eq!(sandbox.logged("f", "kind"), ["create"]);
     sandbox.everfs("unmount d").succeeds();
     assert_eq!(sandbox.versions("f"), ["x\n"]);
 }
