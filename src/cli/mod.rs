@@ -8,6 +8,7 @@ mod commit;
 mod diff;
 mod disable;
 mod discard;
+mod drop;
 mod enable;
 mod flags;
 mod forget;
@@ -42,6 +43,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::Result;
 use crate::operations::Invocation;
+use crate::operations::sync::{WORKER_COMMAND, serve_as_worker, use_worker_processes};
 use crate::operations::upgrade::CHECK_COMMAND;
 
 const AFTER_HELP: &str = "\
@@ -82,6 +84,7 @@ enum Command {
     Undo(undo::Args),
     Prune(prune::Args),
     Forget(forget::Args),
+    Drop(drop::Args),
     Verify(verify::Args),
     Browse(browse::Args),
     Git(git::Args),
@@ -93,6 +96,10 @@ enum Command {
     Generate(generate::Args),
     #[command(name = CHECK_COMMAND, hide = true)]
     CheckUpgrade,
+    #[command(name = WORKER_COMMAND, hide = true)]
+    PijulWorker {
+        parent: i32,
+    },
 }
 
 fn dispatch(cli: Cli) -> Result<()> {
@@ -117,6 +124,7 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Undo(args) => undo::run(invocation, args),
         Command::Prune(args) => prune::run(invocation, args),
         Command::Forget(args) => forget::run(invocation, args),
+        Command::Drop(args) => drop::run(invocation, &args),
         Command::Verify(args) => verify::run(invocation, args),
         Command::Browse(args) => browse::run(invocation, args),
         Command::Git(args) => git::run(invocation, args),
@@ -126,6 +134,7 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Upgrade(args) => upgrade::run(invocation, args),
         Command::Generate(args) => generate::run(Cli::command(), &args),
         Command::CheckUpgrade => upgrade::check(),
+        Command::PijulWorker { parent } => serve_as_worker(parent),
     }
 }
 
@@ -134,5 +143,6 @@ pub fn main() -> ExitCode {
     if let Some(path) = shell_init::path_from_hook() {
         return output::finish(shell_init::before_prompt(&path));
     }
+    use_worker_processes();
     output::finish(dispatch(Cli::parse()))
 }

@@ -1,6 +1,7 @@
 //! Everything derived from the raw journal, and the work that keeps it current, small and sound.
 
 mod condense;
+mod export;
 mod forget;
 mod pipeline;
 mod prune;

@@ -6,14 +6,12 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::history::History;
-use crate::opcode::Seq;
 use crate::os::bell::Bell;
-use crate::pijul::{self, PijulRepository};
+use crate::pijul::PijulRepository;
 use crate::store::frames::Pos;
 use crate::store::raw::Raw;
 use crate::store::{LastRecord, Settler, Store};
-use crate::time::Time;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 /// How much is settled between two commits.
 const BATCH: u64 = 32 << 20;
@@ -33,9 +31,9 @@ pub struct Pipeline {
     pub raw: Arc<Raw>,
     /// Rung when there may be something for Pijul.
     pub settled: Bell,
-    /// `None` until first used, and after an error.
+    /// `None` until first used. While it is locked, no job begins, but one may still be going on.
     pub(super) repository: Mutex<Option<PijulRepository>>,
-    /// Likewise.
+    /// `None` until first used, and after an error.
     pub(super) settler: Mutex<Option<Settler>>,
     /// What is failing at present, by stage.
     problems: Mutex<BTreeMap<&'static str, String>>,
@@ -100,6 +98,7 @@ impl Pipeline {
 
     /// Returns whether that reached `end`.
     pub(super) fn settle_batch(&self, slot: &mut Option<Settler>, end: Pos, last: LastRecord) -> Result<bool> {
+        self.raw.check_store()?;
         let room = if self.store.ballast.hold().is_ok() { DiskRoom::Ample } else { DiskRoom::Tight };
         let mut settled = self.try_to_settle(slot, end, last, room);
         if room == DiskRoom::Ample && settled.as_ref().is_err_and(Error::is_disk_full) {
@@ -150,65 +149,5 @@ impl Pipeline {
     /// History as far as it is settled.
     pub fn history(&self) -> Result<History> {
         History::open_as_indexed(&self.store.dir)
-    }
-
-    /// Takes Pijul one transaction further. Returns whether there was anything that it could do.
-    /// `until` is a boundary to stop at; without one, saves that may go on are left for later.
-    pub fn export_some(&self, until: Option<Seq>) -> Result<bool> {
-        self.export_batch(&mut self.repository.lock(), until)
-    }
-
-    pub(super) fn export_batch(&self, slot: &mut Option<PijulRepository>, until: Option<Seq>) -> Result<bool> {
-        let exported = self.try_to_export(slot, until);
-        self.track("Pijul is paused, while recording goes on", exported).map_err(suggest_rebuilding)
-    }
-
-    fn try_to_export(&self, slot: &mut Option<PijulRepository>, until: Option<Seq>) -> Result<bool> {
-        let config = self.store.config();
-        // It goes back only after a success.
-        let mut repository = match slot.take() {
-            Some(repository) => repository,
-            None => PijulRepository::open(&self.store.disk, &self.store.dir, &config.channel)?,
-        };
-        if until.is_some_and(|until| until <= repository.seq()) {
-            *slot = Some(repository);
-            return Ok(false);
-        }
-        let now = Time::now().as_nanos();
-        let recorded = self.raw.tail().seq;
-        let history = self.history()?;
-        let advanced = if let Some(boundary) = until {
-            repository.advance(&history, boundary.min(history.seq), i64::MAX)?
-        } else {
-            // A save may go on in what is not settled yet.
-            let known_until = if history.seq == recorded { now } else { history.progress.time };
-            repository.advance(&history, history.seq, known_until.saturating_sub(config.quiet_nanos()))?
-        };
-        *slot = Some(repository);
-        history.index.shrink_log()?;
-        Ok(advanced)
-    }
-
-    /// The next export builds the repository anew.
-    pub(super) fn remove_pijul(&self, slot: &mut Option<PijulRepository>) -> Result<()> {
-        *slot = None;
-        pijul::remove(&self.store.disk, &self.store.dir)
-    }
-
-    /// Returns once all up to `seq`, which is a boundary, is durable, indexed and in Pijul.
-    pub fn sync(&self, seq: Seq) -> Result<()> {
-        self.flush()?;
-        while self.export_some(Some(seq))? {}
-        Ok(())
-    }
-}
-
-/// Adds the way out to a failure that may be the repository's own.
-fn suggest_rebuilding(error: Error) -> Error {
-    match error.kind {
-        ErrorKind::Other | ErrorKind::Invalid => error.hint(pijul::REBUILD_HINT),
-        // No call was refused, so what a file holds is at fault.
-        ErrorKind::System if error.errno.is_none() => error.hint(pijul::REBUILD_HINT),
-        _ => error,
     }
 }

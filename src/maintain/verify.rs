@@ -12,7 +12,7 @@ use crate::store::frames::{self, Next, Pos, Scan};
 use crate::store::index::{self, Index};
 use crate::store::packs::{self, PackReader};
 use crate::store::{Head, LastRecord, Settler, Store, decode_record};
-use crate::{Context, Error, Result};
+use crate::{Context, Error, ErrorKind, Result};
 
 const MAX_LISTED: usize = 20;
 const JOURNAL_HINT: &str = "the journal is the truth and cannot be rebuilt; the files in the directory are untouched. \
@@ -68,6 +68,8 @@ impl Pipeline {
     pub fn verify(&self, seq: Seq, mode: VerifyMode) -> Result<Verdict> {
         let mut verdict = Verdict::default();
         let mut repository = self.repository.lock();
+        // The index may be replaced, so no worker may be reading it.
+        *repository = None;
         self.verify_store(mode, &mut verdict)?;
         self.verify_pijul(&mut repository, seq, mode, &mut verdict)?;
         Ok(verdict)
@@ -143,7 +145,9 @@ impl Pipeline {
         verdict: &mut Verdict,
     ) -> Result<()> {
         let mut checked = self.check_pijul(slot, seq);
-        if checked.is_err() && mode == VerifyMode::Repair && !verdict.content_lost {
+        // Being locked out or short of room is no reason to make everyone clone again.
+        let is_unsound = checked.as_ref().is_err_and(|error| error.kind != ErrorKind::InUse && !error.is_disk_full());
+        if is_unsound && mode == VerifyMode::Repair && !verdict.content_lost {
             self.remove_pijul(slot)?;
             verdict.repairs.push("rebuilt the Pijul repository: clones of it must be made again".into());
             checked = self.check_pijul(slot, seq);
@@ -165,7 +169,7 @@ impl Pipeline {
             while self.export_batch(slot, Some(last))? {}
         }
         match slot {
-            Some(repository) => repository.check(&self.history()?),
+            Some(repository) => repository.check(),
             None => Ok(0),
         }
     }

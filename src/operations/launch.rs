@@ -31,7 +31,7 @@ pub struct Launch {
     pub allow_other: bool,
 }
 
-fn start_logging() {
+pub(super) fn start_logging() {
     let level = std::env::var("EVERFS_LOG").ok().and_then(|level| level.parse().ok());
     let logger = tracing_subscriber::fmt().with_max_level(level.unwrap_or(tracing::Level::INFO));
     // A log on a full disk must not take the daemon down with it.

@@ -1,10 +1,9 @@
-//! Keeping a store durable, small and sound: sync, prune, forget and verify.
+//! Keeping a store small and sound: prune, forget and verify.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::invocation::{Confirmation, Invocation, Notice};
-use super::mounts::Mount;
 use super::recorded::{Recorded, StoreOwner};
 use crate::history::Moments;
 use crate::maintain::salvage_raw;
@@ -13,15 +12,6 @@ use crate::opcode::RelPath;
 use crate::record::{Recording, RecordingRequest, store_commands};
 use crate::store::raw::Raw;
 use crate::{Error, ErrorKind, Result};
-
-/// Returns once everything so far is durable, indexed and in Pijul. It takes any kind of mount.
-pub fn sync(invocation: &Invocation, path: Option<&Path>) -> Result<()> {
-    let path = invocation.resolve_or_here(path)?;
-    match Mount::live_holding(&path)? {
-        Some(mount) => mount.sync(),
-        None => Recorded::find(invocation, &path)?.sync(),
-    }
-}
 
 pub struct PruneRequest {
     /// A REV. Without it, only the size limit decides what goes.

@@ -5,6 +5,7 @@
 //! way goes to the front end as a [`Notice`].
 
 pub mod diff;
+pub mod drop;
 pub mod list;
 pub mod log;
 pub mod login;
@@ -16,6 +17,7 @@ pub mod revert;
 pub mod run;
 pub mod show;
 pub mod status;
+pub mod sync;
 pub mod timeline;
 pub mod unmount;
 pub mod upgrade;

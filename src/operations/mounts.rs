@@ -85,11 +85,6 @@ impl Mount {
         Ok(location.store)
     }
 
-    pub(super) fn sync(&self) -> Result<()> {
-        self.flush_mappings();
-        self.client.sync()
-    }
-
     /// Makes the kernel send the stores to mappings that it still holds.
     pub(super) fn flush_mappings(&self) {
         if let Ok(root) = File::open(&self.mountpoint) {

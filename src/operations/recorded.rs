@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 use super::invocation::{Invocation, Notice};
 use super::mounts::{self, Mount};
-use crate::daemon::{Mode, Service};
+use crate::daemon::Mode;
 use crate::history::{History, Moments};
 use crate::maintain::Pipeline;
 use crate::opcode::{RelPath, Seq};
@@ -144,7 +144,7 @@ impl Recorded {
         }
     }
 
-    fn open_recording(&self, store: Store) -> Result<Recording> {
+    pub(super) fn open_recording(&self, store: Store) -> Result<Recording> {
         if matches!(self.mounting, Mounting::Dead) {
             mounts::clear(&self.invocation, &self.top)?;
         }
@@ -188,13 +188,6 @@ impl Recorded {
                 mount.client.service(request)
             }
             StoreOwner::ThisProcess(store) => locally(&self.open_recording(store)?),
-        }
-    }
-
-    pub(super) fn sync(&self) -> Result<()> {
-        match self.owner()? {
-            StoreOwner::Daemon(mount) => mount.sync(),
-            StoreOwner::ThisProcess(store) => self.open_recording(store)?.sync(),
         }
     }
 

@@ -55,9 +55,14 @@ pub(super) fn end(invocation: &Invocation, mount: &Mount) -> Result<()> {
         return Err(busy(mount, &users));
     }
     let daemon = mount.daemon();
+    let store = mount.store();
     detach(mount)?;
     let Some(watch) = watch else { return Ok(()) };
-    Finishing { invocation, mount, daemon, watch }.wait(bystanders)
+    Finishing { invocation, mount, daemon, watch }.wait(bystanders)?;
+    if let Ok(store) = store {
+        super::sync::report_what_is_left(invocation, &store);
+    }
+    Ok(())
 }
 
 /// Of several mounts of one daemon, the oldest is the one that everfs has made.

@@ -1,16 +1,18 @@
 //! Makes one change: has Pijul compare some paths with history, then saves and applies what it finds.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use libpijul::change::{Change, ChangeHeader};
 use libpijul::changestore::ChangeStore;
 use libpijul::record::Recorded;
-use libpijul::{Algorithm, Hash, MutTxnTExt, RecordBuilder, TxnTExt};
+use libpijul::{Algorithm, ArcTxn, ChannelRef, Hash, MutTxnTExt, RecordBuilder, TxnTExt};
 
+use super::blinkers::Blinkered;
 use super::library::{ChangeFiles, Channel, OrFail, Txn};
-use super::mapping;
 use super::steps::ExportStep;
 use super::view::{self, HistoryView};
+use super::{mapping, room};
 use crate::disk::Disk;
 use crate::history::History;
 use crate::opcode::{RelPath, Seq};
@@ -25,6 +27,7 @@ const SAVED_APART: usize = 1 << 20;
 /// What a change has to look at.
 #[derive(Default)]
 pub(super) struct ChangeScope {
+    /// A deletion is noticed only if its directory is among these.
     pub paths: BTreeSet<RelPath>,
     /// Directories that are new in this change, which Pijul can walk by itself.
     pub new_dirs: BTreeSet<RelPath>,
@@ -40,6 +43,7 @@ impl ChangeScope {
 /// Writes the changes of one transaction.
 pub(super) struct ChangeWriter<'a> {
     pub disk: &'a Disk,
+    pub store_dir: &'a Path,
     pub history: &'a History,
     pub txn: &'a Txn,
     pub channel: &'a Channel,
@@ -65,6 +69,7 @@ impl ChangeWriter<'_> {
         let hunks = recorded.actions.into_iter().map(|hunk| hunk.globalize(&*txn).or_fail()).collect::<Result<_>>()?;
         let header = self.header(step)?;
         let contents = std::mem::take(&mut *recorded.contents.lock());
+        room::check(self.store_dir, contents.len() as u64)?;
         // The seq travels in the change, so the worker resumes exactly whenever it was stopped.
         let metadata = step.seq.0.to_le_bytes().into();
         let change = Change::make_change(&*txn, self.channel, hunks, contents, header, metadata).or_fail()?;
@@ -77,33 +82,48 @@ impl ChangeWriter<'_> {
         Ok(())
     }
 
+    /// Gives back the space of changes that will not be committed.
+    pub(super) fn discard(&self) {
+        for hash in &self.written {
+            let _ = self.disk.remove(&self.changes.filename(hash));
+        }
+    }
+
     /// Has Pijul find how history at `seq` differs from the channel.
     fn compare(&self, scope: &ChangeScope, seq: Seq) -> Result<Recorded> {
         let entries = view::entries(self.history, &scope.paths, seq)?;
         let view = HistoryView { history: self.history, entries: &entries };
+        let mut tracked = Vec::new();
+        for path in &scope.paths {
+            match self.tracked_name(path)? {
+                Some(name) => tracked.push((path, name)),
+                None if path.is_root() => tracked.push((path, String::new())),
+                None => {}
+            }
+        }
+        let mut whole_txn = self.txn.write();
+        let mut tables = self.channel.write();
+        let txn = ArcTxn::new(Blinkered::new(&mut whole_txn));
+        let channel = ChannelRef::<Blinkered<'_>>::new(&mut *tables);
         let mut builder = RecordBuilder::new();
         builder.force_rediff = true;
         let stop_early = false;
         // The new directory that Pijul has just gone through as a whole.
         let mut walked: Option<&RelPath> = None;
-        for path in &scope.paths {
-            let name = match self.tracked_name(path)? {
-                Some(name) => name,
-                None if path.is_root() => String::new(),
-                None => continue,
-            };
+        for (path, name) in tracked {
             if walked.is_some_and(|dir| path.starts_with(dir)) {
                 continue;
             }
             walked = scope.new_dirs.get(path);
+            txn.write().aim_at(&channel.read(), &name)?;
             builder.shallow = walked.is_none();
             builder
                 .record_single_thread(
-                    self.txn.clone(),
+                    txn.clone(),
                     Algorithm::ImaraHistogram,
                     stop_early,
                     &libpijul::DEFAULT_SEPARATOR,
-                    self.channel.clone(),
+                    channel.clone(),
                     &view,
                     self.changes,
                     &name,

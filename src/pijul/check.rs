@@ -9,13 +9,14 @@ use libpijul::{ChangeId, Hash, TxnT, TxnTExt};
 
 use super::library::{ChangeFiles, Channel, OrFail, Txn, guarded};
 use super::mapping;
-use super::repository::PijulRepository;
+use super::repository::OpenRepository;
+use crate::disk::Disk;
 use crate::history::History;
 use crate::opcode::{RelPath, Seq};
 use crate::store::index::{NodeVersion, ROOT};
 use crate::{Error, ErrorKind, Result, text};
 
-impl PijulRepository {
+impl OpenRepository {
     /// Checks every change against its hash, and the channel's tree against history at the same
     /// seq, at which no save may be half done. Returns the number of changes.
     pub fn check(&self, history: &History) -> Result<u64> {
@@ -23,7 +24,8 @@ impl PijulRepository {
             let txn = self.pristine.arc_txn_begin().or_fail()?;
             let channel = txn.read().load_channel(self.channel.clone()).or_fail()?;
             let channel = channel.ok_or_else(|| Error::of(ErrorKind::Damaged, "Pijul has lost the channel"))?;
-            let checker = ChannelChecker { history, txn: &txn, channel: &channel, changes: &self.changes };
+            let checker =
+                ChannelChecker { disk: &self.disk, history, txn: &txn, channel: &channel, changes: &self.changes };
             let changes = checker.check_changes()?;
             checker.check_tree(self.seq())?;
             Ok(changes)
@@ -32,6 +34,8 @@ impl PijulRepository {
 }
 
 struct ChannelChecker<'a> {
+    /// Told of each step, as a sign of life.
+    disk: &'a Disk,
     history: &'a History,
     txn: &'a Txn,
     channel: &'a Channel,
@@ -58,6 +62,7 @@ impl ChannelChecker<'_> {
                 return Err(Error::of(ErrorKind::Damaged, message));
             }
             count += 1;
+            self.disk.before_change()?;
         }
         Ok(count)
     }
@@ -75,6 +80,7 @@ impl ChannelChecker<'_> {
                 if !self.agrees(&child, &entry)? {
                     return Err(differs_at(&path));
                 }
+                self.disk.before_change()?;
                 if entry.is_dir() {
                     dirs.push((path, link.node, child.position));
                 }

@@ -196,10 +196,11 @@ impl StepRecorder<'_, '_> {
     }
 
     /// Makes sure that Pijul's tree has the file, and gives it a fresh start if one is due.
-    fn track_file(&self, path: &RelPath, size: u64) -> Result<()> {
+    fn track_file(&mut self, path: &RelPath, size: u64) -> Result<()> {
         let name = mapping::path(path).unwrap_or_default();
         if self.writer.tracked_name(path)?.is_some() && self.is_worn(path, size)? {
             self.writer.txn.write().remove_file(&name).or_fail()?;
+            self.scope.paths.insert(path.parent());
         }
         if self.writer.tracked_name(path)?.is_none() {
             self.writer.txn.write().add_file(&name, 0).or_fail()?;
@@ -212,6 +213,11 @@ impl StepRecorder<'_, '_> {
         let period = if size < LONG_FILE { FRESH_START } else { 3 * FRESH_START };
         let Some(dir) = self.index.node_at(&path.parent(), self.to)? else { return Ok(false) };
         let saves = self.index.count_saves_named(dir, path.name(), self.from, self.to)?;
+        if saves.later > saves.earlier + 1 {
+            // Merged saves wear the file no more than one does, so this happens as rarely, by lot.
+            let lot = crc32fast::hash(&[&saves.later.to_le_bytes(), path.as_bytes()].concat());
+            return Ok(saves.later >= period && u64::from(lot) % period == 0);
+        }
         Ok(saves.earlier / period != saves.later / period)
     }
 }

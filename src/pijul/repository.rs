@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use super::change::ChangeWriter;
 use super::files::{self, NotedPosition};
 use super::library::{ChangeFiles, OrFail, guarded};
+use super::merging::Lag;
 use super::record::{self, Renames};
 use super::steps::{self, ExportStep};
 use crate::disk::Disk;
@@ -41,16 +42,18 @@ pub fn check_channel_name(name: &str) -> Result<()> {
 }
 
 /// After any error it must be dropped. Opening it again returns to the last commit.
-pub struct PijulRepository {
-    disk: Disk,
+pub(super) struct OpenRepository {
+    pub(super) disk: Disk,
     store_dir: PathBuf,
     pub(super) pristine: Pristine,
     pub(super) changes: ChangeFiles,
     pub(super) channel: SmallString,
     seq: Seq,
+    /// Pijul was found behind, and has not caught up before this seq.
+    behind_until: Seq,
 }
 
-impl PijulRepository {
+impl OpenRepository {
     /// Creates it if there is none.
     pub fn open(disk: &Disk, store_dir: &Path, channel: &str) -> Result<Self> {
         check_channel_name(channel)?;
@@ -68,6 +71,7 @@ impl PijulRepository {
                 changes: ChangeFiles::from_changes(dot.join("changes"), CACHED_CHANGES),
                 channel: channel.parse().or_fail()?,
                 seq: Seq::ZERO,
+                behind_until: Seq::ZERO,
             };
             let last = repository.select_channel(channel)?;
             if is_new {
@@ -126,21 +130,19 @@ impl PijulRepository {
         Ok(())
     }
 
-    /// Makes sure that the worker will not resume from before [`Self::seq`], even after a power cut.
-    pub fn hold_position(&self) -> Result<()> {
-        self.disk.sync(&NotedPosition::path(&self.store_dir))?;
-        self.disk.sync(&files::dot_dir(&self.store_dir))
-    }
-
     /// Records one transaction's worth of the saves up to `until` that were made before the time
     /// `ripe`. Returns whether there were any.
     pub fn advance(&mut self, history: &History, until: Seq, ripe: i64) -> Result<bool> {
         let _held = history.index.hold()?;
-        let steps = steps::next(history, self.seq, until, ripe)?;
+        let lag = self.lag(history)?;
+        let steps = steps::next(history, self.seq, until, ripe, lag)?;
         if steps.is_empty() {
             return Ok(false);
         }
         if let Err(error) = guarded(|| self.transact(history, &steps, Renames::AsMoves)) {
+            if error.is_disk_full() {
+                return Err(error);
+            }
             // Change ids of the failed transaction may be given out again, so drop what is cached by them.
             self.changes = self.changes.clone();
             if guarded(|| self.transact(history, &steps, Renames::AsDeleteAndAdd)).is_err() {
@@ -151,12 +153,24 @@ impl PijulRepository {
         Ok(true)
     }
 
+    /// Once behind, it counts as behind for all that was waiting then, not only until little is left.
+    fn lag(&mut self, history: &History) -> Result<Lag> {
+        let lag = Lag::after(history, self.seq)?;
+        if lag != Lag::Slight {
+            self.behind_until = history.seq;
+        } else if self.seq < self.behind_until {
+            return Ok(Lag::Behind);
+        }
+        Ok(lag)
+    }
+
     /// Records as many of `steps` as there is time for.
     fn transact(&mut self, history: &History, steps: &[ExportStep], renames: Renames) -> Result<()> {
         let txn = self.pristine.arc_txn_begin().or_fail()?;
         let channel = txn.write().open_or_create_channel(&self.channel).or_fail()?;
         let mut writer = ChangeWriter {
             disk: &self.disk,
+            store_dir: &self.store_dir,
             history,
             txn: &txn,
             channel: &channel,
@@ -166,11 +180,17 @@ impl PijulRepository {
         let start = Instant::now();
         let mut seq = self.seq;
         for step in steps {
-            record::step(&mut writer, seq, step, renames)?;
+            let renames = if step.is_tangled { Renames::AsDeleteAndAdd } else { renames };
+            record::step(&mut writer, seq, step, renames).inspect_err(|_| writer.discard())?;
             seq = step.seq;
             if start.elapsed() > TRANSACTION {
                 break;
             }
+        }
+        // Pijul passes over a new file that it cannot read, as after a pruning.
+        if history.is_outdated() {
+            writer.discard();
+            return Err(Error::of(ErrorKind::Conflict, "history was pruned while Pijul was reading it"));
         }
         let written = writer.written;
         self.sync_changes(&written)?;
@@ -206,7 +226,7 @@ fn begin_creating(disk: &Disk, store_dir: &Path) -> Result<()> {
     for dir in ["pristine", "changes"] {
         std::fs::create_dir_all(dot.join(dir)).cannot("create", &dot)?;
     }
-    // The database is mapped, and touching a page that has no space would kill the daemon.
+    // The database is mapped, and touching a page that has no space would kill the worker.
     let probe = dot.join("pristine/room");
     disk.allocate(&disk.open_or_create(&probe)?, 0, 2 * INITIAL_SIZE).cannot("create", &dot.join(DATABASE))?;
     disk.remove(&probe)

@@ -1,8 +1,9 @@
 //! Decides which saves share a change.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
-use super::mapping::{self, MAX_FILE};
+use super::mapping;
+use super::merging::{Lag, MergePolicy, StepLoad};
 use crate::history::History;
 use crate::opcode::{Process, RelPath, Seq};
 use crate::store::index::{HistoryNode, Save, SaveKind};
@@ -10,10 +11,8 @@ use crate::{Result, text};
 
 /// About how many saves are looked at in one go.
 const MAX_SAVES: u64 = 2000;
-/// Past this many waiting saves, saves of one file share a change too.
-const LONG_BACKLOG_SAVES: u64 = 20_000;
-/// Likewise, past this many bytes to diff.
-const LONG_BACKLOG_BYTES: u64 = 4 << 30;
+/// Likewise when Pijul is behind. The more there are, the more of them cancel out.
+const MAX_SAVES_BEHIND: u64 = 50_000;
 /// How many saves a change's message names.
 const NAMED_SAVES: usize = 3;
 
@@ -21,17 +20,20 @@ const NAMED_SAVES: usize = 3;
 pub(super) struct ExportStep {
     pub saves: Vec<Save>,
     pub seq: Seq,
+    /// A directory is moved amid other saves, which Pijul can only take as a deletion and an addition.
+    pub is_tangled: bool,
 }
 
 /// The steps that come next after `position`. A save made after `ripe` may go on, and has to wait.
-pub(super) fn next(history: &History, position: Seq, until: Seq, ripe: i64) -> Result<Vec<ExportStep>> {
+pub(super) fn next(history: &History, position: Seq, until: Seq, ripe: i64, lag: Lag) -> Result<Vec<ExportStep>> {
     let index = &history.index;
-    let backlog = index.backlog(position, LONG_BACKLOG_SAVES, MAX_FILE)?;
-    let last = index.seq_of_nth_save(position, MAX_SAVES)?.unwrap_or(until).min(until);
+    let most = if lag == Lag::Slight { MAX_SAVES } else { MAX_SAVES_BEHIND };
+    let last = index.seq_of_nth_save(position, most)?.unwrap_or(until).min(until);
     let mut builder = StepBuilder {
         boundaries: index.boundaries_between(position, last)?,
-        backlog_is_long: backlog.saves >= LONG_BACKLOG_SAVES || backlog.bytes >= LONG_BACKLOG_BYTES,
-        ..StepBuilder::default()
+        policy: MergePolicy::new(history, lag),
+        steps: Vec::new(),
+        touched: Touched::default(),
     };
     for save in index.saves_between(position, last)? {
         if save.seq > history.progress.boundary && save.time > ripe {
@@ -43,56 +45,73 @@ pub(super) fn next(history: &History, position: Seq, until: Seq, ripe: i64) -> R
     let reached = steps.last().map_or(position, |step| step.seq);
     // Opcodes that belong to no save, or to one that ends later.
     if last == until && reached < until {
-        steps.push(ExportStep { saves: Vec::new(), seq: until });
+        steps.push(ExportStep { saves: Vec::new(), seq: until, is_tangled: false });
     }
     Ok(steps)
 }
 
-#[derive(Default)]
-struct StepBuilder {
+struct StepBuilder<'a> {
     /// In order.
     boundaries: Vec<Seq>,
-    backlog_is_long: bool,
+    policy: MergePolicy<'a>,
     steps: Vec<ExportStep>,
-    /// What the saves of the last step have touched.
-    nodes: HashSet<HistoryNode>,
-    paths: HashSet<RelPath>,
+    touched: Touched,
 }
 
-impl StepBuilder {
+/// What the saves of the last step have touched, each with the place among them of the last to do so.
+#[derive(Default)]
+struct Touched {
+    nodes: HashMap<HistoryNode, usize>,
+    paths: HashMap<RelPath, usize>,
+    load: StepLoad,
+    moves_dir: bool,
+}
+
+impl StepBuilder<'_> {
     fn add(&mut self, save: Save) {
-        let joins = self.steps.last().is_some_and(|step| self.may_join(step, &save));
-        if !joins {
-            self.steps.push(ExportStep { saves: Vec::new(), seq: save.seq });
-            self.nodes = HashSet::new();
-            self.paths = HashSet::new();
+        if !self.may_join(&save) {
+            self.steps.push(ExportStep { saves: Vec::new(), seq: save.seq, is_tangled: false });
+            self.touched = Touched::default();
+            self.touched.load.began = save.time;
         }
-        self.nodes.insert(save.node);
-        self.paths.insert(save.path.clone());
+        let Some(step) = self.steps.last_mut() else { return };
+        let touched = &mut self.touched;
+        let place = step.saves.len();
+        touched.moves_dir |= moves_dir(&save);
+        step.is_tangled |= touched.moves_dir && step.seq != save.seq;
+        touched.nodes.insert(save.node, place);
+        if touched.paths.insert(save.path.clone(), place).is_none() && mapping::includes(&save.path) {
+            touched.load.add(&save);
+        }
         if let Some(old_path) = save.old_path() {
-            self.paths.insert(old_path.clone());
+            touched.paths.insert(old_path.clone(), place);
         }
-        if let Some(step) = self.steps.last_mut() {
-            step.seq = save.seq;
-            step.saves.push(save);
-        }
+        step.seq = save.seq;
+        step.saves.push(save);
     }
 
-    fn may_join(&self, step: &ExportStep, save: &Save) -> bool {
+    fn may_join(&mut self, save: &Save) -> bool {
+        let Some(step) = self.steps.last() else { return false };
         // There is no moment between them.
         if step.seq == save.seq {
             return true;
         }
-        // Alone, a directory's move cannot be tangled with changes to what it holds.
-        if moves_dir(save) || step.saves.last().is_some_and(moves_dir) {
-            return false;
-        }
         if self.has_boundary(step.seq, save.seq) {
             return false;
         }
-        let same_node = self.nodes.contains(&save.node) && save.kind != SaveKind::Link;
-        let hides_a_version = (same_node || self.paths.contains(&save.path)) && mapping::includes(&save.path);
-        !hides_a_version || self.backlog_is_long
+        let touched = &self.touched;
+        // Alone, a directory's move cannot be tangled with changes to what it holds.
+        if moves_dir(save) || touched.moves_dir {
+            return self.policy.is_too_soon(&touched.load, save);
+        }
+        if !mapping::includes(&save.path) {
+            return true;
+        }
+        let same_node = if save.kind == SaveKind::Link { None } else { touched.nodes.get(&save.node) };
+        match same_node.max(touched.paths.get(&save.path)) {
+            Some(&hidden) => self.policy.may_hide(&step.saves[hidden], save, &touched.load),
+            None => true,
+        }
     }
 
     /// Whether there is one in `start..end`.

@@ -2,6 +2,7 @@
 
 mod background;
 mod commands;
+mod finish;
 mod open;
 mod protocol;
 mod recorder;
@@ -18,7 +19,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 pub use open::RecordingOptions;
-pub use protocol::{Location, RecordingRequest, RecordingStatus};
+pub use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus};
 pub use recorder::RUN_LEADER;
 use recorder::{Memory, Observer, Pass, Recorder};
 use shell::LiveAndPast;

@@ -124,6 +124,7 @@ impl RecordingOptions {
     fn apply_to(&self, config: &mut Config, identity: (u64, u32)) {
         config.dir = self.dir.clone();
         config.identity = identity;
+        config.subvolume = registry::subvolume(&self.dir);
         if let Some(channel) = &self.channel {
             config.channel = channel.clone();
         }
@@ -152,7 +153,7 @@ impl Recording {
         let pipeline = Pipeline::recover(store)?;
         if !pijul::dir(&path).exists() {
             // So that it can be cloned from the start. A failure shows in `status`.
-            let _ = pipeline.export_some(Some(Seq::ZERO));
+            let _ = pipeline.export_until(Seq::ZERO);
         }
         Self::load(pipeline, root, ttl, Purpose::Mount, on_path).map_err(hint_if_disk_full)
     }

@@ -9,7 +9,7 @@ use crate::opcode::{RelPath, RunId, Seq};
 use crate::store::Config;
 use crate::{Result, disk, json, pijul, text};
 
-/// Each is answered with what the function of the same name returns, in `commands` or `store_commands`.
+/// Each is answered with what the function of the same name returns, in `commands`, `finish` or `store_commands`.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum RecordingRequest {
     /// Answered with a [`Location`].
@@ -41,12 +41,20 @@ pub enum RecordingRequest {
     },
     /// Does nothing. A daemon that knows it can follow a run in another pid namespace.
     FollowsNamespaces,
+    SyncJournal,
+    ExportTowards(Seq),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Location {
     #[serde(with = "text::any_path")]
     pub store: PathBuf,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ExportProgress {
+    pub pijul_seq: Seq,
+    pub is_done: bool,
 }
 
 /// What a recording adds to `everfs status`.
@@ -75,8 +83,11 @@ pub struct RecordingStatus {
 impl RecordingStatus {
     /// As much as the store alone can say.
     pub fn of_store(store_dir: &Path, seq: Seq) -> Result<Self> {
-        let config = Config::load(store_dir)?;
-        Ok(Self {
+        Ok(Self::of_config(store_dir, Config::load(store_dir)?, seq))
+    }
+
+    pub(super) fn of_config(store_dir: &Path, config: Config, seq: Seq) -> Self {
+        Self {
             dir: config.dir,
             seq,
             pijul_seq: pijul::position(store_dir),
@@ -88,6 +99,6 @@ impl RecordingStatus {
             watch: None,
             watch_reason: None,
             warnings: Vec::new(),
-        })
+        }
     }
 }

@@ -13,7 +13,6 @@ use crate::beneath::Root;
 use crate::daemon::{Mode, Payload, Resumable, Service, Upgrader};
 use crate::history::past;
 use crate::maintain::Pipeline;
-use crate::opcode::{Event, Process};
 use crate::os::handover::{Handover, KeptFd};
 use crate::os::mirror::Mirror;
 use crate::passthrough::{Nodes, SavedNodes};
@@ -91,6 +90,12 @@ impl Service for Recording {
     }
 
     fn status(&self) -> Result<Payload> {
+        if let Err(gone) = self.pipeline.raw.check_store() {
+            let store = &self.pipeline.store;
+            let status = RecordingStatus::of_config(&store.dir, store.config(), self.pipeline.raw.tail().seq);
+            let warning = format!("{gone}; {}", gone.hint.as_deref().unwrap_or_default());
+            return Payload::of(RecordingStatus { warnings: vec![warning], ..status });
+        }
         let status = RecordingStatus::of_store(&self.pipeline.store.dir, self.pipeline.raw.cut())?;
         let _ = self.pipeline.track("size limit", self.pipeline.check_size(status.store_bytes));
         let watch = Some(self.watch.mechanism().map_or("none", |mechanism| mechanism.name()).into());
@@ -103,9 +108,7 @@ impl Service for Recording {
     }
 
     fn sync(&self) -> Result<()> {
-        let seq = self.checkpoint_by_scan()?;
-        self.sync_directory()?;
-        self.pipeline.sync(seq)
+        self.pipeline.export_until(self.sync_journal()?)
     }
 
     fn request(&self, request: Payload) -> Result<Payload> {
@@ -115,6 +118,8 @@ impl Service for Recording {
             RecordingRequest::Locate => Payload::of(Location { store: pipeline.store.dir.clone() }),
             RecordingRequest::Flush => Payload::of(pipeline.flush()?),
             RecordingRequest::Checkpoint => Payload::of(self.checkpoint()?),
+            RecordingRequest::SyncJournal => Payload::of(self.sync_journal()?),
+            RecordingRequest::ExportTowards(seq) => Payload::of(self.export_towards(seq)?),
             RecordingRequest::Mark(name) => Payload::of(self.mark(&name)?),
             RecordingRequest::Unmark(name) => Payload::of(store_commands::unmark(pipeline, &name)?),
             RecordingRequest::RunStart { leader, command } => {
@@ -152,6 +157,8 @@ impl Service for Recording {
         // A rescan is the exception: it appends to the raw journal, whose end is being handed over.
         let _no_rescan = self.editing.lock();
         let _no_following = self.following.lock();
+        // The next binary would not know of the worker, and so never reap it.
+        self.pipeline.interrupt_pijul();
         upgrade()
     }
 
@@ -172,17 +179,6 @@ impl Service for Recording {
     }
 
     fn stop(&self) -> Result<()> {
-        let _resting = self.working.try_write_for(Duration::from_secs(5));
-        // The next mount finds what this misses, but only as it is by then.
-        let _ = self.between_changes(|recorder| self.record_all_dirty(recorder));
-        std::mem::forget(self.following.lock());
-        self.sync_directory()?;
-        let seq = self.between_changes(|recorder| recorder.note(&Process::default(), Event::Flushed))?;
-        self.pipeline.raw.sync()?;
-        // Nothing is lost if this fails: the raw journal has it all.
-        if let Err(error) = self.pipeline.sync(seq) {
-            tracing::warn!("stopping with work left for the next mount: {error}");
-        }
-        Ok(())
+        self.finish()
     }
 }

@@ -22,6 +22,9 @@ pub struct Config {
     pub dir: PathBuf,
     /// Its inode number and birth time, by which it is recognised after a move.
     pub identity: (u64, u32),
+    /// The Btrfs subvolume that holds it, by which it is told from its snapshots.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subvolume: Option<u64>,
     pub channel: String,
     /// How long a pause ends a save.
     pub quiet_ms: u32,
@@ -49,6 +52,7 @@ impl Config {
             format: FORMAT,
             dir,
             identity,
+            subvolume: None,
             channel: "main".into(),
             quiet_ms: 1000,
             max_size: DEFAULT_MAX_SIZE,

@@ -12,6 +12,7 @@ pub mod index;
 pub(crate) mod ledger;
 pub mod packs;
 mod pins;
+mod presence;
 pub mod raw;
 pub mod registry;
 mod settle;
@@ -98,6 +99,7 @@ impl Store {
 
     /// Opens a store whose lock is already held.
     pub fn resume(dir: &Path, lock: File) -> Result<Self> {
+        presence::check(dir, &lock, dir)?;
         Ok(Self::new(&Disk::real(), dir, lock, Config::load(dir)?))
     }
 
@@ -133,6 +135,7 @@ impl Store {
         let mut changed = config.clone();
         change(&mut changed);
         if serde_json::to_vec(&changed)? != serde_json::to_vec(&*config)? {
+            presence::check(&self.dir, &self.lock, &self.dir)?;
             changed.save(&self.disk, &self.dir)?;
             *config = changed;
         }

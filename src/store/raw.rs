@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use super::frames::{self, Appender, Next, Pos, Scan};
+use super::presence::LastSeen;
 use crate::disk::{self, Disk};
 use crate::opcode::{Event, Process, Record, Seq, Stamp};
 use crate::os::bell::Bell;
@@ -64,6 +65,7 @@ struct RawWriter {
     captured: u64,
     /// Kept between frames, so that appending allocates nothing.
     encoded: Vec<u8>,
+    store_seen: LastSeen,
 }
 
 pub struct Raw {
@@ -126,6 +128,7 @@ impl Raw {
             pieces: None,
             captured: 0,
             encoded: Vec::new(),
+            store_seen: LastSeen::default(),
         };
         let durable = Mutex::new(Ok(disk::read_cell(&store.durable_path())?));
         Ok(Self {
@@ -144,8 +147,14 @@ impl Raw {
         Tail { end: writer.pieces.unwrap_or(writer.log.end()), seq: writer.seq, time: writer.time }
     }
 
+    /// Fails while the store is not where it was opened. Nothing may then be written by its path.
+    pub fn check_store(&self) -> Result<()> {
+        self.writer.lock().check_store(&self.store)
+    }
+
     /// The tail for the next binary, which would not know of a failed sync.
     pub fn hand_over(&self) -> Result<Tail> {
+        self.check_store()?;
         self.durable.lock().clone().context(|| "history is not durable, which takes an unmount and a mount")?;
         Ok(self.tail())
     }
@@ -153,6 +162,7 @@ impl Raw {
     /// Claims space, so that frames of this many bytes can be appended even if the disk fills.
     pub fn reserve(&self, bytes: u64) -> Result<()> {
         let mut writer = self.writer.lock();
+        writer.check_store(&self.store)?;
         let needed = bytes.saturating_add(HEADROOM);
         if writer.log.end().offset >= SEGMENT {
             self.store.ballast.hold()?;
@@ -169,6 +179,7 @@ impl Raw {
     /// As [`Self::reserve`], for what must still work on a full disk.
     pub fn reserve_urgently(&self, bytes: u64) -> Result<()> {
         let mut writer = self.writer.lock();
+        writer.check_store(&self.store)?;
         if writer.free() < bytes && writer.claim(bytes).is_err() {
             self.store.ballast.release();
             writer.claim(bytes)?;
@@ -263,6 +274,7 @@ impl Raw {
         if from >= end {
             return Ok(());
         }
+        self.check_store()?;
         let dir = self.store.raw_dir();
         for segment in from.segment..=end.segment {
             let path = frames::segment_path(&dir, segment);
@@ -294,6 +306,11 @@ fn cut_off(disk: &Disk, dir: &Path, end: Pos) -> Result<()> {
 }
 
 impl RawWriter {
+    fn check_store(&mut self, store: &Store) -> Result<()> {
+        let segment = self.log.end().segment;
+        self.store_seen.check(&store.dir, self.log.file(), || frames::segment_path(&store.raw_dir(), segment))
+    }
+
     fn free(&self) -> u64 {
         self.allocated.saturating_sub(self.log.end().offset)
     }

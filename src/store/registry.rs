@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Config, Store};
+use super::{Config, Store, config};
 use crate::beneath::Root;
 use crate::disk::Disk;
 use crate::os::paths;
@@ -93,11 +93,26 @@ fn entry_left_behind(dir: &Path) -> Result<Option<PathBuf>> {
     }
     for Registered { entry, config } in registered()? {
         let has_moved_here = config.identity == here && config.dir != dir && identity(&config.dir) != Some(here);
-        if has_moved_here {
+        if has_moved_here && is_in_same_subvolume(&config, dir) {
             return Ok(Some(entry));
         }
     }
     Ok(None)
+}
+
+/// Tells the subvolumes of a Btrfs disk apart, also after a reboot. `None` on other disks.
+pub fn subvolume(dir: &Path) -> Option<u64> {
+    const BTRFS: u32 = 0x9123_683e;
+    let is_btrfs = rustix::fs::statfs(dir).ok()?.f_type as u32 == BTRFS;
+    if is_btrfs { rustix::fs::statvfs(dir).ok().map(|disk| disk.f_fsid) } else { None }
+}
+
+/// A snapshot has the inode numbers and birth times of its source, but nothing is ever renamed into one.
+fn is_in_same_subvolume(config: &Config, dir: &Path) -> bool {
+    let Some(here) = subvolume(dir) else { return true };
+    // Where the store does not say, what is left of the old path does.
+    let before = config.subvolume.or_else(|| subvolume(config.dir.ancestors().find(|above| above.exists())?));
+    before == Some(here)
 }
 
 /// Frees the name of `entry`, and keeps what had it.
@@ -127,4 +142,43 @@ pub fn register(dir: &Path, store: &Path) -> Result<()> {
     set_aside(&entry)?;
     std::os::unix::fs::symlink(store, &entry).cannot("create", &entry)?;
     Disk::real().sync(&home)
+}
+
+/// The store of `dir`, and those that it had before and that were set aside.
+pub fn all_of(dir: &Path) -> Result<Vec<PathBuf>> {
+    let mut stores = Vec::new();
+    if let Some(current) = find(dir)? {
+        stores.push(current);
+    }
+    for (store, config) in all()? {
+        if config.dir == dir && !stores.contains(&store) {
+            stores.push(store);
+        }
+    }
+    Ok(stores)
+}
+
+/// Deletes a store and the entries that lead to it. If that is cut short, it can be done again.
+pub fn delete(store: Store) -> Result<()> {
+    let mut links = Vec::new();
+    for Registered { entry, .. } in registered()? {
+        if entry.is_symlink() && paths::resolve(&entry)? == store.dir {
+            links.push(entry);
+        }
+    }
+    for listed in store.dir.read_dir().cannot("read", &store.dir)? {
+        let listed = listed.cannot("read", &store.dir)?;
+        if listed.file_name() != config::FILE && listed.file_name() != "lost+found" {
+            store.disk.remove(&listed.path())?;
+        }
+    }
+    for link in links {
+        std::fs::remove_file(&link).cannot("remove", &link)?;
+    }
+    // Last, because this file is what makes the directory a store.
+    store.disk.remove(&store.dir.join(config::FILE))?;
+    store.disk.sync(&store.dir)?;
+    // It stays if it is the top of a disk.
+    let _ = std::fs::remove_dir(&store.dir);
+    Ok(())
 }

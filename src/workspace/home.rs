@@ -63,6 +63,25 @@ impl Home {
         Self { disk: disk.clone(), ..self }
     }
 
+    /// Where the workspaces are kept whose base is a moment in `store`.
+    pub fn dirs_standing_on(store: &Path) -> Result<Vec<PathBuf>> {
+        let Ok(listing) = paths::data_home()?.join("workspaces").read_dir() else { return Ok(Vec::new()) };
+        let mut dirs = Vec::new();
+        for listed in listing.flatten() {
+            if let Ok(Some(replayed)) = journal::read(&journal_in(&listed.path()))
+                && matches!(&replayed.state.origin, Origin::Moment { store: its, .. } if its == store)
+            {
+                dirs.push(listed.path());
+            }
+        }
+        dirs.sort();
+        Ok(dirs)
+    }
+
+    pub fn is_kept_in(&self, dir: &Path) -> bool {
+        self.dir == dir
+    }
+
     pub fn require(&self) -> Result<()> {
         if journal_in(&self.dir).exists() { Ok(()) } else { Err(self.absent()) }
     }

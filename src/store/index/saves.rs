@@ -268,6 +268,21 @@ impl Index {
         Ok(backlog.unwrap_or_default())
     }
 
+    /// Sums up at most `limit` of the saves after `after`, leaving out the one that creates each path.
+    pub fn repeated_saves(&self, after: Seq, limit: u64, max_size: u64) -> Result<Backlog> {
+        let sql = "SELECT total(repeats), total(repeats * size) FROM (
+                     SELECT count(*) - max(kind = ?) AS repeats, avg(iif(size > ?, 0, size)) AS size
+                     FROM (SELECT path, kind, size FROM saves WHERE seq > ? ORDER BY seq LIMIT ?) GROUP BY path
+                   )";
+        let params = (SaveKind::Create as u8, int(max_size), after, int(limit));
+        let backlog = self.one(sql, params, |row| {
+            let saves: f64 = row.get(0)?;
+            let bytes: f64 = row.get(1)?;
+            Ok(Backlog { saves: saves as u64, bytes: bytes as u64 })
+        })?;
+        Ok(backlog.unwrap_or_default())
+    }
+
     pub fn count_saves_named(&self, parent: HistoryNode, name: &[u8], earlier: Seq, later: Seq) -> Result<SaveCounts> {
         let sql = "SELECT count(*) FILTER (WHERE seq <= ?), count(*) FILTER (WHERE seq <= ?)
                    FROM saves WHERE parent = ? AND name = ?";
