@@ -19,16 +19,30 @@ impl DaemonProcess {
         Ok(Self { pid, ticks_per_second })
     }
 
-    /// Of all its threads, in user and kernel mode.
+    /// Of all its threads and of the workers that have ended, in user and kernel mode.
     pub fn cpu_time(&self) -> Result<Duration> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid))?;
-        // The name, which is the second field, may hold spaces. The two times are fields 14 and 15.
+        // The name, which is the second field, may hold spaces. The times are fields 14 to 17.
         let (_, after_name) = stat.rsplit_once(") ").ok_or("a process's stat file has no name")?;
         let mut ticks = 0;
-        for field in after_name.split(' ').skip(11).take(2) {
+        for field in after_name.split(' ').skip(11).take(4) {
             ticks += field.parse::<u64>()?;
         }
         Ok(Duration::from_micros(ticks * 1_000_000 / self.ticks_per_second))
+    }
+
+    /// Waits until Pijul has come to `seq` by itself, and its worker has ended. It asks the daemon
+    /// only once nothing has been computed for a while, because `status` costs CPU time too.
+    pub fn await_pijul(&self, dir: &Workdir, seq: u64) -> Result<()> {
+        for _ in 0..60 {
+            let before = self.cpu_time()?;
+            std::thread::sleep(Duration::from_secs(2));
+            let has_worker = dir.run(&["pgrep", "-P", &self.pid.to_string(), "-x", "everfs-pijul"]).is_ok();
+            if !has_worker && self.cpu_time()? == before && dir.status_number("pijul_seq")? >= seq {
+                return Ok(());
+            }
+        }
+        Err("Pijul does not catch up".into())
     }
 
     /// The most bytes that it ever had in memory.

@@ -34,7 +34,7 @@ fn pijul_save() -> Benchmark {
         .row(Row::time("CPU time per save", "5000th").at_most_times(2.0, "100th"))
 }
 
-/// The CPU time is that of the whole daemon: `sync` does Pijul's work in a thread of its own.
+/// The CPU time is that of the whole daemon, with Pijul's workers.
 fn record_cpu_per_save(trial: &mut Trial, series: &'static str, file: &mut EditedFile) -> Result<()> {
     let daemon = DaemonProcess::serving(&trial.dir)?;
     let before = daemon.cpu_time()?;

@@ -1,6 +1,7 @@
 //! Every benchmark. To add one, write a function that declares it in one of these files, and name it in that
 //! file's `benchmarks`.
 
+mod budget;
 mod everyday;
 mod growth;
 mod readiness;
@@ -18,7 +19,9 @@ pub enum Suite {
 impl Suite {
     pub fn benchmarks(self) -> Vec<Benchmark> {
         match self {
-            Self::Tree => everyday::benchmarks().into_iter().chain(growth::benchmarks()).collect(),
+            Self::Tree => {
+                everyday::benchmarks().into_iter().chain(growth::benchmarks()).chain(budget::benchmarks()).collect()
+            }
             Self::Git => readiness::benchmarks(),
         }
     }
