@@ -77,7 +77,7 @@ group() {
         ;;
     test)
         group build
-        packages acl attr libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
+        packages acl attr btrfs-progs libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         packages fish zsh
         group git
         group pijul
@@ -107,7 +107,7 @@ group() {
         docker compose version &>/dev/null || command -v docker-compose >/dev/null || packages docker-compose
         docker info &>/dev/null || die "cannot reach the Docker engine; start it, and be root or in the docker group"
         ;;
-    bench) packages bindfs fuse-overlayfs time ;;
+    bench) packages bindfs fuse-overlayfs procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
     *) die "unknown group '$1'; choose from build, git, pijul, test, lint, rootfs, vm, docker, bench, deb" ;;
     esac
