@@ -31,10 +31,15 @@ impl Pipeline {
         has_more
     }
 
+    /// As [`Self::export_some`]. Asked for the seq zero, it leaves no job going on.
     pub(super) fn export_batch(&self, slot: &mut Option<PijulRepository>, until: Option<Seq>) -> Result<bool> {
         let repository = slot.get_or_insert_with(|| {
             PijulRepository::new(&self.store.disk, &self.store.dir, &self.store.config().channel)
         });
+        if until == Some(Seq::ZERO) {
+            // Pruning asks this, to learn which moment to keep. It must go on when Pijul is held up.
+            return unless_held_up(repository.come_to_rest()).map(|()| false);
+        }
         if until.is_some_and(|boundary| repository.has_reached(boundary)) {
             repository.end_idle_worker();
             return Ok(false);
@@ -88,6 +93,20 @@ impl Pipeline {
     pub fn sync(&self, seq: Seq) -> Result<()> {
         self.flush()?;
         self.export_until(seq)
+    }
+
+    /// As [`Self::sync`], after the repository was removed. If Pijul has no room, `status` says so.
+    pub fn rebuild_pijul(&self, seq: Seq) -> Result<()> {
+        self.flush()?;
+        unless_held_up(self.export_until(seq))
+    }
+}
+
+/// Being locked out or short of room passes by itself.
+fn unless_held_up(outcome: Result<()>) -> Result<()> {
+    match outcome {
+        Err(error) if error.kind == ErrorKind::InUse || error.is_disk_full() => Ok(()),
+        other => other,
     }
 }
 

@@ -95,10 +95,18 @@ impl PijulRepository {
 
     /// Whether it is known to need no work to be at `seq`.
     pub fn has_reached(&self, seq: Seq) -> bool {
-        if seq == Seq::ZERO && NotedPosition::path(&self.store_dir).exists() {
-            return true;
-        }
         self.was_opened && self.seq >= seq
+    }
+
+    /// Ends any job, and finds out exactly where that leaves the repository, which is created if there is none.
+    pub fn come_to_rest(&mut self) -> Result<()> {
+        let is_known = self.was_opened && self.pending.is_none();
+        self.end_worker();
+        if !is_known {
+            self.was_opened = false;
+            self.finish(PijulTask::Advance { until: Seq::ZERO, ripe: 0 })?;
+        }
+        Ok(())
     }
 
     /// Whether a job is going on.
@@ -138,10 +146,14 @@ impl PijulRepository {
     /// seq, at which no save may be half done. Returns the number of changes.
     pub fn check(&mut self) -> Result<u64> {
         self.end_worker();
+        Ok(self.finish(PijulTask::Check)?.changes)
+    }
+
+    fn finish(&mut self, task: PijulTask) -> Result<JobReport> {
         loop {
-            if let Some(report) = self.work_on(PijulTask::Check, Urgency::Awaited)? {
+            if let Some(report) = self.work_on(task, Urgency::Awaited)? {
                 self.end_worker();
-                return Ok(report.changes);
+                return Ok(report);
             }
         }
     }
@@ -172,6 +184,7 @@ impl PijulRepository {
             Err(error) => {
                 let was_pruned = self.pending.as_ref().is_some_and(|job| job.generation != self.generation());
                 self.end_worker();
+                self.was_opened = false;
                 if was_pruned {
                     return Ok(None);
                 }
