@@ -108,7 +108,7 @@ impl Recording {
         self.rewriting(|| {
             let seq = self.checkpoint()?;
             let forgotten = self.pipeline.forget(path)?;
-            self.pipeline.sync(seq)?;
+            self.pipeline.rebuild_pijul(seq)?;
             Ok(forgotten)
         })
     }

@@ -27,7 +27,7 @@ pub fn prune(pipeline: &Pipeline, before: Option<Seq>, max_size: Option<u64>) ->
     let mut pruned = pipeline.prune(before, PruneCause::Asked)?;
     if pruned.before.is_some() {
         // Pijul starts over, and what it then takes belongs in the figure.
-        pipeline.sync(note(pipeline, Event::Boundary)?)?;
+        pipeline.rebuild_pijul(note(pipeline, Event::Boundary)?)?;
         pruned.bytes_after = disk::usage(&pipeline.store.dir);
     }
     Ok(pruned)
