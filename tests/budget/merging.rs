@@ -67,6 +67,8 @@ for turn in range(51):
     os.rename(old, new)
     with open(f'{new}/deep/{turn % 3}', 'w') as file: file.write(f'{turn}\\n')",
     );
+    // Built anew, it has all of this waiting at once, however slow the machine.
+    sandbox.sh(&format!("everfs unmount d; rm -r {}/pijul; everfs mount d", sandbox.store()));
     let changes = changes(&sandbox);
     assert!(changes < 100, "{changes} changes");
     assert!(!sandbox.daemon_log("d").contains("without moves"));
