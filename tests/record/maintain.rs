@@ -76,7 +76,7 @@ fn forget_takes_an_ignored_file_and_names_copies() {
 fn prune_returns_space_and_keeps_marks() {
     let sandbox = recorded("echo first > small; mkdir empty; ln small twin");
     let first = sandbox.tree("d");
-    sandbox.in_dir("everfs mark first; for i in $(seq 8); do head -c 2M /dev/urandom > big; done; everfs sync");
+    sandbox.in_dir("everfs mark first; for i in $(seq 8); do head -c 2M /dev/urandom > big; everfs sync; done");
     let pruned = &sandbox.logged("big", "seq")[2];
     let before = sandbox.status("d")["store_bytes"].as_u64().unwrap();
     let said = sandbox.in_dir("everfs mark cut >&2; echo later >> small; everfs prune --before cut 2>&1");
