@@ -2,8 +2,8 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use super::output;
-use crate::operations::Invocation;
 use crate::operations::diff::{self, Amount, DiffRequest, FilePatch};
+use crate::operations::{Invocation, RunId};
 use crate::{Result, text};
 
 /// Show what changed between two moments, or in a workspace since its base
@@ -17,13 +17,16 @@ pub(super) struct Args {
     /// The later moment [default: now]
     #[arg(long, value_name = "REV")]
     to: Option<String>,
+    /// Show what this run changed, without what others did meanwhile
+    #[arg(long, value_name = "N", conflicts_with_all = ["from", "to"])]
+    run: Option<u64>,
     /// Print only how much each file changed
     #[arg(long)]
     stat: bool,
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let request = DiffRequest { path: args.path, from: args.from, to: args.to };
+    let request = DiffRequest { path: args.path, from: args.from, to: args.to, run: args.run.map(RunId) };
     let mut totals = Totals::default();
     let reply =
         diff::diff(

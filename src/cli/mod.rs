@@ -22,6 +22,7 @@ mod mount;
 mod notices;
 mod ops;
 mod prune;
+mod redo;
 mod replay;
 mod restore;
 mod reverted;
@@ -82,6 +83,7 @@ enum Command {
     Mark(mark::Args),
     Run(run::Args),
     Undo(undo::Args),
+    Redo(redo::Args),
     Prune(prune::Args),
     Forget(forget::Args),
     Drop(drop::Args),
@@ -122,6 +124,7 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Mark(args) => mark::run(invocation, args),
         Command::Run(args) => run::run(invocation, args),
         Command::Undo(args) => undo::run(invocation, args),
+        Command::Redo(args) => redo::run(invocation, args),
         Command::Prune(args) => prune::run(invocation, args),
         Command::Forget(args) => forget::run(invocation, args),
         Command::Drop(args) => drop::run(invocation, &args),

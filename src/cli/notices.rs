@@ -54,9 +54,6 @@ pub(super) fn print(notice: Notice) {
         Notice::RunUnfinished(run) => {
             note!("warning: run {run} has not been seen to end; what it changes from now on stays");
         }
-        Notice::MovedInStays(path) => {
-            note!("warning: {path} stays, because the run moved it in from an ignored path; move it back yourself");
-        }
         Notice::Salvaged { damage, copy } => {
             let copy = text::path(&copy);
             // The repair goes on whether or not this can be printed.

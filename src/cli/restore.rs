@@ -3,21 +3,31 @@ use std::path::PathBuf;
 use super::reverted::RevertFlags;
 use crate::Result;
 use crate::operations::Invocation;
-use crate::operations::revert::{self, RestoreRequest};
+use crate::operations::revert::{self, GitDirs, RestoreRequest};
 
-/// Make a file, a subtree or everything as it was
+/// Make files, subtrees or everything as they were
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A file or directory, which may have been deleted [default: everything]
-    path: Option<PathBuf>,
-    /// The moment to go back to
-    #[arg(long, value_name = "REV")]
-    at: String,
+    /// Files or directories, which may have been deleted [default: everything]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// The moment to go back to [default: each PATH's previous version]
+    #[arg(long, value_name = "REV", required_unless_present = "paths")]
+    at: Option<String>,
+    /// Leave Git directories as they are
+    #[arg(long)]
+    no_git: bool,
     #[command(flatten)]
     flags: RevertFlags,
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let request = RestoreRequest { path: args.path, at: args.at, effect: args.flags.effect() };
+    let request = RestoreRequest {
+        paths: args.paths,
+        at: args.at,
+        git: if args.no_git { GitDirs::LeaveAlone } else { GitDirs::Restore },
+        on_conflict: args.flags.on_conflict(),
+        effect: args.flags.effect(),
+    };
     args.flags.report(&revert::restore(invocation, &request)?)
 }

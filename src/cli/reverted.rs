@@ -1,19 +1,25 @@
-//! The flags and the report that `restore` and `undo` share.
+//! The flags and the report that `restore`, `undo` and `redo` share.
 
 use serde_json::{Map, Value};
 
 use super::listing;
-use crate::operations::revert::{Effect, PathChange, Reverted};
+use crate::operations::revert::{Effect, OnConflict, PathChange, Reverted};
 use crate::{Result, text};
 
 #[derive(clap::Args)]
 pub(super) struct RevertFlags {
+    /// Where something conflicts, go back anyway
+    #[arg(long)]
+    force: bool,
+    /// Do what has no conflict, list the rest, and exit with 1
+    #[arg(long, conflicts_with = "force")]
+    partial: bool,
     /// Only list what would change
     #[arg(long)]
     dry_run: bool,
     /// Print one JSON object for each change
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl RevertFlags {
@@ -21,8 +27,24 @@ impl RevertFlags {
         if self.dry_run { Effect::DryRun } else { Effect::Apply }
     }
 
+    pub(super) fn on_conflict(&self) -> OnConflict {
+        if self.force {
+            OnConflict::Overwrite
+        } else if self.partial {
+            OnConflict::LeaveOut
+        } else {
+            OnConflict::Refuse
+        }
+    }
+
     /// Lists the changes, and fails if a path was left out.
     pub(super) fn report(&self, reverted: &Reverted) -> Result<()> {
+        for warning in &reverted.warnings {
+            note!("warning: {warning}");
+        }
+        for line in &reverted.notes {
+            note!("{line}");
+        }
         if reverted.changes.is_empty() {
             reverted.require_whole()?;
             note!("nothing to change");

@@ -22,7 +22,13 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     let program = words.next().ok_or_else(|| Error::of(ErrorKind::Invalid, "there is no command to run"))?;
     let reply = run::run(invocation, &RunRequest { program, arguments: words.collect() })?;
     match &reply.changes {
-        Ok(changes) => summarise(reply.run, changes),
+        Ok(changes) => {
+            summarise(reply.run, &changes.own);
+            if let Some(first) = changes.of_unknown_authors.first() {
+                let count = text::count(changes.of_unknown_authors.len(), "path");
+                note!("warning: an unknown program changed {count} meanwhile, starting with {first}; undo leaves that");
+            }
+        }
         Err(error) => note!("warning: cannot list the changes of run {}: {error}", reply.run),
     }
     std::process::exit(reply.status)

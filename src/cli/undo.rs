@@ -1,18 +1,41 @@
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::output;
 use super::reverted::RevertFlags;
-use crate::operations::revert::{self, OnConflict, UndoRequest};
-use crate::operations::{self, Invocation, RunId};
-use crate::{Result, text, time};
+use crate::operations::revert::{self, Changes, Question, UndoOptions, UndoRequest};
+use crate::operations::run::ListedRun;
+use crate::operations::{self, Invocation, RunId, Seq};
+use crate::{Error, ErrorKind, Result, text, time};
 
 /// Take back what one run changed, and keep everyone else's work
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The run's number [default: the last run]
+    #[arg(conflicts_with_all = ["save", "from"])]
     run: Option<u64>,
-    /// Where someone else's later change conflicts, go back to before the run anyway
-    #[arg(long)]
-    force: bool,
+    /// Only the changes at or below these paths
+    #[arg(last = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Instead of a run, the save that `everfs log` lists as N
+    #[arg(long, value_name = "N", conflicts_with = "from")]
+    save: Option<u64>,
+    /// Instead of a run, the changes after this moment
+    #[arg(long, value_name = "REV")]
+    from: Option<String>,
+    /// With --from, only the changes up to this moment [default: now]
+    #[arg(long, value_name = "REV", requires = "from")]
+    to: Option<String>,
+    /// With --from, only the changes by programs of this name
+    #[arg(long, value_name = "NAME", requires = "from")]
+    process: Option<String>,
+    /// Ask about each hunk
+    #[arg(long, short)]
+    patch: bool,
     /// List the runs, oldest first
-    #[arg(long, conflicts_with_all = ["run", "force", "dry_run", "json"])]
+    #[arg(long, conflicts_with_all = ["run", "paths", "save", "from", "patch", "force", "partial", "dry_run"])]
     list: bool,
     #[command(flatten)]
     flags: RevertFlags,
@@ -20,18 +43,79 @@ pub(super) struct Args {
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     if args.list {
-        return list(invocation);
+        return list(invocation, &args.flags);
     }
-    let on_conflict = if args.force { OnConflict::Overwrite } else { OnConflict::Refuse };
-    let request = UndoRequest { run: args.run.map(RunId), on_conflict, effect: args.flags.effect() };
-    args.flags.report(&revert::undo(invocation, &request)?)
+    if args.patch && !std::io::stdin().is_terminal() {
+        return Err(Error::of(ErrorKind::Invalid, "--patch asks questions, and so needs a terminal")
+            .hint("name the paths to undo after `--` instead"));
+    }
+    let changes = match (args.save, args.from) {
+        (Some(seq), _) => Changes::Save(Seq(seq)),
+        (None, Some(from)) => Changes::Span { from, to: args.to, process: args.process },
+        (None, None) => Changes::Run(args.run.map(RunId)),
+    };
+    let interview = Interview::default();
+    let ask = |question: &Question| interview.ask(question);
+    let options = UndoOptions {
+        paths: args.paths,
+        chooser: if args.patch { Some(&ask) } else { None },
+        on_conflict: args.flags.on_conflict(),
+        effect: args.flags.effect(),
+    };
+    args.flags.report(&revert::undo(invocation, &UndoRequest { changes, options })?)
 }
 
-fn list(invocation: &Invocation) -> Result<()> {
-    for run in operations::run::list(invocation)? {
+/// The questions of `--patch`.
+#[derive(Default)]
+struct Interview {
+    /// The answer to all further questions, once there is one.
+    for_the_rest: std::cell::Cell<Option<bool>>,
+}
+
+impl Interview {
+    fn ask(&self, question: &Question) -> Result<bool> {
+        if let Some(answer) = self.for_the_rest.get() {
+            return Ok(answer);
+        }
+        let what = match question {
+            Question::Whole(what) => what.clone(),
+            Question::Hunk { path, hunk } => {
+                note!("{path}");
+                for line in output::safe_lines(hunk) {
+                    note!("{line}");
+                }
+                "make this change".into()
+            }
+        };
+        loop {
+            note!("{what}? y: yes, n: no, a: yes to all the rest, q: no to all the rest");
+            let mut line = String::new();
+            let answer = if std::io::stdin().read_line(&mut line)? == 0 { "q" } else { line.trim() };
+            match answer {
+                "y" | "yes" | "n" | "no" => return Ok(answer.starts_with('y')),
+                "a" | "q" => {
+                    self.for_the_rest.set(Some(answer == "a"));
+                    return Ok(answer == "a");
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn list(invocation: &Invocation, flags: &RevertFlags) -> Result<()> {
+    for ListedRun { run, is_undone } in operations::run::list(invocation)? {
+        if flags.json {
+            let time = time::rfc3339(run.time);
+            let row =
+                json!({"run": run.id, "time": time, "command": run.command, "status": run.status, "undone": is_undone});
+            out!("{row}")?;
+            continue;
+        }
         let status = run.status.map_or("unfinished".into(), |status| format!("exit {status}"));
         let command = text::escape(run.command.join(" ").as_bytes());
-        out!("{:>5}  {}  {status:<10}  {command}", run.id, time::local(run.time))?;
+        let undone = if is_undone { "  (undone)" } else { "" };
+        out!("{:>5}  {}  {status:<10}  {command}{undone}", run.id, time::local(run.time))?;
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use super::remembered::MountChoices;
-use crate::opcode::{RelPath, RunId};
+use crate::opcode::RunId;
 use crate::os::claims::Claim;
 use crate::os::holders::Holder;
 use crate::os::paths;
@@ -45,8 +45,6 @@ pub enum Notice {
     RunEndNotRecorded(Error),
     /// The run that is being undone may still be going on.
     RunUnfinished(RunId),
-    /// An undo leaves this path, because history does not know where it came from.
-    MovedInStays(RelPath),
     /// A repair has given up the raw journal from `damage` on.
     Salvaged {
         damage: Error,

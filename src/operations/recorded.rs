@@ -191,17 +191,6 @@ impl Recorded {
         }
     }
 
-    /// Makes history agree with the directory. Returns the path through which to change that.
-    pub(super) fn checkpoint(&self) -> Result<PathBuf> {
-        let owner = self.owner()?;
-        let dir = match &owner {
-            StoreOwner::Daemon(mount) => mount.mountpoint.clone(),
-            StoreOwner::ThisProcess(_) => self.top.clone(),
-        };
-        self.ask_owner(owner, &RecordingRequest::Checkpoint, Recording::checkpoint)?;
-        Ok(dir)
-    }
-
     /// All that has been recorded so far.
     pub(super) fn history(&self) -> Result<History> {
         let history = self.flushed_history()?;

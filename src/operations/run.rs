@@ -21,10 +21,10 @@ use super::recorded::Recorded;
 use super::revert::PathChange;
 use super::{mount, mounts};
 use crate::history::Run;
-use crate::opcode::RunId;
+use crate::opcode::{RelPath, RunId};
 use crate::os::sys;
 use crate::record::{RUN_LEADER, RecordingRequest};
-use crate::revert::{Action, Planner};
+use crate::revert::{self, Action, Attempts, RevertSubject, Selection};
 use crate::{Context, Error, Result};
 
 pub struct RunRequest {
@@ -37,7 +37,19 @@ pub struct RunReply {
     /// As a shell would give it.
     pub status: i32,
     /// The run has taken place, even if these cannot be listed.
-    pub changes: Result<Vec<PathChange>>,
+    pub changes: Result<RunChanges>,
+}
+
+pub struct RunChanges {
+    /// The paths that the run has left different from how it found them.
+    pub own: Vec<PathChange>,
+    /// The paths that an unknown program changed meanwhile. An undo of the run leaves them.
+    pub of_unknown_authors: Vec<RelPath>,
+}
+
+pub struct ListedRun {
+    pub run: Run,
+    pub is_undone: bool,
 }
 
 /// The leader's first report. Its second is the command's status.
@@ -49,8 +61,12 @@ struct Started {
 }
 
 /// Every run, oldest first.
-pub fn list(invocation: &Invocation) -> Result<Vec<Run>> {
-    Recorded::here(invocation)?.history()?.runs()
+pub fn list(invocation: &Invocation) -> Result<Vec<ListedRun>> {
+    let recorded = Recorded::here(invocation)?;
+    let runs = recorded.history()?.runs()?;
+    let attempts = Attempts::read(&recorded.store)?;
+    let is_undone = |run: &Run| attempts.standing(&RevertSubject::Run(run.id), &runs).undone_at.is_some();
+    Ok(runs.iter().map(|run| ListedRun { run: run.clone(), is_undone: is_undone(run) }).collect())
 }
 
 /// Mounts the directory if need be, and returns when the command has ended. No thread may exist
@@ -214,23 +230,19 @@ fn release_standard_streams() -> Result<()> {
     Ok(rustix::stdio::dup2_stderr(&null)?)
 }
 
-/// The paths that a run has left different from how it found them.
-fn changes(recorded: &Recorded, run: RunId) -> Result<Vec<PathChange>> {
+fn changes(recorded: &Recorded, run: RunId) -> Result<RunChanges> {
     let history = recorded.history()?;
-    let touched = Planner::new(&history).touched_by(&history.run(Some(run))?)?;
-    let mut changes = Vec::new();
-    for (path, stretches) in touched {
-        let before = stretches.first().and_then(|first| first.before.as_ref());
-        let after = stretches.last().and_then(|last| last.after.as_ref());
-        if history.alike(before, after)? {
-            continue;
-        }
-        let action = match (before, after) {
-            (None, _) => Action::Create,
-            (_, None) => Action::Delete,
-            _ => Action::Modify,
+    let run = history.run(Some(run))?;
+    let selection = Selection::of_run(&history, &run)?;
+    let mut own = Vec::new();
+    for way_back in revert::effects(&history, &selection)? {
+        let action = match way_back.action {
+            Action::Create => Action::Delete,
+            Action::Delete => Action::Create,
+            Action::Modify | Action::Metadata => Action::Modify,
         };
-        changes.push(PathChange { action, path, is_dir: after.or(before).is_some_and(|node| node.is_dir()) });
+        own.push(PathChange { action, is_dir: way_back.is_dir(), path: way_back.path });
     }
-    Ok(changes)
+    let unknown = selection.unknown_among(&history, run.seq, history.seq)?;
+    Ok(RunChanges { own, of_unknown_authors: unknown.into_iter().collect() })
 }

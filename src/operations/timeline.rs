@@ -7,7 +7,7 @@ use super::diff::{self, FilePatch};
 use super::invocation::Invocation;
 use super::log::{LoggedSave, Selection};
 use super::recorded::Recorded;
-use super::revert::{self, Effect, Reverted};
+use super::revert::{self, Reverted};
 use crate::Result;
 use crate::history::{History, Moments};
 use crate::opcode::{RelPath, Seq};
@@ -60,6 +60,6 @@ impl Timeline {
     }
 
     pub fn restore(&self, path: &RelPath, seq: Seq) -> Result<Reverted> {
-        revert::restore_seq(&self.recorded, path, seq, Effect::Apply)
+        revert::restore_seq(&self.recorded, path, seq)
     }
 }

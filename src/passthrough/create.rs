@@ -79,7 +79,7 @@ impl Passthrough {
             symlink_target: what.symlink_target(),
             inherits: initial.inherits,
         };
-        self.observer.before(&change)?;
+        self.observer.before(caller, &change)?;
 
         let fd = what.make(&dir, slot.name, initial.mode)?;
         if self.is_for_another(caller) {

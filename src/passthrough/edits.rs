@@ -182,7 +182,7 @@ impl Passthrough {
     ) -> FsResult<()> {
         let access = if edit.changes_content() { Access::Write } else { Access::Path };
         let fd = self.handle(node.stat.node, access)?;
-        self.observer.before(&Change::Edit { node, edit })?;
+        self.observer.before(caller, &Change::Edit { node, edit })?;
 
         let outcome = apply(&fd);
         let stat = self.root.stat_of(&fd)?;

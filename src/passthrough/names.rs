@@ -28,7 +28,7 @@ impl Passthrough {
         let fd = self.handle(node, Access::Path)?;
         let DiskSlot { dir, path } = self.locate(slot)?;
         let change = Change::Link { existing: &existing, path: &path };
-        self.observer.before(&change)?;
+        self.observer.before(caller, &change)?;
 
         rustix::fs::linkat(rustix::fs::CWD, paths::of_fd(&fd), &dir, slot.name, AtFlags::SYMLINK_FOLLOW)?;
         let stat = self.root.stat_of(&fd)?;
@@ -46,7 +46,7 @@ impl Passthrough {
         let stat = self.root.stat_at(&dir, slot.name)?;
         let pin = self.pin(&dir, slot.name, &stat)?;
         let change = Change::Remove { path: &path, stat: &stat };
-        self.observer.before(&change)?;
+        self.observer.before(caller, &change)?;
         {
             let _naming = self.naming.write();
             rustix::fs::unlinkat(&dir, slot.name, flags)?;
@@ -75,7 +75,7 @@ impl Passthrough {
         };
         let change =
             Change::Rename { from: &source.path, moved: &moved, to: &target.path, other: other.as_ref(), exchange };
-        self.observer.before(&change)?;
+        self.observer.before(caller, &change)?;
         {
             let _naming = self.naming.write();
             rename()?;

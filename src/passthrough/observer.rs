@@ -84,7 +84,7 @@ pub enum Change<'a> {
 /// Changes are made one at a time, and nothing else changes between `before` and `after`.
 pub trait FsObserver: Send + Sync {
     /// An error stops the change from being made.
-    fn before(&self, change: &Change<'_>) -> FsResult<()>;
+    fn before(&self, caller: Caller, change: &Change<'_>) -> FsResult<()>;
 
     /// The change succeeded, and left its node as `stat`. The caller has not been answered yet.
     fn after(&self, caller: Caller, change: &Change<'_>, stat: &Stat) -> FsResult<()>;

@@ -69,13 +69,15 @@ mod tests {
     struct Nobody;
 
     impl FsObserver for Nobody {
-        fn before(&self, _: &Change<'_>) -> FsResult<()> {
+        fn before(&self, _: Caller, _: &Change<'_>) -> FsResult<()> {
             Ok(())
         }
 
         fn after(&self, _: Caller, _: &Change<'_>, _: &Stat) -> FsResult<()> {
             Ok(())
         }
+
+        fn shows_dir(&self, _: &Stat, _: &dyn Fn() -> Option<std::os::fd::OwnedFd>) {}
 
         fn sync(&self) -> FsResult<()> {
             Ok(())

@@ -3,6 +3,7 @@
 mod background;
 mod commands;
 mod finish;
+mod guard;
 mod open;
 mod protocol;
 mod recorder;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+use guard::Guard;
 pub use open::RecordingOptions;
 pub use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus};
 pub use recorder::RUN_LEADER;
@@ -51,6 +53,7 @@ pub struct Recording {
     pub pipeline: Arc<Pipeline>,
     root: Arc<Root>,
     observer: Arc<Observer>,
+    guard: Arc<Guard>,
     shell: Arc<LiveAndPast>,
     invalidations: Invalidations,
     ttl: Duration,
@@ -82,15 +85,17 @@ impl Recording {
         let watch = Arc::new(Watch::new(root.clone()));
         let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), watch.clone(), memory, defaults));
         let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone(), watch: watch.clone() });
+        let guard = Arc::new(Guard::new(observer.clone()));
         let flushed = pipeline.clone();
         let shell = Arc::new(LiveAndPast {
-            live: Passthrough::new(root.clone(), observer.clone(), invalidations.clone(), ttl),
+            live: Passthrough::new(root.clone(), guard.clone(), invalidations.clone(), ttl),
             past: Past::new(&pipeline.store.dir, Box::new(move || flushed.flush()), past),
         });
         Self {
             pipeline,
             root,
             observer,
+            guard,
             shell,
             invalidations,
             ttl,

@@ -43,6 +43,12 @@ pub enum RecordingRequest {
     FollowsNamespaces,
     SyncJournal,
     ExportTowards(Seq),
+    /// A revert is about to look at the directory.
+    Guard {
+        pid: u32,
+    },
+    Unguard,
+    Births(Vec<RelPath>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -130,6 +130,12 @@ impl Service for Recording {
             RecordingRequest::FollowsNamespaces => Payload::of(()),
             RecordingRequest::Prune { before, max_size } => Payload::of(self.prune(before, max_size)?),
             RecordingRequest::Forget(path) => Payload::of(self.forget(&path)?),
+            RecordingRequest::Guard { pid } => Payload::of(self.guard(sender.unwrap_or(pid))?),
+            RecordingRequest::Unguard => {
+                self.unguard();
+                Payload::of(())
+            }
+            RecordingRequest::Births(paths) => Payload::of(self.births(&paths)),
             RecordingRequest::Verify { repair: false } => Payload::of(store_commands::verify(pipeline)?),
             RecordingRequest::Verify { repair: true } => Payload::of(self.repair()?),
         }

@@ -1,12 +1,47 @@
-//! Taking a directory back: restore, undo and replay. A [`Planner`] works out a [`Plan`] from
-//! history, and changes nothing. [`Plan::apply`] then carries it out.
+//! Taking a directory back: undo, redo, restore and replay. There is one planner and one applier.
+//!
+//! 1. `selection` says which opcodes to take back, and `attempts` which reverts there have been.
+//! 2. `take_back` (with `lineage` and `merge`) or `restore` describes the wanted tree as a `target`:
+//!    what each node is to hold, and where it is to be. `compound` planners add what is theirs.
+//! 3. `resolve` makes a sound tree of it, and `checks` finds what stands in its way.
+//! 4. `steps` orders the changes, and `planner` puts all this together as a [`Plan`].
+//! 5. `apply` carries the plan out with `calls`, and confirms the result.
 
+mod apply;
+mod attempts;
+mod calls;
+mod checks;
+mod choice;
 pub mod compound;
+mod difference;
+mod dot_git;
+mod edits;
+mod holders;
 mod ignored;
+mod lineage;
+mod merge;
 mod plan;
-mod undo;
+mod planner;
+mod resolve;
+mod restore;
+mod room;
+mod selection;
+mod sqlite;
+mod steps;
+mod take_back;
+mod target;
+mod touched;
 mod write;
 
-pub use plan::{Action, Plan, Planner, Step};
-pub use undo::{Stretch, Touched, Undo};
-pub use write::Destination;
+pub use apply::Destination;
+pub use attempts::{Attempts, Completion, Direction, RevertAttempt, RevertSubject, Standing};
+pub use calls::{Call, Calls, ShellCalls, SystemCalls};
+pub use checks::Surroundings;
+pub use choice::{Chooser, Question};
+pub use difference::{Action, Difference};
+pub use plan::Plan;
+pub use planner::{OnConflict, Planner, TakeBack, effects, replay};
+pub use restore::{RestoredPath, previous_version};
+pub use room::Room;
+pub use selection::Selection;
+pub use target::Body;

@@ -1,231 +1,135 @@
-//! Carries out a [`Plan`] with ordinary system calls, so that through a mount it is recorded.
+//! Gives a node its content and metadata.
 
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::FileExt;
-
-use rustix::fs::{AtFlags, Mode, OFlags, Timestamps, XattrFlags};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::plan::{Action, Plan, Step, Wanted};
+use super::calls::{Call, Calls};
+use super::target::Body;
+use crate::Result;
 use crate::beneath::{self, PIECE, Root};
 use crate::history::History;
-use crate::opcode::{RelPath, Stamp};
-use crate::os::paths;
+use crate::opcode::RelPath;
 use crate::shell::Kind;
 use crate::store::index::NodeState;
-use crate::{Context, Error, ErrorKind, Result};
 
-/// A new version is made under this name and then renamed, so no reader sees half of it. The
-/// name is fixed so that the next restore clears what an interrupted one left.
-const TEMPORARY: &[u8] = b".everfs-restoring";
+/// A file of up to this size is rewritten by one call, which no other program's write comes between.
+const REWRITTEN_AT_ONCE: u64 = 64 << 20;
 
-/// The directory in which a plan is carried out.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Destination {
-    Mounted,
-    /// Nothing records a change that is made meanwhile, so each file is checked before it goes.
-    Unmounted,
-    /// Only here do files get their recorded times. Elsewhere they are new, so that builds notice.
-    Empty,
-}
-
-impl Plan {
-    /// A step that fails does not stop the others. The first failure is returned at the end.
-    pub fn apply(&self, history: &History, root: &Root, destination: Destination) -> Result<()> {
-        let mut writer = Writer { history, root, destination, unlocked: BTreeMap::new() };
-        let mut failures = Vec::new();
-        let mut attempt = |step: &Step, result: Result<()>| {
-            failures.extend(result.context(|| format!("cannot {} {}", step.action.name(), step.path)).err())
-        };
-        let mut all_written = true;
-        for step in &self.steps {
-            // A deletion that comes last is of what an earlier step was to put elsewhere.
-            if step.action != Action::Delete || all_written {
-                let result = writer.step(step);
-                all_written &= result.is_ok() || step.action == Action::Delete;
-                attempt(step, result);
-            }
-        }
-        for (dir, mode) in std::mem::take(&mut writer.unlocked).into_iter().rev() {
-            let _ = root.dir(&dir).and_then(|dir| beneath::chmod(&dir, mode));
-        }
-        // Last and deepest first, because a directory's mode may forbid filling it.
-        for step in self.steps.iter().rev().filter(|step| step.is_dir) {
-            if let Some(wanted) = &step.wanted {
-                attempt(
-                    step,
-                    root.dir(&step.path)
-                        .map_err(Into::into)
-                        .and_then(|dir| writer.set_metadata(&dir, &wanted.entry.state)),
-                );
-            }
-        }
-        let count = failures.len();
-        match failures.into_iter().next() {
-            Some(first) if count > 1 => {
-                Err(first).context(|| format!("{count} steps failed and the rest are done; the first"))
-            }
-            first => first.map_or(Ok(()), Err),
-        }
-    }
-}
-
-struct Writer<'a> {
-    history: &'a History,
-    root: &'a Root,
-    destination: Destination,
-    /// Read-only directories that were made writable for now, with their modes.
-    unlocked: BTreeMap<RelPath, u32>,
+pub(super) struct Writer<'a> {
+    pub history: &'a History,
+    pub root: &'a Root,
+    pub calls: &'a dyn Calls,
 }
 
 impl Writer<'_> {
-    fn step(&mut self, step: &Step) -> Result<()> {
-        if step.action == Action::Metadata {
-            let Some(wanted) = step.wanted.as_ref().filter(|_| !step.is_dir) else { return Ok(()) };
-            return self.set_metadata(&self.root.open_at(&step.path, OFlags::PATH)?, &wanted.entry.state);
-        }
-        let (dir, name) = (self.writable_dir(step.path.parent())?, step.path.name());
-        let Some(wanted) = &step.wanted else {
-            self.check_unchanged(&dir, step)?;
-            let flags = if step.is_dir { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-            return Ok(beneath::optional(rustix::fs::unlinkat(&dir, name, flags)).map(drop)?);
-        };
-        if step.action == Action::Create {
-            return self.create(&dir, name, step, wanted);
-        }
-        let clear = || beneath::optional(rustix::fs::unlinkat(&dir, TEMPORARY, AtFlags::empty()));
-        clear()?;
-        let replaced = self
-            .create(&dir, TEMPORARY, step, wanted)
-            .and_then(|()| self.check_unchanged(&dir, step))
-            .and_then(|()| Ok(rustix::fs::renameat(&dir, TEMPORARY, &dir, name)?));
-        // Also left by a rename between two names of one file, which does nothing.
-        clear()?;
-        replaced
+    /// Whether [`Self::create`] takes a single call.
+    pub(super) fn is_made_at_once(body: &Body) -> bool {
+        body.size() <= PIECE as u64
     }
 
-    fn check_unchanged(&self, dir: &OwnedFd, step: &Step) -> Result<()> {
-        if self.destination != Destination::Unmounted || step.is_dir {
-            return Ok(());
-        }
-        let Some(stat) = beneath::optional(self.root.stat_at(dir, step.path.name()))? else { return Ok(()) };
-        let recorded = self.history.index.entry_at(&step.path, self.history.seq)?.and_then(|entry| entry.state.stamp);
-        // The ctime does not count: a step on another link to the file changes it.
-        match recorded.is_some_and(|recorded| recorded == Stamp { ctime: recorded.ctime, ..stat.stamp() }) {
-            true => Ok(()),
-            false => Err(Error::of(ErrorKind::Conflict, "it has a change that is not recorded")),
-        }
-    }
-
-    fn writable_dir(&mut self, path: RelPath) -> Result<OwnedFd> {
-        let dir = self.root.dir(&path)?;
-        if !rustix::process::geteuid().is_root() {
-            let mode = self.root.stat_of(&dir)?.mode;
-            if mode & 0o700 != 0o700 && beneath::chmod(&dir, mode | 0o700).is_ok() {
-                self.unlocked.insert(path, mode);
-            }
-        }
-        Ok(dir)
-    }
-
-    fn create(&self, dir: &OwnedFd, name: &[u8], step: &Step, wanted: &Wanted) -> Result<()> {
-        let state = &wanted.entry.state;
-        if let Some(first) = &step.link_to {
-            return Ok(rustix::fs::linkat(self.root.dir(&first.parent())?, first.name(), dir, name, AtFlags::empty())?);
-        }
-        let open = |flags| {
-            rustix::fs::openat(
-                dir,
-                name,
-                flags | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-                Mode::from_raw_mode(state.mode & 0o777 | 0o200),
-            )
-        };
+    /// A directory stays open to its owner until it has been filled.
+    pub(super) fn create(&self, path: &RelPath, body: &Body) -> Result<()> {
+        let state = &body.version.state;
+        let mode = state.mode & 0o777 | 0o600;
         match state.kind {
-            Kind::Dir => Ok(rustix::fs::mkdirat(dir, name, Mode::from_raw_mode(state.mode & 0o777 | 0o700))?),
+            Kind::Dir => self.calls.make(path, Call::MakeDir { mode: mode | 0o700 }),
+            Kind::File if Self::is_made_at_once(body) && !self.has_holes(body)? => {
+                let bytes = body.content(self.history, u64::MAX)?.unwrap_or_default();
+                self.calls.make(path, Call::MakeFile { mode, bytes: &bytes })
+            }
             Kind::File => {
-                let file = File::from(open(OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL)?);
-                // Half a file is worse than none.
-                self.fill(&file, wanted).inspect_err(|_| _ = rustix::fs::unlinkat(dir, name, AtFlags::empty()))?;
-                self.set_metadata(&file.into(), state)
+                self.calls.make(path, Call::MakeFile { mode, bytes: &[] })?;
+                self.fill(path, body)
             }
-            _ => {
-                rustix::fs::symlinkat(state.target.as_slice(), dir, name)?;
-                self.set_metadata(&open(OFlags::PATH)?, state)
-            }
+            _ => self.calls.make(path, Call::MakeSymlink { target: &state.target }),
         }
     }
 
-    fn fill(&self, file: &File, wanted: &Wanted) -> Result<()> {
-        if let Some(merged) = &wanted.merged {
-            return Ok(file.write_all_at(merged, 0)?);
+    fn has_holes(&self, body: &Body) -> Result<bool> {
+        if body.bytes.is_some() || body.size() <= 4096 {
+            return Ok(false);
         }
-        let size = wanted.entry.state.size;
-        let (mut start, mut gathered) = (0, Vec::new());
-        self.history.version(&wanted.entry)?.stream(0, size, &mut |offset, bytes| {
+        let extents = self.history.version(&body.version)?.extents;
+        Ok(extents.within(0, body.size()).map(|(_, extent)| extent.length).sum::<u64>() < body.size())
+    }
+
+    /// Keeps the node, for its other names and for whoever has it open.
+    pub(super) fn rewrite(&self, path: &RelPath, old_size: u64, body: &Body) -> Result<()> {
+        let Some(bytes) = body.content(self.history, REWRITTEN_AT_ONCE)? else {
+            self.calls.make(path, Call::Resize(0))?;
+            return self.fill(path, body);
+        };
+        if !bytes.is_empty() {
+            self.calls.make(path, Call::Write { offset: 0, bytes: &bytes })?;
+        }
+        if body.size() < old_size {
+            self.calls.make(path, Call::Resize(body.size()))?;
+        }
+        Ok(())
+    }
+
+    /// Writes to an empty file, and leaves the holes out.
+    fn fill(&self, path: &RelPath, body: &Body) -> Result<()> {
+        if let Some(bytes) = &body.bytes {
+            return self.calls.make(path, Call::Write { offset: 0, bytes });
+        }
+        let mut start = 0;
+        let mut gathered = Vec::new();
+        self.history.version(&body.version)?.stream(0, body.size(), &mut |offset, bytes| {
             if offset != start + gathered.len() as u64 || gathered.len() >= PIECE {
-                file.write_all_at(&gathered, start)?;
+                self.calls.make(path, Call::Write { offset: start, bytes: &gathered })?;
                 gathered.clear();
                 start = offset;
             }
             gathered.extend_from_slice(bytes);
             Ok(())
         })?;
-        file.write_all_at(&gathered, start)?;
-        if start + (gathered.len() as u64) < size {
-            file.set_len(size)?;
+        self.calls.make(path, Call::Write { offset: start, bytes: &gathered })?;
+        if start + (gathered.len() as u64) < body.size() {
+            self.calls.make(path, Call::Resize(body.size()))?;
         }
         Ok(())
     }
 
     /// The owner comes first, since changing it drops capabilities and the set-user-id bit.
-    fn set_metadata(&self, node: &OwnedFd, state: &NodeState) -> Result<()> {
-        // These take privileges or a kind of disk that may be missing. The content matters more.
-        let if_possible = |result| match result {
-            Err(Errno::PERM | Errno::ACCESS | Errno::OPNOTSUPP | Errno::INVAL) => Ok(()),
-            other => other,
-        };
-        let stat = self.root.stat_of(node)?;
+    pub(super) fn set_metadata(&self, path: &RelPath, state: &NodeState) -> Result<()> {
+        let node = self.root.open_at(path, OFlags::PATH)?;
+        let stat = self.root.stat_of(&node)?;
         if (stat.uid, stat.gid) != (state.uid, state.gid) {
-            if_possible(beneath::chown(node, Some(state.uid), Some(state.gid)))?;
+            self.if_possible(path, Call::Owner { uid: state.uid, gid: state.gid })?;
         }
-        let names = beneath::xattr_names(node).unwrap_or_default();
+        let names = beneath::xattr_names(&node).unwrap_or_default();
         // The user's attributes take write permission. The right mode follows below.
         if stat.mode & 0o200 == 0 && names.iter().chain(state.xattrs.keys()).any(|name| name.starts_with(b"user.")) {
-            if_possible(beneath::chmod(node, stat.mode | 0o200))?;
+            self.if_possible(path, Call::Mode(stat.mode | 0o200))?;
         }
-        for name in names {
-            if !state.xattrs.contains_key(&name) && name != beneath::SECURITY_LABEL {
-                if_possible(rustix::fs::removexattr(paths::of_fd(node), name))?;
+        for name in &names {
+            if !state.xattrs.contains_key(name) && name != beneath::SECURITY_LABEL {
+                self.if_possible(path, Call::RemoveXattr { name })?;
             }
         }
         // In this order, an ACL takes away write permission only after the user's attributes are set.
         for (name, value) in state.xattrs.iter().rev() {
-            if beneath::xattr(node, name).ok().as_ref() != Some(value) {
-                if_possible(rustix::fs::setxattr(paths::of_fd(node), name.as_slice(), value, XattrFlags::empty()))?;
+            if beneath::xattr(&node, name).ok().as_ref() != Some(value) {
+                self.if_possible(path, Call::SetXattr { name, value })?;
             }
         }
-        let now = self.root.stat_of(node)?;
-        // Another owner's set-user-id bit must not pass to whoever is restoring.
-        let mode = if (now.uid, now.gid) == (state.uid, state.gid) || state.kind == Kind::Dir {
-            state.mode
-        } else {
-            state.mode & !0o6000
-        };
+        let now = self.root.stat_of(&node)?;
+        // Another owner's set-user-id bit must not pass to whoever is reverting.
+        let keeps_privileges = (now.uid, now.gid) == (state.uid, state.gid) || state.kind == Kind::Dir;
+        let mode = if keeps_privileges { state.mode } else { state.mode & !0o6000 };
         if state.kind != Kind::Symlink && now.mode != mode {
-            beneath::chmod(node, mode)?;
-        }
-        if self.destination == Destination::Empty {
-            beneath::set_times(
-                node,
-                &Timestamps {
-                    last_access: state.atime.unwrap_or(state.mtime).into(),
-                    last_modification: state.mtime.into(),
-                },
-            )?;
+            self.calls.make(path, Call::Mode(mode))?;
         }
         Ok(())
+    }
+
+    /// For what takes privileges or a kind of disk that may be missing. The content matters more.
+    pub(super) fn if_possible(&self, path: &RelPath, call: Call<'_>) -> Result<()> {
+        const IMPOSSIBLE: [Errno; 4] = [Errno::PERM, Errno::ACCESS, Errno::OPNOTSUPP, Errno::INVAL];
+        match self.calls.make(path, call) {
+            Err(error) if IMPOSSIBLE.into_iter().any(|errno| error.is(errno)) => Ok(()),
+            made => made,
+        }
     }
 }

@@ -3,7 +3,8 @@
 use everfs::beneath::Root;
 use everfs::history::{History, Moments};
 use everfs::opcode::RelPath;
-use everfs::revert::{Destination, Planner};
+use everfs::revert::compound::GitDirs;
+use everfs::revert::{Destination, OnConflict, Planner, RestoredPath, Surroundings, SystemCalls};
 use everfs_testkit::fixtures::{recorded, sandbox};
 use everfs_testkit::{Outcome, Sandbox, assert_output};
 use rstest::rstest;
@@ -125,10 +126,13 @@ fn an_unmounted_restore_spares_a_file_that_changes_before_its_turn() {
     let history = History::open(sandbox.store().as_ref()).unwrap();
     let root = Root::open(&sandbox.path("d")).unwrap();
     let mark = Moments::of(&history).moment("m").unwrap();
-    let plan = Planner::new(&history).restore(&root, &RelPath::ROOT, mark).unwrap();
+    let dir = sandbox.path("d");
+    let surroundings = Surroundings::survey(&root, &dir, &|_| Vec::new(), None).unwrap();
+    let planner = Planner { history: &history, surroundings: &surroundings, on_conflict: OnConflict::Refuse };
+    let plan = planner.restore(&[RestoredPath { top: RelPath::ROOT, at: mark }], GitDirs::Restore).unwrap();
     sandbox.in_dir("echo only copy | tee edited made");
-    let refusal = plan.apply(&history, &root, Destination::Unmounted).unwrap_err();
-    assert!(refusal.message.contains("not recorded"), "{}", refusal.message);
+    let refusal = plan.apply(&history, &root, &SystemCalls(&root), Destination::Recorded(&dir)).unwrap_err();
+    assert_eq!(refusal.message, "cannot change edited: it was changed meanwhile, and that change is kept");
     assert_eq!(sandbox.in_dir("grep . *"), "edited:only copy\nmade:only copy\nrestored:old\n");
 }
 

@@ -17,5 +17,4 @@ mod mistakes;
 mod properties;
 mod random_calls;
 mod scale;
-mod undo;
 mod upgrade;

@@ -160,7 +160,7 @@ fn a_path_that_is_no_directory_and_a_missing_argument_are_refused() {
     error: the following required arguments were not provided:
       --at <REV>
 
-    Usage: everfs restore --at <REV> [PATH]
+    Usage: everfs restore --at <REV> [PATH]...
 
     For more information, try '--help'.
     ");

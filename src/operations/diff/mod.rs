@@ -3,6 +3,7 @@
 mod compare;
 mod moments;
 mod patch;
+mod run;
 mod workspace;
 
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use super::invocation::Invocation;
 use super::mounts::Mount;
 use super::recorded::Recorded;
 use crate::daemon::Mode;
+use crate::opcode::RunId;
 use crate::{Error, ErrorKind, Result};
 
 pub struct DiffRequest {
@@ -23,6 +25,8 @@ pub struct DiffRequest {
     pub from: Option<String>,
     /// A REV. Without it, now.
     pub to: Option<String>,
+    /// In place of two moments, what this run changed.
+    pub run: Option<RunId>,
 }
 
 #[derive(Debug, Default)]
@@ -41,11 +45,14 @@ pub fn diff(
     let is_workspace = |mount: &Mount| mount.client.mode().is_ok_and(|mode| mode == Mode::Workspace);
     let Some(mount) = Mount::holding(&named)?.filter(is_workspace) else {
         let (recorded, top) = Recorded::with_path(invocation, request.path.as_deref())?;
+        if let Some(run) = request.run {
+            return Ok(DiffReply { hidden_in_git: run::diff(&recorded.history()?, &top, run, &mut visit)? });
+        }
         let revs = moments::Revs { from: request.from.as_deref(), to: request.to.as_deref() };
         let hidden_in_git = moments::diff(&recorded.history()?, &top, &revs, &mut visit)?;
         return Ok(DiffReply { hidden_in_git });
     };
-    if request.from.is_some() || request.to.is_some() {
+    if request.from.is_some() || request.to.is_some() || request.run.is_some() {
         return Err(Error::of(ErrorKind::Invalid, "a workspace has no moments to compare")
             .hint("leave out --from and --to, to compare it with its base"));
     }

@@ -43,7 +43,7 @@ impl Readable for Version<'_> {
     }
 }
 
-fn compared<'a>(history: &'a History, node: Option<&NodeVersion>) -> Result<Option<ComparedFile<'a>>> {
+pub(super) fn compared<'a>(history: &'a History, node: Option<&NodeVersion>) -> Result<Option<ComparedFile<'a>>> {
     let Some(node) = node else { return Ok(None) };
     let state = &node.state;
     let content: Box<dyn Readable> = match state.kind {
@@ -65,7 +65,7 @@ pub(in crate::operations) fn between_versions(
 }
 
 /// What is inside a `.git` is left out, unless `top` is too.
-fn is_hidden(path: &RelPath, top: &RelPath) -> bool {
+pub(super) fn is_hidden(path: &RelPath, top: &RelPath) -> bool {
     path.git_dir().is_some() && top.git_dir().is_none()
 }
 

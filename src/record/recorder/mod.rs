@@ -254,7 +254,7 @@ pub struct Observer {
 }
 
 impl FsObserver for Observer {
-    fn before(&self, change: &Change<'_>) -> FsResult<()> {
+    fn before(&self, _: Caller, change: &Change<'_>) -> FsResult<()> {
         Ok(self.recorder.lock().before(change)?)
     }
 

@@ -59,7 +59,7 @@ impl Index {
         self.links("born > ?1 AND born <= ?2 AND +died > ?2", (from, to))
     }
 
-    fn links_to(&self, node: HistoryNode, seq: Seq) -> Result<Vec<Link>> {
+    pub fn links_to(&self, node: HistoryNode, seq: Seq) -> Result<Vec<Link>> {
         self.links("node = ?1 AND +born <= ?2 AND +died > ?2", (node, seq))
     }
 

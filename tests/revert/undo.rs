@@ -35,7 +35,9 @@ fn other_lines_merge_and_a_real_conflict_changes_nothing_unless_forced() {
     assert_output!(sandbox.everfs("-C d undo").fails(), @"
     error: nothing was changed, because later changes conflict with undoing run 1:
       fought
+        the same lines were changed again, by sed (pid [PID])
     hint: --force puts these back as they were before the run; history keeps what that overwrites
+    hint: --partial does the rest
     ");
     assert_same(&sandbox.tree("d"), &before, "after a conflict");
     sandbox.in_dir("everfs undo --force; seq 30 | cmp - fought; seq 30 | sed s/^20$/later/ | cmp - merged");
@@ -104,22 +106,22 @@ fn undo_follows_a_directory_that_someone_else_has_moved() {
 }
 
 #[test]
-fn two_versions_of_one_file_do_not_become_hard_links() {
+fn a_file_that_was_moved_over_another_goes_back_with_its_later_edit() {
     let sandbox = recorded("seq 30 > a; seq 30 | sed s/^1$/b/ > b");
     sandbox.in_dir(
         "everfs run -- mv a b; echo later >> b; everfs undo
-         seq 30 | cmp - a; (seq 30 | sed s/^1$/b/; echo later) | cmp - b",
+         (seq 30; echo later) | cmp - a; seq 30 | sed s/^1$/b/ | cmp - b",
     );
 }
 
 #[test]
-fn a_dry_run_lists_what_undo_then_does_and_an_edit_moves_before_its_old_name_goes() {
+fn a_dry_run_lists_what_undo_then_does() {
     let sandbox = recorded("seq 30 > a");
     sandbox.in_dir("everfs run -- mv a b; echo later >> b");
     let before = sandbox.tree("d");
     let listed = sandbox.dir("d").everfs("undo --dry-run").succeeds();
     assert_same(&sandbox.tree("d"), &before, "after a dry run");
-    assert_eq!(listed, "create    a\ndelete    b\n");
+    assert_eq!(listed, "delete    b\ncreate    a\n");
     assert_eq!(sandbox.dir("d").everfs("undo").succeeds(), listed);
 }
 
@@ -135,8 +137,10 @@ fn a_file_that_both_sides_moved_is_a_conflict() {
     sandbox.in_dir("everfs run -- mv a b; mv b c");
     assert_output!(sandbox.dir("d").everfs("undo").fails(), @"
     error: nothing was changed, because later changes conflict with undoing run 1:
-      a
+      c
+        it was moved again, by mv (pid [PID])
     hint: --force puts these back as they were before the run; history keeps what that overwrites
+    hint: --partial does the rest
     ");
     assert_eq!(sandbox.in_dir("ls"), "c\n");
 }
@@ -161,11 +165,9 @@ fn undo_never_breaks_a_later_commit() {
     );
     sandbox.in_dir("everfs run -- git -C sub add f; git -C sub commit -qm mine; everfs undo; git -C sub show HEAD:f");
     sandbox.in_dir("cd new; everfs run -- sh -c 'git init -q; git add f'; git commit -qm mine");
-    assert_output!(sandbox.dir("d").everfs("undo").fails(), @"
-    error: nothing was changed, because later changes conflict with undoing run 2:
-      new/.git
-    hint: --force puts these back as they were before the run; history keeps what that overwrites
-    ");
+    let before = sandbox.tree("d");
+    sandbox.dir("d").everfs("undo").fails_with("later changes conflict with undoing run 2:\n  new/.git");
+    assert_same(&sandbox.tree("d"), &before, "after the refusal");
 }
 
 #[test]

@@ -1,0 +1,61 @@
+//! What one run changed: the tree at its end, compared with what an undo would have made of it then.
+
+use std::collections::BTreeMap;
+
+use super::compare::{self, Comparable, ComparedFile};
+use super::moments::{compared, is_hidden};
+use super::patch::FilePatch;
+use crate::Result;
+use crate::history::History;
+use crate::opcode::{RelPath, RunId};
+use crate::revert::{self, Body, Selection};
+
+/// The files on one side of the run.
+struct Files<'a> {
+    history: &'a History,
+    bodies: BTreeMap<RelPath, Body>,
+}
+
+impl Comparable for Files<'_> {
+    fn file(&self, path: &RelPath) -> Result<Option<ComparedFile<'_>>> {
+        let Some(body) = self.bodies.get(path) else { return Ok(None) };
+        let mut file = compared(self.history, Some(&body.version))?;
+        if let (Some(file), Some(bytes)) = (&mut file, &body.bytes) {
+            file.size = body.size();
+            file.content = Box::new(bytes.to_vec());
+        }
+        Ok(file)
+    }
+}
+
+/// Returns how many changed files were left out.
+pub(super) fn diff(
+    history: &History,
+    top: &RelPath,
+    run: RunId,
+    visit: &mut dyn FnMut(FilePatch) -> Result<()>,
+) -> Result<u64> {
+    let selection = Selection::of_run(history, &history.run(Some(run))?)?;
+    let mut without = Files { history, bodies: BTreeMap::new() };
+    let mut with = Files { history, bodies: BTreeMap::new() };
+    let mut shown = Vec::new();
+    let mut hidden = 0;
+    for effect in revert::effects(history, &selection)? {
+        if effect.is_dir() || !effect.path.starts_with(top) {
+            continue;
+        }
+        if is_hidden(&effect.path, top) {
+            hidden += 1;
+            continue;
+        }
+        if let Some(body) = effect.wanted {
+            without.bodies.insert(effect.path.clone(), body);
+        }
+        if let Some(version) = effect.present {
+            with.bodies.insert(effect.path.clone(), version.into());
+        }
+        shown.push(effect.path);
+    }
+    compare::trees(&without, &with, &shown, visit)?;
+    Ok(hidden)
+}

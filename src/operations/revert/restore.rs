@@ -1,0 +1,94 @@
+//! Making paths as they were.
+
+use std::path::PathBuf;
+
+use super::reply::{Reverted, refusal};
+use super::site::{self, Effect, Site};
+use crate::history::Moments;
+use crate::opcode::{RelPath, Seq};
+use crate::operations::invocation::Invocation;
+use crate::operations::recorded::Recorded;
+use crate::revert::compound::GitDirs;
+use crate::revert::{Completion, Direction, OnConflict, RestoredPath, RevertSubject, previous_version};
+use crate::{Error, ErrorKind, Result};
+
+pub struct RestoreRequest {
+    /// Files or directories, which may have been deleted. Without any, everything.
+    pub paths: Vec<PathBuf>,
+    /// A REV. Without it, each path goes back to its previous version.
+    pub at: Option<String>,
+    pub git: GitDirs,
+    pub on_conflict: OnConflict,
+    pub effect: Effect,
+}
+
+/// Makes files, subtrees or everything as they were.
+pub fn restore(invocation: &Invocation, request: &RestoreRequest) -> Result<Reverted> {
+    if request.paths.is_empty() && request.at.is_none() {
+        return Err(Error::of(ErrorKind::Invalid, "there is nothing to restore").hint("give a path, or a moment"));
+    }
+    let (recorded, mut tops) = site::locate(invocation, &request.paths)?;
+    if tops.is_empty() {
+        tops.push(RelPath::ROOT);
+    }
+    // Resolved first, so that an age does not shift while a large tree is checked.
+    let at = request.at.as_deref().map(|rev| recorded.moment(rev)).transpose()?;
+    let site = Site::open(&recorded, request.effect)?;
+    let fingerprint = site::fingerprint((&tops, &request.at));
+    // The previous version, or that of ten minutes ago, is another once a restore has begun.
+    let is_relative = request.at.as_deref().is_none_or(|rev| !is_fixed(&site, rev));
+    let moments = match site.attempts.unfinished(&fingerprint).filter(|_| is_relative) {
+        Some(RevertSubject::Everything(at)) => vec![*at; tops.len()],
+        Some(RevertSubject::Paths(moments)) => moments.clone(),
+        _ => {
+            tops.iter().map(|top| at.map_or_else(|| previous_version(&site.history, top), Ok)).collect::<Result<_>>()?
+        }
+    };
+    let paths: Vec<RestoredPath> = tops.into_iter().zip(moments).map(|(top, at)| RestoredPath { top, at }).collect();
+    carry_out(site, &paths, request.git, request.on_conflict, &fingerprint)
+}
+
+/// Whether `rev` is a mark or a seq. A mark may have been moved on purpose.
+fn is_fixed(site: &Site, rev: &str) -> bool {
+    rev.parse::<u64>().is_ok() || site.history.mark(rev).is_ok_and(|mark| mark.is_some())
+}
+
+pub(in crate::operations) fn restore_seq(recorded: &Recorded, path: &RelPath, at: Seq) -> Result<Reverted> {
+    let paths = [RestoredPath { top: path.clone(), at }];
+    let site = Site::open(recorded, Effect::Apply)?;
+    carry_out(site, &paths, GitDirs::Restore, OnConflict::Refuse, &site::fingerprint(&paths))
+}
+
+fn carry_out(
+    mut site: Site,
+    paths: &[RestoredPath],
+    git: GitDirs,
+    on_conflict: OnConflict,
+    fingerprint: &str,
+) -> Result<Reverted> {
+    for path in paths {
+        // It may have been pruned meanwhile.
+        Moments::of(&site.history).moment(&path.at.to_string())?;
+    }
+    let plan = site.plan(on_conflict, |planner| planner.restore(paths, git))?;
+    if on_conflict == OnConflict::Refuse && !plan.conflicts.is_empty() {
+        return Err(refusal(
+            "something stands in the way of the restore",
+            &plan.conflicts,
+            "restores what a program holds anyway",
+        ));
+    }
+    let mut reverted = Reverted { before: site.history.seq, ..Reverted::default() };
+    reverted.add(&plan);
+    if site.effect == Effect::DryRun || plan.is_empty() {
+        return Ok(reverted);
+    }
+    let subject = match paths {
+        [RestoredPath { top, at }] if top.is_root() => RevertSubject::Everything(*at),
+        _ => RevertSubject::Paths(paths.iter().map(|path| path.at).collect()),
+    };
+    site.begin(&subject, Direction::Restore, fingerprint)?;
+    site.apply(&plan).map_err(|error| site.unfinished(error))?;
+    site.end(if reverted.require_whole().is_ok() { Completion::Whole } else { Completion::Part })?;
+    Ok(reverted)
+}

@@ -1,0 +1,231 @@
+//! The journal of reverts: a file in the store, with an entry for each attempt at one.
+//!
+//! An entry is written before the attempt's first change, and says which process makes the changes.
+//! So they can be told apart in history, however the attempt ends. The next attempt at the same
+//! undo takes them back along with the rest, which leaves just the steps that are still missing.
+//! A redo takes back nothing else. No entry holds a path, so `forget` need not look here.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::FlockOperation;
+use serde::{Deserialize, Serialize};
+
+use super::selection::{family, ops_by, refuse_pruned};
+use crate::disk::Disk;
+use crate::history::{History, Run};
+use crate::opcode::{RunId, Seq};
+use crate::{Context, Error, ErrorKind, Result};
+
+const FILE: &str = "reverts.jsonl";
+
+/// What is reverted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RevertSubject {
+    Run(RunId),
+    Save(Seq),
+    Span {
+        after: Seq,
+        up_to: Seq,
+        process: Option<String>,
+    },
+    /// A restore of the whole directory.
+    Everything(Seq),
+    /// A restore of some paths, with the moment of each.
+    Paths(Vec<Seq>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    Undo,
+    Redo,
+    Restore,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Completion {
+    /// It is going on, or has failed or been killed.
+    Unfinished,
+    /// It has done a part of its subject, on purpose.
+    Part,
+    Whole,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RevertAttempt {
+    pub subject: RevertSubject,
+    pub direction: Direction,
+    /// A hash of the request as it was typed. An age means the same moment when that is repeated.
+    pub request: String,
+    /// The process that makes its changes.
+    pub pid: u32,
+    /// The moment just before them.
+    pub after: Seq,
+    /// A moment after them, if its end was seen.
+    pub up_to: Option<Seq>,
+    pub outcome: Completion,
+}
+
+/// How far a subject has been undone.
+#[derive(Clone, Debug, Default)]
+pub struct Standing {
+    /// The attempts since it was last redone.
+    attempts: Vec<RevertAttempt>,
+    /// If all of it is undone, the moment from which that was done.
+    pub undone_at: Option<Seq>,
+}
+
+impl Standing {
+    /// Whether nothing of it is undone.
+    pub fn is_untouched(&self) -> bool {
+        self.attempts.is_empty()
+    }
+
+    /// The opcodes that the attempts made.
+    pub fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
+        let mut ops = BTreeSet::new();
+        for attempt in &self.attempts {
+            refuse_pruned(history, attempt.after)?;
+            ops.extend(attempt.ops(history)?);
+        }
+        Ok(ops)
+    }
+}
+
+impl RevertAttempt {
+    pub fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
+        ops_by(history, self.after, self.up_to.unwrap_or(Seq::MAX), |author| author.pid == self.pid)
+    }
+}
+
+/// A line of the file is a begun attempt, or the same attempt again when it has ended.
+pub struct Attempts {
+    path: PathBuf,
+    /// Oldest first.
+    all: Vec<RevertAttempt>,
+    /// Held by a process that is reverting.
+    _lock: Option<File>,
+}
+
+impl Attempts {
+    pub fn read(store: &Path) -> Result<Self> {
+        let path = store.join(FILE);
+        let text = match std::fs::read(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
+            read => read.cannot("read", &path)?,
+        };
+        let mut all: Vec<RevertAttempt> = Vec::new();
+        // A line that a crash has torn is of an attempt that changed nothing, or only ends one.
+        for attempt in
+            text.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice::<RevertAttempt>(line).ok())
+        {
+            match all.last_mut() {
+                Some(begun) if begun.up_to.is_none() && attempt.up_to.is_some() => *begun = attempt,
+                Some(killed) if killed.up_to.is_none() => {
+                    killed.up_to = Some(attempt.after);
+                    all.push(attempt);
+                }
+                _ => all.push(attempt),
+            }
+        }
+        Ok(Self { path, all, _lock: None })
+    }
+
+    /// Waits until no other process is reverting this directory, and keeps them out until dropped.
+    pub fn lock(store: &Path) -> Result<Self> {
+        let path = store.join(FILE);
+        let file = Disk::real().open_or_create(&path)?;
+        rustix::fs::flock(&file, FlockOperation::LockExclusive).cannot("lock", &path)?;
+        Ok(Self { _lock: Some(file), ..Self::read(store)? })
+    }
+
+    /// Durably notes an attempt that is about to make its first change.
+    pub fn begin(&mut self, attempt: RevertAttempt) -> Result<()> {
+        self.append(&attempt)?;
+        if let Some(killed) = self.all.last_mut() {
+            killed.up_to.get_or_insert(attempt.after);
+        }
+        self.all.push(attempt);
+        Ok(())
+    }
+
+    /// Notes the end of the attempt that was begun last.
+    pub fn end(&mut self, up_to: Seq, outcome: Completion) -> Result<()> {
+        let Some(attempt) = self.all.last_mut() else { return Ok(()) };
+        attempt.up_to = Some(up_to);
+        attempt.outcome = outcome;
+        let attempt = attempt.clone();
+        self.append(&attempt)
+    }
+
+    fn append(&self, attempt: &RevertAttempt) -> Result<()> {
+        use std::io::Write;
+        let line = [b"\n".as_slice(), &serde_json::to_vec(attempt)?].concat();
+        let mut file = File::options().append(true).open(&self.path).cannot("open", &self.path)?;
+        file.write_all(&line).and_then(|()| file.sync_data()).cannot("write", &self.path)?;
+        if self.all.is_empty() {
+            Disk::real().sync(self.path.parent().unwrap_or(&self.path))?;
+        }
+        Ok(())
+    }
+
+    /// What the last attempt was about, if that was at this very request and did not finish.
+    pub fn unfinished(&self, request: &str) -> Option<&RevertSubject> {
+        let last = self.all.last().filter(|last| last.outcome == Completion::Unfinished && last.request == request);
+        last.map(|last| &last.subject)
+    }
+
+    /// Oldest first, without those that a restore of everything has taken back.
+    fn in_force(&self) -> Vec<&RevertAttempt> {
+        let mut in_force = Vec::new();
+        let mut until = Seq::MAX;
+        for attempt in self.all.iter().rev() {
+            match attempt.subject {
+                _ if attempt.after >= until => {}
+                RevertSubject::Everything(at) if attempt.outcome == Completion::Whole => until = at,
+                _ => in_force.push(attempt),
+            }
+        }
+        in_force.reverse();
+        in_force
+    }
+
+    /// `runs` is every run, oldest first.
+    pub fn standing(&self, subject: &RevertSubject, runs: &[Run]) -> Standing {
+        let lies_in = |inner: &RevertSubject, outer: &RevertSubject| match (inner, outer) {
+            (RevertSubject::Run(inner), RevertSubject::Run(outer)) => {
+                inner == outer || (inner > outer && family(runs, *outer).contains(inner))
+            }
+            _ => inner == outer,
+        };
+        let mut standing = Standing::default();
+        for attempt in self.in_force() {
+            let is_whole = attempt.outcome == Completion::Whole && lies_in(subject, &attempt.subject);
+            if is_whole && attempt.direction == Direction::Redo {
+                standing = Standing::default();
+                continue;
+            }
+            if lies_in(&attempt.subject, subject) {
+                standing.attempts.push(attempt.clone());
+                standing.undone_at = None;
+            }
+            if is_whole {
+                standing.undone_at = Some(attempt.after);
+            }
+        }
+        standing
+    }
+
+    /// What was undone last, and has not been redone.
+    pub fn last_undone(&self, runs: &[Run]) -> Result<RevertSubject> {
+        let undos = self.in_force().into_iter().rev().filter(|attempt| attempt.direction == Direction::Undo);
+        let mut subjects = undos.map(|attempt| &attempt.subject);
+        subjects.find(|subject| !self.standing(subject, runs).is_untouched()).cloned().ok_or_else(|| {
+            Error::of(ErrorKind::NotFound, "there is no undo to take back").hint("`everfs undo --list` shows the runs")
+        })
+    }
+}
