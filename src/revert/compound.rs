@@ -11,11 +11,7 @@ use crate::history::History;
 use crate::opcode::{Process, RelPath, Seq};
 use crate::store::index::NodeVersion;
 
-/// Every compound planner. Each is asked once for each revert.
-pub fn planners() -> Vec<Box<dyn CompoundPlanner>> {
-    Vec::new()
-}
-
+/// Each is asked once for each revert.
 pub trait CompoundPlanner {
     /// One plan for each whole that the revert concerns. It changes nothing.
     fn plan(&self, scene: &Scene<'_>) -> Result<Vec<CompoundPlan>>;

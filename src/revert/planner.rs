@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::checks::Surroundings;
 use super::choice::{self, Chooser, Question};
-use super::compound::{self, CompoundPlan, CompoundPlanner, Conflict, GitDirs, Goal, Scene};
+use super::compound::{CompoundPlan, CompoundPlanner, Conflict, GitDirs, Goal, Scene};
 use super::difference::{Difference, differences};
-use super::dot_git::DotGit;
 use super::edits::{self, Editor};
+use super::git::GitPlanner;
 use super::ignored::Ignored;
 use super::plan::Plan;
 use super::resolve::{Check, Obstacle, Occupants, Resolver};
@@ -179,13 +179,7 @@ impl<'a> Planner<'a> {
     fn claim(&self, target: &mut Target<'_>, goal: Goal<'_>) -> Result<Vec<CompoundPlan>> {
         let scene = Scene { history: self.history, root: self.surroundings.root, dir: self.surroundings.dir, goal };
         let mut wholes = sqlite::Databases.plan(&scene)?;
-        let planners = compound::planners();
-        if planners.is_empty() {
-            wholes.extend(DotGit.plan(&scene)?);
-        }
-        for planner in planners {
-            wholes.extend(planner.plan(&scene)?);
-        }
+        wholes.extend(GitPlanner.plan(&scene)?);
         let claims: BTreeSet<RelPath> = wholes.iter().flat_map(|whole| whole.claims.iter().cloned()).collect();
         edits::leave_alone(target, &claims)?;
         Ok(wholes)
@@ -229,7 +223,12 @@ fn choose_wholes(wholes: Vec<CompoundPlan>, chooser: Chooser<'_>, plan: &mut Pla
     for whole in wholes {
         let Some(edit) = whole.edits.first() else { continue };
         let top = whole.claims.first().unwrap_or(&edit.path);
-        if chooser(&Question::Whole(format!("take back the changes to {top}")))? {
+        let question = if whole.notes.is_empty() {
+            format!("take back the changes to {top}")
+        } else {
+            format!("do all this ({})", whole.notes.join("; "))
+        };
+        if chooser(&Question::Whole(question))? {
             chosen.push(whole);
         } else {
             plan.is_declined_in_part = true;

@@ -18,11 +18,15 @@ fn undo_takes_back_a_git_disaster_and_keeps_the_other_process_s_edit() {
          everfs run -- sh -c 'git reset --hard HEAD~3; echo > ../go; read x < ../done; git clean -fdx; rm -rf src'
          sleep 0.02; touch log .gitignore; git status; everfs mark ruined",
     );
-    let ruined = sandbox.tree("d");
+    let git_state = "git fsck --strict --no-dangling; git branch -v; git ls-files -s";
+    let ruined = sandbox.in_dir(git_state);
     sandbox.in_dir("everfs undo; git fsck --strict; grep -q seven notes");
     assert_eq!(sandbox.in_dir(state), before);
     sandbox.dir("d").everfs("restore --at ruined").succeeds();
-    assert_same(&sandbox.tree("d"), &ruined, "after taking back the undo");
+    assert_eq!(sandbox.in_dir(git_state), ruined);
+    assert_eq!(sandbox.in_dir("git log -1 --format=%s --glob=refs/everfs/kept"), "4\n");
+    sandbox.in_dir("everfs replay --at ruined ../ruined; rm -rf .git ../ruined/.git");
+    assert_same(&sandbox.tree("d"), &sandbox.tree("ruined"), "after taking back the undo");
 }
 
 #[test]

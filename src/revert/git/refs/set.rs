@@ -1,0 +1,138 @@
+//! The refs of one Git directory at one moment, however they are stored.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use gix::ObjectId;
+
+use crate::revert::git::draft::short;
+use crate::revert::git::scratch::object_id;
+use crate::text;
+
+pub const HEAD: &[u8] = b"HEAD";
+pub const STASH: &[u8] = b"refs/stash";
+
+/// A full name, such as `refs/heads/main`.
+pub type RefName = Vec<u8>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RefValue {
+    Direct(ObjectId),
+    Symbolic(RefName),
+    /// What a file holds that Git would not understand.
+    Garbled(Vec<u8>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StashEntry {
+    pub id: ObjectId,
+    /// The rest of its line in the reflog: who, when, a tab and the message.
+    pub details: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RefSet {
+    /// With `HEAD`, and without the stash.
+    pub values: BTreeMap<RefName, RefValue>,
+    /// Oldest first. Its entries are in a reflog, but each is somebody's work.
+    pub stash: Vec<StashEntry>,
+    /// `packed-refs` or a reftable could not be read to its end.
+    pub is_damaged: bool,
+}
+
+impl RefValue {
+    pub fn parse(file: &[u8]) -> Self {
+        if let Some(target) = file.strip_prefix(b"ref:") {
+            return Self::Symbolic(target.trim_ascii().to_vec());
+        }
+        object_id(file.trim_ascii()).map_or_else(|| Self::Garbled(file.to_vec()), Self::Direct)
+    }
+
+    pub fn to_file(&self) -> Vec<u8> {
+        match self {
+            Self::Direct(id) => format!("{id}\n").into_bytes(),
+            Self::Symbolic(target) => [b"ref: ", &target[..], b"\n"].concat(),
+            Self::Garbled(bytes) => bytes.clone(),
+        }
+    }
+
+    pub fn id(&self) -> Option<ObjectId> {
+        match self {
+            Self::Direct(id) => Some(*id),
+            _ => None,
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        match self {
+            Self::Direct(id) => short(id),
+            Self::Symbolic(target) => text::escape(target.strip_prefix(b"refs/heads/").unwrap_or(target)),
+            Self::Garbled(_) => "(unreadable)".to_owned(),
+        }
+    }
+}
+
+/// `branch main`, `tag v1`.
+pub fn describe(name: &[u8]) -> String {
+    for (prefix, noun) in [("refs/heads/", "branch"), ("refs/tags/", "tag"), ("refs/remotes/", "remote branch")] {
+        if let Some(rest) = name.strip_prefix(prefix.as_bytes()) {
+            return format!("{noun} {}", text::escape(rest));
+        }
+    }
+    text::escape(name)
+}
+
+impl RefSet {
+    /// The branch that is checked out.
+    pub fn branch(&self) -> Option<&RefName> {
+        match self.values.get(HEAD) {
+            Some(RefValue::Symbolic(target)) => Some(target),
+            _ => None,
+        }
+    }
+
+    /// What `name` leads to. `shared` has the refs that all worktrees share.
+    pub fn resolve(&self, name: &[u8], shared: &Self) -> Option<ObjectId> {
+        let mut value = self.values.get(name)?;
+        // As deep as Git itself goes.
+        for _ in 0..5 {
+            let RefValue::Symbolic(target) = value else { break };
+            value = self.values.get(target).or_else(|| shared.values.get(target))?;
+        }
+        value.id()
+    }
+
+    pub fn named_ids(&self) -> impl Iterator<Item = (&[u8], ObjectId)> {
+        let direct = self.values.iter().filter_map(|(name, value)| Some((name.as_slice(), value.id()?)));
+        direct.chain(self.stash.iter().map(|entry| (STASH, entry.id)))
+    }
+
+    pub fn ids(&self) -> BTreeSet<ObjectId> {
+        self.named_ids().map(|(_, id)| id).collect()
+    }
+
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.values == other.values && self.stash == other.stash
+    }
+
+    /// The names whose values differ.
+    pub fn differences(&self, other: &Self) -> BTreeSet<RefName> {
+        let names = self.values.keys().chain(other.values.keys());
+        names.filter(|name| self.values.get(*name) != other.values.get(*name)).cloned().collect()
+    }
+
+    /// A ref that cannot exist together with `name`, as `a` cannot with `a/b`.
+    pub fn rival_of(&self, name: &[u8]) -> Option<&RefName> {
+        let dir = [name, b"/"].concat();
+        let below = self.values.range(dir.clone()..).next().filter(|(other, _)| other.starts_with(&dir));
+        let mut slashes = (0..name.len()).filter(|&at| name[at] == b'/');
+        below.or_else(|| slashes.find_map(|at| self.values.get_key_value(&name[..at]))).map(|(other, _)| other)
+    }
+
+    /// Gives `name` that value, or none.
+    pub fn set(&mut self, name: &[u8], value: Option<&RefValue>) {
+        match value {
+            Some(value) => self.values.insert(name.to_vec(), value.clone()),
+            None => self.values.remove(name),
+        };
+    }
+}
