@@ -1,6 +1,7 @@
 //! Every benchmark. To add one, write a function that declares it in one of these files, and name it in that
 //! file's `benchmarks`.
 
+mod beneath;
 mod budget;
 mod everyday;
 mod growth;
@@ -12,7 +13,7 @@ use super::benchmark::Benchmark;
 pub enum Suite {
     /// Everyday work and growth, mostly on a tree of real source files
     Tree,
-    /// Start-up, upgrades, large blobs and workspaces, on generated repositories
+    /// Start-up, upgrades, large blobs, workspaces and the watch, on generated repositories
     Git,
 }
 
@@ -22,7 +23,7 @@ impl Suite {
             Self::Tree => {
                 everyday::benchmarks().into_iter().chain(growth::benchmarks()).chain(budget::benchmarks()).collect()
             }
-            Self::Git => readiness::benchmarks(),
+            Self::Git => readiness::benchmarks().into_iter().chain(beneath::benchmarks()).collect(),
         }
     }
 }
