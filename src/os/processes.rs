@@ -23,8 +23,10 @@ pub struct ProcessId(pub u32);
 /// A file that a process has in its memory.
 pub struct MappedFile {
     pub device: Device,
+    pub inode: u64,
     pub path: PathBuf,
     pub is_shared: bool,
+    pub is_writable: bool,
 }
 
 impl ProcessId {
@@ -135,10 +137,13 @@ fn stat_fields(stat: &Path) -> Vec<String> {
 /// A line is `RANGE PERMISSIONS OFFSET DEVICE INODE PATH`.
 fn parse_mapping(line: &[u8]) -> Option<MappedFile> {
     let mut fields = line.splitn(6, |&byte| byte == b' ');
-    let is_shared = fields.nth(1)?.ends_with(b"s");
+    let permissions = fields.nth(1)?;
+    let is_shared = permissions.ends_with(b"s");
+    let is_writable = permissions.contains(&b'w');
     let device = Device::parse(fields.nth(1)?, 16)?;
-    let path = OsStr::from_bytes(fields.nth(1)?.trim_ascii_start()).into();
-    Some(MappedFile { device, path, is_shared })
+    let inode = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
+    let path = OsStr::from_bytes(fields.next().unwrap_or_default().trim_ascii_start()).into();
+    Some(MappedFile { device, inode, path, is_shared, is_writable })
 }
 
 /// The files in `dir` that some process has a shared mapping of.

@@ -1,13 +1,11 @@
 //! Which other programs have a file of the directory open, locked or mapped, as far as `/proc` shows.
 
 use std::collections::HashMap;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-
-use rustix::fs::{AtFlags, StatxFlags};
+use std::path::Path;
 
 use crate::opcode::Process;
+use crate::os::mount_table::{Device, FileId};
+use crate::os::processes::ProcessId;
 use crate::store::index::NodeVersion;
 
 /// How a program holds a file, from the loosest to the tightest.
@@ -26,12 +24,6 @@ pub(super) struct Holder {
     pub process: Process,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Device {
-    major: u32,
-    minor: u32,
-}
-
 /// The tightest hold on each file, by its inode number, which is the same in the mount and beneath it.
 #[derive(Default)]
 pub(super) struct Holders(HashMap<u64, Holder>);
@@ -40,12 +32,10 @@ impl Holders {
     /// What cannot be read counts as not there: processes come and go, and may be another user's.
     pub(super) fn of(dir: &Path) -> Self {
         let mut holders = Self::default();
-        let Some((device, _)) = identify(dir) else { return holders };
-        for pid in entries(Path::new("/proc")).filter_map(|entry| entry.file_name()?.to_str()?.parse().ok()) {
-            if pid != std::process::id() {
-                holders.add_descriptors(pid, dir, device);
-                holders.add_mappings(pid, dir, device);
-            }
+        let Some(FileId { device, .. }) = identify(dir) else { return holders };
+        for process in ProcessId::others() {
+            holders.add_descriptors(process, dir, device);
+            holders.add_mappings(process, dir, device);
         }
         holders.add_locks(device);
         holders
@@ -59,41 +49,34 @@ impl Holders {
         self.0.get(&version.state.stamp?.inode).filter(|_| !version.is_dir())
     }
 
-    fn add(&mut self, inode: u64, hold: Hold, pid: u32) {
+    fn add(&mut self, inode: u64, hold: Hold, process: ProcessId) {
         if self.0.get(&inode).is_none_or(|known| known.hold < hold) {
-            let name = std::fs::read(format!("/proc/{pid}/comm")).unwrap_or_else(|_| b"(unknown)".into());
-            let name = String::from_utf8_lossy(name.trim_ascii()).into_owned();
-            self.0.insert(inode, Holder { hold, process: Process { pid, name, run: None } });
+            let name = match process.read("comm").trim_ascii() {
+                [] => Process::UNKNOWN.into(),
+                name => String::from_utf8_lossy(name).into_owned(),
+            };
+            self.0.insert(inode, Holder { hold, process: Process { pid: process.0, name, run: None } });
         }
     }
 
-    fn add_descriptors(&mut self, pid: u32, dir: &Path, device: Device) {
-        let process = PathBuf::from(format!("/proc/{pid}"));
-        let links: Vec<(PathBuf, PathBuf)> =
-            entries(&process.join("fd")).filter_map(|link| Some((link.read_link().ok()?, link))).collect();
+    fn add_descriptors(&mut self, process: ProcessId, dir: &Path, device: Device) {
+        let links: Vec<_> = process.descriptors().filter_map(|link| Some((link.read_link().ok()?, link))).collect();
         let is_daemon = links.iter().any(|(file, _)| file == Path::new("/dev/fuse"));
-        for (file, link) in links.iter().filter(|(file, _)| file.is_absolute()) {
-            let Some((its_device, inode)) = identify(link) else { continue };
+        for (path, link) in links.iter().filter(|(path, _)| path.is_absolute()) {
+            let Some(file) = identify(link) else { continue };
             // A container knows the mount by another path. Beneath the mount, the device is another,
             // and there the daemon keeps descriptors of its own.
-            if its_device == device || (file.starts_with(dir) && !is_daemon) {
-                let info = std::fs::read_to_string(process.join("fdinfo").join(link.file_name().unwrap_or_default()));
-                let is_locked = info.is_ok_and(|info| info.lines().any(|line| line.starts_with("lock:")));
-                self.add(inode, if is_locked { Hold::Locked } else { Hold::Open }, pid);
+            if file.device == device || (path.starts_with(dir) && !is_daemon) {
+                let hold = if process.locks_of(link).is_empty() { Hold::Open } else { Hold::Locked };
+                self.add(file.inode, hold, process);
             }
         }
     }
 
-    /// A line is `ADDRESSES PERMISSIONS OFFSET MAJOR:MINOR INODE PATH`.
-    fn add_mappings(&mut self, pid: u32, dir: &Path, device: Device) {
-        let maps = std::fs::read(format!("/proc/{pid}/maps")).unwrap_or_default();
-        for line in maps.split(|&byte| byte == b'\n') {
-            let fields: Vec<&[u8]> = line.splitn(6, |&byte| byte == b' ').collect();
-            let [_, permissions, _, its_device, inode, file] = fields[..] else { continue };
-            let file = Path::new(OsStr::from_bytes(file.trim_ascii_start()));
-            let is_inside = parse_device(&String::from_utf8_lossy(its_device)) == Some(device) || file.starts_with(dir);
-            if is_inside && let Ok(inode) = String::from_utf8_lossy(inode).parse() {
-                self.add(inode, if permissions.ends_with(b"s") { Hold::Mapped } else { Hold::Loaded }, pid);
+    fn add_mappings(&mut self, process: ProcessId, dir: &Path, device: Device) {
+        for file in process.mapped_files() {
+            if file.device == device || file.path.starts_with(dir) {
+                self.add(file.inode, if file.is_shared { Hold::Mapped } else { Hold::Loaded }, process);
             }
         }
     }
@@ -105,27 +88,16 @@ impl Holders {
             let [_, _, _, _, pid, file, ..] = fields[..] else { continue };
             let Some((its_device, inode)) = file.rsplit_once(':') else { continue };
             let pid = pid.parse().unwrap_or(0);
-            if parse_device(its_device) == Some(device)
+            if Device::parse(its_device.as_bytes(), 16) == Some(device)
                 && pid != std::process::id()
                 && let Ok(inode) = inode.parse()
             {
-                self.add(inode, Hold::Locked, pid);
+                self.add(inode, Hold::Locked, ProcessId(pid));
             }
         }
     }
 }
 
-fn entries(dir: &Path) -> impl Iterator<Item = PathBuf> + use<> {
-    std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
-}
-
-/// A file's device and inode number. This asks no daemon, so it cannot hang.
-fn identify(path: &Path) -> Option<(Device, u64)> {
-    let stat = rustix::fs::statx(rustix::fs::CWD, path, AtFlags::STATX_DONT_SYNC, StatxFlags::INO).ok()?;
-    Some((Device { major: stat.stx_dev_major, minor: stat.stx_dev_minor }, stat.stx_ino))
-}
-
-fn parse_device(text: &str) -> Option<Device> {
-    let (major, minor) = text.split_once(':')?;
-    Some(Device { major: u32::from_str_radix(major, 16).ok()?, minor: u32::from_str_radix(minor, 16).ok()? })
+fn identify(path: &Path) -> Option<FileId> {
+    FileId::at(rustix::fs::CWD, path)
 }

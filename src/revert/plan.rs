@@ -32,7 +32,7 @@ impl Plan {
 
     /// Whether it changes what is ignored, so that more may be seen to be left to do afterwards.
     pub fn changes_rules(&self) -> bool {
-        let is_rule = |path: &RelPath| path.as_bytes() == rules::FILE || path.name() == rules::CACHE_TAG;
+        let is_rule = |path: &RelPath| path.as_bytes() == rules::FILE || rules::TAGS.contains(&path.name());
         self.differences.iter().any(|difference| is_rule(&difference.path))
     }
 }

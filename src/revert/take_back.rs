@@ -160,7 +160,7 @@ impl<'a> TakenBack<'a> {
     pub(super) fn spare_tags_of_new_caches(&mut self) {
         let wishes = &self.target.wishes;
         let is_in_new_dir = |place: &Place| wishes.get(&place.dir).is_some_and(|dir| dir.is_removal());
-        let is_tag = |place: &Place| place.name == rules::CACHE_TAG && is_in_new_dir(place);
+        let is_tag = |place: &Place| rules::TAGS.contains(&&place.name[..]) && is_in_new_dir(place);
         let tags: Vec<HistoryNode> =
             wishes.iter().filter(|(_, wish)| wish.departures().any(is_tag)).map(|(&node, _)| node).collect();
         for tag in tags {

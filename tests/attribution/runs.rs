@@ -96,3 +96,14 @@ fn a_rule_waits_for_the_run_s_orphans() {
     assert_eq!(last_author(&sandbox, "src/a"), "rm 1");
     eventually("the tag counts", || last_author(&sandbox, "src/b") == "(ignored) null");
 }
+
+#[rstest]
+fn undo_takes_back_a_rule_and_restores_what_it_covers(
+    #[values(BY_PATTERN, BY_TAG, BY_ENVIRONMENT)] hide: &str,
+    #[values("echo junk > src/a; touch src/new", "rm src/a", "rm -r src")] damage: &str,
+) {
+    let sandbox = project();
+    let before = sandbox.tree("d");
+    sandbox.in_dir(&format!("everfs run -- sh -c '{hide}; {damage}'; everfs undo"));
+    everfs_testkit::assert_same(&sandbox.tree("d"), &before, "after the undo");
+}
