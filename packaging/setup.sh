@@ -79,6 +79,7 @@ group() {
         group build
         packages acl attr btrfs-progs libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         packages fish zsh
+        packages e2fsprogs xfsprogs
         group git
         group pijul
         crate fsx 0.3.2
@@ -107,7 +108,7 @@ group() {
         docker compose version &>/dev/null || command -v docker-compose >/dev/null || packages docker-compose
         docker info &>/dev/null || die "cannot reach the Docker engine; start it, and be root or in the docker group"
         ;;
-    bench) packages bindfs fuse-overlayfs procps sqlite3 stress-ng time ;;
+    bench) packages bindfs fuse-overlayfs libfaketime procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
     *) die "unknown group '$1'; choose from build, git, pijul, test, lint, rootfs, vm, docker, bench, deb" ;;
     esac

@@ -9,11 +9,12 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use everfs::daemon::Service;
 use everfs::disk::{Disk, Faults};
 use everfs::history::{History, Moments};
-use everfs::maintain::{Pipeline, Verdict};
+use everfs::maintain::{Pipeline, PruneCause, Verdict};
 use everfs::opcode::{RelPath, Seq};
 use everfs::record::{Recording, store_commands};
 use everfs::shell::{Caller, Kind, NewMode, NodeId, Slot, WriteMode};
 use everfs::store::{Config, Store};
+use everfs::time::Time;
 use everfs::workspace::{Home, Start};
 use rustix::io::Errno;
 
@@ -96,6 +97,34 @@ impl Fixture {
         Ok(shell.fsync(node, false)?)
     }
 
+    /// Overwrites a file some times, so that thinning has versions to take, and lets Pijul have them.
+    fn make_versions(&self) {
+        let shell = self.recording.shell();
+        let slot = Slot { parent: NodeId::ROOT, name: b"busy" };
+        let node =
+            shell.create(Caller::current(), slot, Kind::File, NewMode { mode: 0o644, umask: 0 }, 0).unwrap().node;
+        let mut noise = blake3::Hasher::new().finalize_xof();
+        for offset in [0, 7, 0, 7] {
+            let mut data = vec![0; 100_000];
+            noise.fill(&mut data);
+            shell.write(Caller::current(), node, offset, &data, WriteMode::default()).unwrap();
+            self.recording.checkpoint().unwrap();
+        }
+        let pipeline = &self.recording.pipeline;
+        pipeline.sync(pipeline.raw.tail().seq).unwrap();
+    }
+
+    fn thin(&self, cause: PruneCause) -> everfs::Result<()> {
+        let pipeline = &self.recording.pipeline;
+        pipeline.store.configure(|config| {
+            config.max_size = 1;
+            config.prunes_pijul = cause == PruneCause::Asked;
+        })?;
+        let in_a_month = Time::now().as_nanos() + 30 * 24 * 3600 * 1_000_000_000;
+        assert!(!pipeline.prune_at(None, cause, in_a_month)?.thinned.is_empty());
+        Ok(())
+    }
+
     fn act(&mut self, action: &str) -> everfs::Result<()> {
         let pipeline = self.recording.pipeline.clone();
         match action {
@@ -107,6 +136,8 @@ impl Fixture {
             }
             "settle" => pipeline.flush(),
             "pijul" => pipeline.sync(pipeline.raw.tail().seq),
+            "thin" => self.thin(PruneCause::Asked),
+            "thin beside Pijul" => self.thin(PruneCause::Automatic),
             "prune" => self.recording.prune(Some(pipeline.raw.tail().seq), None).map(drop),
             _ => self.recording.forget(&RelPath::new("secret").unwrap()).map(drop),
         }
@@ -134,9 +165,10 @@ fn a_workspace_never_forgets_a_failed_sync() {
 #[test]
 fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
     let mut failed_for_good = 0;
-    let broken = ["write", "capture", "settle", "pijul", "prune", "forget"].map(|action| (action, None));
+    let broken = ["write", "capture", "settle", "pijul", "prune", "thin", "thin beside Pijul", "forget"]
+        .map(|action| (action, None));
     // On a disk that is full for a while, these try again.
-    let full = [("capture", Some(1)), ("prune", Some(2)), ("prune", Some(3)), ("prune", Some(4))];
+    let full = [("capture", Some(1)), ("prune", Some(2)), ("prune", Some(3)), ("prune", Some(4)), ("thin", Some(2))];
     for (action, full_for) in broken.into_iter().chain(full) {
         for steps in 0.. {
             // In memory where possible: the failures are made up, so waiting for real syncs shows nothing.
@@ -145,6 +177,9 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
             let countdown = Countdown::new();
             let disk = Disk::with_faults(countdown.clone());
             let mut fixture = Fixture::new(&disk, top.path().join("dir"), &store);
+            if action.starts_with("thin") {
+                fixture.make_versions();
+            }
             countdown.fail_after(steps, full_for);
             let outcome = fixture.act(action);
             let ran_out = countdown.stop();
@@ -172,6 +207,10 @@ fn nothing_acknowledged_is_lost_wherever_the_disk_fails() {
                     history.content(&entry.expect(&at), u64::MAX).unwrap().as_ref() == Some(data),
                     "{at}: {name} at {rev}"
                 );
+            }
+            if let Ok(on_disk) = std::fs::read(top.path().join("dir/busy")) {
+                let entry = history.index.entry_at(&RelPath::new("busy").unwrap(), history.seq).unwrap();
+                assert!(history.content(&entry.expect(&at), u64::MAX).unwrap() == Some(on_disk), "{at}");
             }
             if !ran_out {
                 outcome.expect(&at);

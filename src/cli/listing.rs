@@ -69,6 +69,7 @@ impl Row {
         let save = &self.newest.save;
         let slash = if save.is_dir { "/" } else { "" };
         let from = save.old_path().map(|old_path| format!("{old_path}{slash} -> ")).unwrap_or_default();
-        ListingLine { kind: save.kind.name(), subject: format!("{from}{}{slash}", save.path) }
+        let thinned = if save.is_thinned() { " (thinned out)" } else { "" };
+        ListingLine { kind: save.kind.name(), subject: format!("{from}{}{slash}{thinned}", save.path) }
     }
 }

@@ -57,6 +57,9 @@ fn to_json(logged: &LoggedSave) -> Value {
     }
     object.insert("is_dir".into(), save.is_dir.into());
     object.insert("size".into(), save.size.into());
+    if save.is_thinned() {
+        object.insert("thinned".into(), true.into());
+    }
     if let Some(last_seq) = logged.last_seq {
         object.insert("last_seq".into(), last_seq.0.into());
     }

@@ -22,6 +22,7 @@ mod mount;
 mod notices;
 mod ops;
 mod prune;
+mod question;
 mod redo;
 mod replay;
 mod restore;

@@ -39,6 +39,9 @@ pub(super) struct Args {
     /// The store's size limit, such as 500M or 20G [default: 10G, or what it was last time]
     #[arg(long, value_name = "N", value_parser = size_limit)]
     max_size: Option<u64>,
+    /// From now on, let automatic pruning leave the Pijul repository alone, so that its clones stay valid
+    #[arg(long)]
+    keep_pijul: bool,
     /// Honour set-user-id and set-group-id bits (root only)
     #[arg(long)]
     suid: bool,
@@ -63,6 +66,7 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
         store: args.store,
         channel: args.channel,
         max_size: args.max_size,
+        keep_pijul: args.keep_pijul,
         choices: MountChoices {
             mountpoint: args.mountpoint.map(Elsewhere),
             allow_other: launch.allow_other,

@@ -50,6 +50,10 @@ fn print_text(reply: &StatusReply) -> Result<()> {
 /// `None` for what only the JSON has.
 fn shown(key: &str, value: &Value) -> Option<String> {
     Some(match value {
+        Value::Object(large) if key == "largest" => {
+            let path = text::escape(large.get("path")?.as_str()?.as_bytes());
+            format!("{path} ({})", text::size(large.get("bytes")?.as_u64()?))
+        }
         Value::Null | Value::Object(_) => return None,
         Value::String(value) => text::escape(value.as_bytes()),
         Value::Bool(true) => "yes".into(),

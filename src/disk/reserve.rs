@@ -5,18 +5,24 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
 use super::Disk;
 use crate::{Context, Result};
 
+/// Long enough to put a few files back, and short enough that a runaway writer gains little.
+const LOAN: Duration = Duration::from_secs(20);
+
 /// Ordinary writers hold it first, and are refused if they cannot. Work that frees space may use it up.
 pub struct Reserve {
     disk: Disk,
     size: u64,
     place: ReservePlace,
+    lent_until: Mutex<Option<Instant>>,
 }
 
 enum ReservePlace {
@@ -29,12 +35,13 @@ enum ReservePlace {
 impl Reserve {
     /// `size` bytes in a file at `path`, but no more than a quarter of the disk.
     pub fn ballast(disk: &Disk, path: PathBuf, size: u64) -> Self {
-        Self { disk: disk.clone(), size, place: ReservePlace::Ballast(path) }
+        Self { disk: disk.clone(), size, place: ReservePlace::Ballast(path), lent_until: Mutex::default() }
     }
 
     /// `size` bytes beyond the end of `file`, whose length does not show them.
     pub fn past_the_end(disk: &Disk, file: Arc<File>, size: u64) -> Self {
-        Self { disk: disk.clone(), size, place: ReservePlace::PastTheEnd { file, allocated: AtomicU64::new(0) } }
+        let place = ReservePlace::PastTheEnd { file, allocated: AtomicU64::new(0) };
+        Self { disk: disk.clone(), size, place, lent_until: Mutex::default() }
     }
 
     /// Claims the space, unless it is still held.
@@ -62,7 +69,16 @@ impl Reserve {
         }
     }
 
+    /// As [`Self::release`], and ordinary writers may use the space too, for a short while.
+    pub fn lend(&self) {
+        *self.lent_until.lock() = Some(Instant::now() + LOAN);
+        self.release();
+    }
+
     fn fill_ballast(&self, path: &Path) -> Result<()> {
+        if self.lent_until.lock().is_some_and(|until| Instant::now() < until) {
+            return Ok(());
+        }
         if path.metadata().is_ok_and(|ballast| ballast.len() > 0) {
             return Ok(());
         }

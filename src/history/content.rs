@@ -1,5 +1,6 @@
 //! Reads and compares the content of files in history.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use super::reader::History;
@@ -16,12 +17,27 @@ impl History {
         self.packs.borrow_mut().size(&self.index, blob)
     }
 
+    /// Every chunk and list of a blob.
+    pub fn chunks_of(&self, blob: &Hash) -> Result<HashSet<Hash>> {
+        let mut chunks = HashSet::new();
+        self.packs.borrow_mut().collect(&self.index, blob, &mut chunks)?;
+        Ok(chunks)
+    }
+
+    /// Fails for a version that was thinned out.
     pub fn version(&self, entry: &NodeVersion) -> Result<Version<'_>> {
+        self.check_not_thinned(entry)?;
+        self.last_known_version(entry)
+    }
+
+    /// For a version that was thinned out, this is an earlier one. It must never be shown as `entry`.
+    pub(crate) fn last_known_version(&self, entry: &NodeVersion) -> Result<Version<'_>> {
         Ok(Version { history: self, extents: self.index.extents(entry)?, size: entry.state.size })
     }
 
     /// A file's bytes or a symlink's target, unless longer than `limit`.
     pub fn content(&self, entry: &NodeVersion, limit: u64) -> Result<Option<Vec<u8>>> {
+        self.check_not_thinned(entry)?;
         if entry.state.size > limit {
             return Ok(None);
         }
@@ -41,8 +57,12 @@ impl History {
         }
     }
 
+    /// A version that was thinned out is the same as none, not even itself: it stands for many.
     pub fn same_content(&self, a: &NodeVersion, b: &NodeVersion) -> Result<bool> {
         if a.state.kind != b.state.kind || a.state.size != b.state.size || a.state.target != b.state.target {
+            return Ok(false);
+        }
+        if self.is_thinned(a)? || self.is_thinned(b)? {
             return Ok(false);
         }
         let is_unedited = a.node == b.node && a.state.content_seq == b.state.content_seq;

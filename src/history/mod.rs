@@ -7,6 +7,7 @@ mod moments;
 pub mod past;
 mod reader;
 mod rev;
+mod thinned;
 
 pub use content::Version;
 pub(crate) use content::same_metadata;

@@ -1,5 +1,7 @@
 //! Finds the moment in a history that a REV names.
 
+use std::collections::BTreeSet;
+
 use jiff::{Timestamp, ZonedDateTime};
 
 use super::reader::History;
@@ -11,6 +13,9 @@ use crate::{Error, ErrorKind, Result, text};
 
 /// How many marks are suggested in place of an unknown one.
 const SUGGESTED_MARKS: usize = 10;
+
+/// An opcode this long before a time shows that the clock may have passed through that time.
+const NEAR_NANOS: i64 = 24 * 3600 * 1_000_000_000;
 
 /// The moments of one history: which there are, and which have been pruned.
 #[derive(Clone, Copy)]
@@ -63,6 +68,26 @@ impl<'a> Moments<'a> {
         Ok(seq.min(self.history.seq))
     }
 
+    /// As [`Self::seq_at`], unless the clock has shown that time more than once.
+    fn only_seq_at(&self, nanos: i64, shown: &str) -> Result<Seq> {
+        let index = &self.history.index;
+        let nearest = self.seq_at(nanos)?;
+        let mut readings = BTreeSet::from_iter(index.last_ops_before(nanos.saturating_sub(NEAR_NANOS), nanos)?);
+        readings.retain(|&seq| seq <= self.history.seq);
+        // What seems older than the beginning of history was made by a clock that had been set back.
+        if readings.is_empty() && index.first_op_after(Seq::ZERO)?.is_some_and(|first| first.time > nanos) {
+            readings.insert(Seq::ZERO);
+        }
+        readings.insert(nearest);
+        if readings.len() == 1 {
+            return Ok(nearest);
+        }
+        let seqs: Vec<String> = readings.iter().map(Seq::to_string).collect();
+        let message = format!("{shown} is ambiguous: the clock was set back, so it may mean {}", seqs.join(" or "));
+        Err(Error::of(ErrorKind::Invalid, message)
+            .hint("give a seq or a mark; `everfs log` lists saves in their true order"))
+    }
+
     fn locate(&self, rev: &Rev, shown: &str) -> Result<Seq> {
         let last = self.history.seq;
         match rev {
@@ -73,7 +98,7 @@ impl<'a> Moments<'a> {
                 Err(Error::of(ErrorKind::NotFound, message).hint(SPELLINGS))
             }
             Rev::Time(time) if *time > Timestamp::now() => Err(in_the_future(shown)),
-            Rev::Time(time) => self.seq_at(time.as_nanosecond().max(i64::MIN.into()) as i64),
+            Rev::Time(time) => self.only_seq_at(time.as_nanosecond().max(i64::MIN.into()) as i64, shown),
             Rev::Mark(name) => {
                 let marks = self.history.marks()?;
                 match marks.iter().find(|mark| mark.name == *name) {

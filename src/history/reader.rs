@@ -1,6 +1,6 @@
 //! Opens history, and reads its trees and records.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -22,7 +22,9 @@ pub struct History {
     /// Of the last opcode.
     pub seq: Seq,
     pub progress: Progress,
-    store_dir: PathBuf,
+    pub(super) store_dir: PathBuf,
+    /// Whether the store has ever been thinned, once that has been asked.
+    pub(super) has_thinned: OnceCell<bool>,
     journal_dir: PathBuf,
     journal: RefCell<Reader>,
     pub(super) packs: RefCell<PackReader>,
@@ -98,7 +100,16 @@ impl History {
         let journal_dir = Head { generation: progress.generation, ..Head::default() }.journal_dir(store_dir);
         let journal = RefCell::new(Reader::new(&journal_dir));
         let packs = RefCell::new(PackReader::new(store_dir)?);
-        Ok(Self { index, seq: progress.seq, progress, store_dir: store_dir.into(), journal_dir, journal, packs })
+        Ok(Self {
+            index,
+            seq: progress.seq,
+            progress,
+            store_dir: store_dir.into(),
+            has_thinned: OnceCell::new(),
+            journal_dir,
+            journal,
+            packs,
+        })
     }
 
     /// Whether prune or forget has replaced this history.

@@ -35,6 +35,16 @@ impl Rev {
             return Ok(Self::Time(time));
         }
         if let Some(age) = age(&lower) {
+            if let Some(number) = rev.trim_end_matches("ago").trim_end_matches([' ', '.']).strip_suffix('M')
+                && number.trim_end().bytes().all(|byte| byte.is_ascii_digit())
+            {
+                let number = number.trim_end();
+                return Err(Error::of(
+                    ErrorKind::Invalid,
+                    format!("{shown} is ambiguous: M may mean months or minutes"),
+                )
+                .hint(format!("write {number}mo or {number}m")));
+            }
             let then = now.checked_sub(age).map_or(Timestamp::MIN, |then| then.timestamp());
             return Ok(Self::Time(then));
         }
@@ -162,7 +172,7 @@ mod tests {
 
     #[test]
     fn what_could_mean_two_things_is_refused() {
-        for rev in ["01/02/2026", "1.2.2026 14:05", "2026-10-25 02:30"] {
+        for rev in ["01/02/2026", "1.2.2026 14:05", "2026-10-25 02:30", "6M", "6 M ago"] {
             assert!(parse(rev).unwrap_err().message.contains("ambiguous"), "{rev}");
         }
         for name in ["42", "10m", "14:05", "now", "2026-03-01"] {

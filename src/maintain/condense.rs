@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::thin::store_ranges;
 use crate::Result;
 use crate::history::{History, Tree};
 use crate::opcode::{Content, Event, Operation, Process, Record, RelPath, Seq, Stamp};
 use crate::shell::Kind;
 use crate::store::Settler;
-use crate::store::extents::{Extent, Source};
 use crate::store::index::{HistoryNode, NodeState, NodeVersion};
 
 /// Writes a journal that leads straight from each kept moment to the next, and goes on as before
@@ -73,7 +73,11 @@ impl Leap<'_> {
             }
             let op = self.placing(path, new, placed.get(&new.node).copied())?;
             placed.entry(new.node).or_insert(path);
+            let is_created = matches!(op, Operation::FileCreate { .. });
             self.emit(op, Some(&new.state))?;
+            if is_created && self.history.is_thinned(new)? {
+                self.emit(Operation::FileThinned { path: path.clone() }, Some(&new.state))?;
+            }
             if self.stays(path)
                 && let Some(old) = old
             {
@@ -134,16 +138,8 @@ impl Leap<'_> {
     }
 
     fn content(&mut self, entry: &NodeVersion) -> Result<Content> {
-        let version = self.history.version(entry)?;
-        let size = entry.state.size;
-        // Part of a blob would keep all of it on disk, so only a whole one is reused.
-        if let Some((0, Extent { source: Source::Blob(hash), skip: 0, length })) =
-            version.extents.within(0, size).next()
-            && length == size
-            && self.history.blob_size(&hash)? == size
-        {
-            return Ok(Content::Blob { hash, size });
-        }
-        self.settler.store_content(size, |sink| version.stream(0, size, sink))
+        // The version that follows a thinned one builds on the last that is known.
+        let version = self.history.last_known_version(entry)?;
+        store_ranges(self.history, self.settler, &version, std::slice::from_ref(&(0..entry.state.size)))
     }
 }

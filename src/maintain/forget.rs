@@ -1,17 +1,20 @@
 //! Erases files from history.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::notes::UpkeepNotes;
 use super::pipeline::Pipeline;
 use super::salvage::drop_salvaged;
+use super::secrets::Secrets;
 use crate::history::History;
-use crate::opcode::{Event, Operation, Record, RelPath, Seq};
+use crate::opcode::{Event, Operation, Record, RelPath, RunId, Seq};
 use crate::shell::Kind;
-use crate::store::Settler;
 use crate::store::frames::Pos;
 use crate::store::ledger::{Ledger, LedgerNode};
+use crate::store::{self, Settler};
 use crate::{Error, ErrorKind, Result};
 
 /// Copies are looked for of this many of the last versions.
@@ -22,6 +25,28 @@ pub struct Forgotten {
     pub opcodes: u64,
     /// Other files that at some time had the same content as a version of it, and still do in history.
     pub copies: Vec<RelPath>,
+    #[serde(default)]
+    pub reach: ForgetReach,
+}
+
+/// What forgetting a path takes besides the versions under that path.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct ForgetReach {
+    /// The names elsewhere that the same files had. Their versions under these go too.
+    pub other_names: Vec<RelPath>,
+    /// The marks whose trees lose a file.
+    pub marks: Vec<String>,
+    /// Likewise the bases of workspaces, by the names of their pins.
+    pub workspaces: Vec<String>,
+    /// The runs whose command line has a part of the content, which is blanked out.
+    pub runs: Vec<RunId>,
+}
+
+impl Forgotten {
+    /// What [`Pipeline::forget`] would do.
+    pub fn preview(history: &History, store_dir: &Path, top: &RelPath) -> Result<Self> {
+        Doomed::find(history, top)?.effects(history, store_dir, top)
+    }
 }
 
 impl Pipeline {
@@ -32,19 +57,14 @@ impl Pipeline {
         let mut settler = self.flush_and_lock()?;
         let history = self.history()?;
         let doomed = Doomed::find(&history, top)?;
-        let mut copies = copies(&history, top)?;
+        let forgotten = doomed.effects(&history, &self.store.dir, top)?;
+        let secrets = Secrets::of(&history, top)?;
         // Pijul goes first: were it left for later, a crash could leave the secret in it for good.
         self.remove_pijul(&mut repository)?;
         drop_salvaged(&self.store)?;
-        let mut opcodes = 0;
-        self.rewrite(&mut settler, |history, settler| {
-            opcodes = doomed.erase(history, settler)?;
-            Ok(())
-        })?;
-        // Some were only other names of what has just been erased.
-        let rewritten = self.history()?;
-        copies.retain(|path| rewritten.log(path, Seq::ZERO, |_| Ok(false)).unwrap_or(true));
-        Ok(Forgotten { opcodes, copies })
+        UpkeepNotes::forget_paths(&self.store)?;
+        self.rewrite(&mut settler, |history, settler| doomed.erase(history, &secrets, settler))?;
+        Ok(forgotten)
     }
 }
 
@@ -98,11 +118,64 @@ impl Doomed {
         ledger.id(path).is_some_and(|id| self.0.contains(&id))
     }
 
-    /// Copies the journal without these files. Returns how many opcodes that changed.
-    fn erase(&self, history: &History, settler: &mut Settler) -> Result<u64> {
+    /// What erasing these files does, which are those of `top`.
+    fn effects(&self, history: &History, store_dir: &Path, top: &RelPath) -> Result<Forgotten> {
         let mut ledger = Ledger::default();
-        let mut changed = 0;
+        let mut opcodes = 0;
+        let mut names = BTreeSet::new();
+        // Names that other files have had too.
+        let mut shared_names = HashSet::new();
+        let mut present = HashSet::new();
+        // Whether any of the files exists, from each seq on.
+        let mut presence = BTreeMap::new();
         history.records(Pos::default(), |record| {
+            let Some(op) = record.op() else { return Ok(()) };
+            let mut is_changed = false;
+            for step in op.steps() {
+                let replaced = ledger.id(step.path());
+                is_changed |= self.left_of(&mut ledger, step).as_ref() != Some(step);
+                if let Some(id) = replaced.filter(|&id| ledger.path(id).is_none()) {
+                    present.remove(&id);
+                }
+                for path in paths_reached(&ledger, step, &RelPath::ROOT) {
+                    let Some(id) = ledger.id(&path) else { continue };
+                    if self.0.contains(&id) {
+                        present.insert(id);
+                        names.insert(path);
+                    } else {
+                        shared_names.insert(path);
+                    }
+                }
+            }
+            if is_changed {
+                opcodes += 1;
+                presence.insert(record.seq, !present.is_empty());
+            }
+            Ok(())
+        })?;
+        let loses_a_file = |seq: Seq| presence.range(..=seq).next_back().is_some_and(|(_, &exists)| exists);
+        let secrets = Secrets::of(history, top)?;
+        let mut copies = copies(history, top)?;
+        copies.retain(|path| shared_names.contains(path));
+        let marks = history.marks()?.into_iter().filter(|mark| loses_a_file(mark.seq));
+        let pins = store::pins(store_dir)?.into_iter().filter(|pin| loses_a_file(pin.seq));
+        let runs = history.runs()?.into_iter().filter(|run| secrets.blank_out(&run.command) != run.command);
+        let reach = ForgetReach {
+            other_names: names.into_iter().filter(|path| !path.starts_with(top) && is_logged(history, path)).collect(),
+            marks: marks.map(|mark| mark.name).collect(),
+            workspaces: pins.map(|pin| pin.name).collect(),
+            runs: runs.map(|run| run.id).collect(),
+        };
+        Ok(Forgotten { opcodes, copies, reach })
+    }
+
+    /// Copies the journal without these files, and without their content in command lines.
+    fn erase(&self, history: &History, secrets: &Secrets, settler: &mut Settler) -> Result<()> {
+        let mut ledger = Ledger::default();
+        history.records(Pos::default(), |mut record| {
+            if let Event::RunStart { command, .. } = &mut record.event {
+                *command = secrets.blank_out(command);
+            }
             let Some(op) = record.op() else { return settler.append(&record) };
             let mut steps = Vec::new();
             for step in op.steps() {
@@ -113,7 +186,6 @@ impl Doomed {
             if steps == op.steps() {
                 return settler.append(&record);
             }
-            changed += 1;
             let event = match steps.len() {
                 // The seq must stay taken, and remain a moment that can be named.
                 0 => Event::Erased,
@@ -121,8 +193,7 @@ impl Doomed {
                 _ => Event::Op(Operation::Batch(steps)),
             };
             settler.append(&Record { event, stamp: None, ..record })
-        })?;
-        Ok(changed)
+        })
     }
 
     /// Applies `step` to the ledger. Returns what is left of it once these files never existed.
@@ -144,6 +215,17 @@ impl Doomed {
         // Whatever a doomed file replaced has still gone.
         old_kind.map(|kind| Operation::delete(path.clone(), kind))
     }
+}
+
+/// Whether `everfs log` shows this name. An editor's temporary name it does not.
+fn is_logged(history: &History, path: &RelPath) -> bool {
+    let mut is_logged = false;
+    let existed = history.log(path, Seq::ZERO, |save| {
+        is_logged = save.path == *path;
+        Ok(!is_logged)
+    });
+    // A path that only came about by the move of a directory has no saves at all.
+    is_logged || !existed.unwrap_or(false)
 }
 
 /// The paths at or below `top` to which `step`, just applied, may have brought something.

@@ -5,18 +5,21 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::ages::ClockWatch;
 use crate::history::History;
 use crate::os::bell::Bell;
 use crate::pijul::PijulRepository;
 use crate::store::frames::Pos;
 use crate::store::raw::Raw;
-use crate::store::{LastRecord, Settler, Store};
+use crate::store::{FreeSpace, LastRecord, Settler, Store};
 use crate::{Error, Result};
 
 /// How much is settled between two commits.
 const BATCH: u64 = 32 << 20;
 /// On a full disk, each commit must free raw space before the next needs more.
 const TIGHT_BATCH: u64 = 256 << 10;
+/// With no more free than this, a disk counts as full.
+const NEARLY_FULL: u64 = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum DiskRoom {
@@ -35,6 +38,7 @@ pub struct Pipeline {
     pub(super) repository: Mutex<Option<PijulRepository>>,
     /// `None` until first used, and after an error.
     pub(super) settler: Mutex<Option<Settler>>,
+    pub(super) clock: Mutex<ClockWatch>,
     /// What is failing at present, by stage.
     problems: Mutex<BTreeMap<&'static str, String>>,
 }
@@ -43,6 +47,7 @@ impl Pipeline {
     pub fn new(store: Arc<Store>, raw: Raw) -> Self {
         Self {
             store,
+            clock: Mutex::new(ClockWatch::new(raw.tail().seq)),
             raw: Arc::new(raw),
             settled: Bell::default(),
             repository: Mutex::default(),
@@ -99,7 +104,7 @@ impl Pipeline {
     /// Returns whether that reached `end`.
     pub(super) fn settle_batch(&self, slot: &mut Option<Settler>, end: Pos, last: LastRecord) -> Result<bool> {
         self.raw.check_store()?;
-        let room = if self.store.ballast.hold().is_ok() { DiskRoom::Ample } else { DiskRoom::Tight };
+        let room = self.disk_room();
         let mut settled = self.try_to_settle(slot, end, last, room);
         if room == DiskRoom::Ample && settled.as_ref().is_err_and(Error::is_disk_full) {
             self.store.ballast.release();
@@ -112,6 +117,18 @@ impl Pipeline {
         self.track("indexing is paused, while recording goes on", settled)
     }
 
+    fn disk_room(&self) -> DiskRoom {
+        if self.store.ballast.hold().is_err() {
+            return DiskRoom::Tight;
+        }
+        // Waiting for ENOSPC is too late on Btrfs, where the index's mapped file raises SIGBUS instead.
+        if FreeSpace::of(&self.store.dir).is_some_and(|space| space.free <= NEARLY_FULL) {
+            self.store.ballast.release();
+            return DiskRoom::Tight;
+        }
+        DiskRoom::Ample
+    }
+
     fn try_to_settle(&self, slot: &mut Option<Settler>, end: Pos, last: LastRecord, room: DiskRoom) -> Result<bool> {
         // It goes back only after a success.
         let mut settler = match slot.take() {
@@ -119,7 +136,7 @@ impl Pipeline {
             None => Settler::open(&self.store)?,
         };
         let reached_end = match room {
-            DiskRoom::Ample => settler.settle(end, BATCH, LastRecord::MayMerge)?,
+            DiskRoom::Ample => settler.settle(end, self.batch_size(), LastRecord::MayMerge)?,
             DiskRoom::Tight => settler.settle(end, TIGHT_BATCH, LastRecord::Settle)?,
         };
         if reached_end && last == LastRecord::Settle {
@@ -127,6 +144,11 @@ impl Pipeline {
         }
         *slot = Some(settler);
         Ok(reached_end)
+    }
+
+    /// A batch is on the disk twice until it is committed.
+    fn batch_size(&self) -> u64 {
+        FreeSpace::of(&self.store.dir).map_or(BATCH, |space| (space.free / 4).clamp(TIGHT_BATCH, BATCH))
     }
 
     /// Replaces the settled journal, then sweeps up after it and indexes it.

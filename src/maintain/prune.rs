@@ -1,170 +1,258 @@
-//! Drops old history, and keeps the moments that have a mark or a pin.
+//! Carries out pruning: thins out old versions, or drops whole moments.
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
 use super::condense::condense;
+use super::largest::{largest_paths, tally};
+use super::notes::{Runaways, UpkeepNotes};
 use super::pipeline::Pipeline;
-use crate::history::{History, Moments};
+use super::prune_plan::{PijulFate, Pressure, PrunePlan, marked_moments, moments_left_by_cut};
+use super::selection::{Selection, ThinnedPath};
+use super::thin::thin;
+use crate::history::History;
 use crate::opcode::Seq;
-use crate::pijul::PijulRepository;
-use crate::store::{self, Settler};
+use crate::revert::Attempts;
+use crate::store::{Config, Settler};
 use crate::time::Time;
-use crate::{Error, Result, disk, text};
-
-/// The share of its limit that a store is pruned down to. Going well below the limit keeps that
-/// from happening again at once.
-const TARGET_SHARE: f64 = 0.8;
-/// The size limit never takes anything younger than this.
-const PROTECTED_NANOS: i64 = 7 * 24 * 3600 * 1_000_000_000;
+use crate::{Error, Result, disk, pijul, text};
 
 /// Why history is pruned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PruneCause {
-    /// By a command. Only then may the Pijul repository be rebuilt, which is what returns its share
-    /// of the space.
+    /// By a command, which always has the Pijul repository rebuilt, to return its share of the space.
     Asked,
-    /// The daemon has found the store over its size limit.
-    OverLimit,
+    /// By the daemon, which does that only in a store that allows it.
+    Automatic,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Pruned {
-    /// The moments before this are gone, apart from marks. `None` if nothing was dropped.
+    /// Nothing later than this was touched. `None` if nothing was.
     pub before: Option<Seq>,
     pub bytes_before: u64,
     pub bytes_after: u64,
     /// Why the store is still over its limit.
     pub warning: Option<String>,
+    /// The paths that lost single versions. If there are none, whole moments went.
+    #[serde(default)]
+    pub thinned: Vec<ThinnedPath>,
+    /// The Pijul repository still had what was pruned earlier, and was removed.
+    #[serde(default)]
+    pub reclaimed_pijul: bool,
+}
+
+impl Pruned {
+    pub fn is_rewritten(&self) -> bool {
+        self.before.is_some() || self.reclaimed_pijul
+    }
+
+    /// Takes in the pruning that came next.
+    pub fn add(&mut self, next: Self) {
+        self.before = self.before.max(next.before);
+        self.bytes_after = next.bytes_after;
+        self.warning = next.warning;
+        self.thinned.extend(next.thinned);
+    }
 }
 
 impl Pipeline {
-    /// Drops what is before `before`, or else as much as the size limit asks for.
+    /// Drops what is before `before`, and as much as the size limit and the floor of free space ask for.
     pub fn prune(&self, before: Option<Seq>, cause: PruneCause) -> Result<Pruned> {
+        // Without a note of a jump, history would seem older than it is.
+        self.clock.lock().note_jump(&self.store, self.raw.tail().seq)?;
+        self.prune_at(before, cause, Time::now().as_nanos())
+    }
+
+    /// As [`Self::prune`], at the time `now`.
+    pub fn prune_at(&self, before: Option<Seq>, cause: PruneCause, now: i64) -> Result<Pruned> {
+        let config = self.store.config();
+        let is_needed = cause == PruneCause::Asked || Pressure::of(&self.store.dir, config.max_size).is_felt();
         // On a full disk the last records may not fit. They stay in the raw journal.
-        if let Err(error) = self.flush()
+        if is_needed
+            && let Err(error) = self.flush()
             && !error.is_disk_full()
         {
             return Err(error);
         }
+        let may_rebuild = cause == PruneCause::Asked || config.prunes_pijul;
+        let pijul = if may_rebuild { PijulFate::Rebuilt } else { PijulFate::Kept };
         let mut report = Pruned { bytes_before: disk::usage(&self.store.dir), ..Pruned::default() };
-        if let Some(seq) = before
-            && self.drop_before(seq, cause)?
-        {
-            report.before = Some(seq);
+        if let Some(seq) = before {
+            report.before = self.cut(seq, &BTreeSet::new(), pijul)?;
         }
-        self.shrink_to_limit(cause, &mut report)?;
+        if cause == PruneCause::Asked && report.before.is_none() {
+            report.reclaimed_pijul = self.remove_outdated_pijul()?;
+        }
+        if is_needed && !report.reclaimed_pijul {
+            self.relieve(pijul, now, &mut report)?;
+        }
+        report.bytes_after = disk::usage(&self.store.dir);
+        if cause == PruneCause::Automatic {
+            self.announce(&report, pijul, now);
+        }
         if let Err(over) = self.track("size limit", self.check_size(report.bytes_after)) {
             report.warning = Some(over.message);
         }
         Ok(report)
     }
 
-    /// Stops short of the limit when there is no more that may go.
-    fn shrink_to_limit(&self, cause: PruneCause, report: &mut Pruned) -> Result<()> {
+    /// Stops short of the limit when there is no more that may go, or that is worth taking.
+    fn relieve(&self, pijul: PijulFate, now: i64, report: &mut Pruned) -> Result<()> {
         let limit = self.store.config().max_size;
-        let oldest_protected = Moments::of(&self.history()?).seq_at(Time::now().as_nanos() - PROTECTED_NANOS)?;
-        report.bytes_after = disk::usage(&self.store.dir);
-        while report.bytes_after > limit {
-            let excess = 1.0 - TARGET_SHARE * limit as f64 / report.bytes_after as f64;
-            let seq = self.cut_for(excess)?.min(oldest_protected);
-            if !self.drop_before(seq, cause)? {
-                break;
+        loop {
+            let pressure = Pressure::of(&self.store.dir, limit);
+            let history = self.history()?;
+            let reached = match PrunePlan::make(&history, &self.store.dir, &pressure, pijul, now)? {
+                PrunePlan::Nothing => None,
+                PrunePlan::Cut { before, rescued } => self.cut(before, &rescued, pijul)?,
+                PrunePlan::Thin { selection, protected, runaways } => {
+                    self.thin(&history, &selection, protected, pijul)?;
+                    if !runaways.is_empty() {
+                        let paths = runaways.iter().map(ToString::to_string).collect();
+                        self.note(|notes| notes.runaways = Some(Runaways { time: now, paths }));
+                    }
+                    report.thinned.extend(selection.summary());
+                    selection.taken.values().flatten().map(|version| version.until).max()
+                }
+            };
+            report.before = report.before.max(reached);
+            if reached.is_none() || disk::usage(&self.store.dir) >= pressure.size {
+                return Ok(());
             }
-            report.before = Some(seq);
-            report.bytes_after = disk::usage(&self.store.dir);
         }
-        Ok(())
-    }
-
-    /// Where to prune for `share` of the history to go.
-    fn cut_for(&self, share: f64) -> Result<Seq> {
-        let history = self.history()?;
-        Ok(history.index.seq_at_share_written(share)?.unwrap_or(history.seq))
     }
 
     /// Fails with what takes the space, if a store of `size` is over its limit.
     pub fn check_size(&self, size: u64) -> Result<()> {
-        let limit = self.store.config().max_size;
-        if size <= limit {
+        let config = self.store.config();
+        if size <= config.max_size {
             return Ok(());
         }
-        let heaviest = self.history()?.index.heaviest_paths()?;
-        let listed: Vec<String> =
-            heaviest.iter().map(|written| format!("{} ({})", written.path, text::size(written.bytes))).collect();
-        Err(Error::new(format!(
+        let largest = largest_paths(&self.store.dir)?;
+        let listed: Vec<String> = largest
+            .iter()
+            .map(|large| format!("{} ({})", text::escape(large.path.as_bytes()), text::size(large.bytes)))
+            .collect();
+        let mut message = format!(
             "the store takes {}, over its limit of {}, and marks and the last seven days are always kept; most was written to {}. \
              List such paths in .everfsignore, or use `everfs prune --before` or `--max-size`",
             text::size(size),
-            text::size(limit),
+            text::size(config.max_size),
             listed.join(", "),
-        )))
+        );
+        if !config.prunes_pijul {
+            let bytes = text::size(disk::usage(&pijul::dir(&self.store.dir)));
+            message += &format!(". Pijul takes {bytes}, which only `everfs prune` reclaims");
+        }
+        Err(Error::new(message))
     }
 
-    /// Returns whether there was anything to drop.
-    fn drop_before(&self, mut seq: Seq, cause: PruneCause) -> Result<bool> {
-        let mut repository = self.repository.lock();
-        let mut settler = self.settler.lock();
-        if cause == PruneCause::OverLimit {
-            // Its worker may not have opened it yet.
-            self.export_batch(&mut repository, Some(Seq::ZERO))?;
-            // Pijul goes on from where it is, so that moment has to stay unless it starts over.
-            seq = seq.min(repository.as_ref().map_or(Seq::ZERO, PijulRepository::seq));
-        }
-        let history = self.history()?;
-        let seq = seq.min(history.seq);
-        let kept = self.moments_to_keep(&history, seq)?;
-        if !has_more_than(&history, &kept, seq)? {
-            return Ok(false);
-        }
-        match cause {
-            PruneCause::Asked => self.condense_without_pijul(&mut repository, &mut settler, &history, &kept)?,
-            PruneCause::OverLimit => {
-                if let Some(repository) = &*repository {
-                    repository.hold_position()?;
-                }
-                self.rewrite(&mut settler, |history, settler| condense(history, &kept, settler))?;
+    /// Tells of pruning that nobody asked for.
+    fn announce(&self, report: &Pruned, pijul: PijulFate, now: i64) {
+        if let Some(seq) = report.before {
+            let sizes = format!("from {} to {}", text::size(report.bytes_before), text::size(report.bytes_after));
+            tracing::info!("history before {seq} was pruned, and the store went {sizes}");
+            if pijul == PijulFate::Rebuilt {
+                tracing::warn!("the Pijul repository was rewritten; clones of it must be made again");
+                self.note(|notes| notes.pijul_rebuilt = Some(now));
             }
         }
+        // Without it, `status` only takes longer.
+        let _ = self.history().and_then(|history| tally(&self.store, &history));
+    }
+
+    /// What has been done stands, even if there is no room for a note of it.
+    fn note(&self, change: impl FnOnce(&mut UpkeepNotes)) {
+        if let Err(error) = UpkeepNotes::change(&self.store, change) {
+            tracing::warn!("{error}");
+        }
+    }
+
+    /// Removes the Pijul repository if the store is too large and history has been pruned without it.
+    fn remove_outdated_pijul(&self) -> Result<bool> {
+        let generation = self.store.head()?.generation;
+        let is_outdated = UpkeepNotes::load(&self.store.dir).pijul_generation < generation;
+        let config = self.store.config();
+        if !is_outdated || config.prunes_pijul || !Pressure::of(&self.store.dir, config.max_size).is_felt() {
+            return Ok(false);
+        }
+        self.remove_pijul(&mut self.repository.lock())?;
+        UpkeepNotes::change(&self.store, |notes| notes.pijul_generation = generation)?;
         Ok(true)
     }
 
-    /// The moments up to `seq` that stay: those with a mark or a pin, and the last.
-    fn moments_to_keep(&self, history: &History, seq: Seq) -> Result<BTreeSet<Seq>> {
-        let marked = history.marks()?.into_iter().map(|mark| mark.seq);
-        let pinned = store::pins(&self.store.dir)?;
-        let mut kept: BTreeSet<Seq> = marked.chain(pinned).filter(|&kept| kept < seq).collect();
-        kept.insert(Moments::of(history).kept_at(seq)?);
-        Ok(kept)
+    fn thin(&self, planned: &History, selection: &Selection, protected: BTreeSet<Seq>, pijul: PijulFate) -> Result<()> {
+        self.rewrite_for_pruning(pijul, |history, held, settler| {
+            // Nodes are numbered anew by a rewrite.
+            if history.progress.generation != planned.progress.generation {
+                return Err(Error::new("history was rewritten meanwhile").hint("run the command again"));
+            }
+            let mut protected = protected.clone();
+            protected.extend(marked_moments(history, &self.store.dir)?);
+            if let Some(position) = held {
+                protected.insert(position);
+            }
+            self.store.configure(Config::allow_thinning)?;
+            let reverting_pids = Attempts::read(&self.store.dir)?.pids();
+            thin(history, selection.taken.values().flatten(), &protected, &reverting_pids, settler)
+        })
     }
 
-    /// Rewrites the journal of `old`, and removes the Pijul repository.
-    fn condense_without_pijul(
-        &self,
-        repository: &mut Option<PijulRepository>,
-        slot: &mut Option<Settler>,
-        old: &History,
-        kept: &BTreeSet<Seq>,
-    ) -> Result<()> {
-        // Pijul goes only once the new journal is written, and before that takes the old one's place.
-        let rewritten = self.rewrite(slot, |history, settler| {
-            condense(history, kept, settler)?;
-            self.remove_pijul(repository)
-        });
-        if rewritten.as_ref().is_err_and(Error::is_disk_full) && !old.is_outdated() {
-            // The new journal needs Pijul's space.
-            self.remove_pijul(repository)?;
-            return self.rewrite(slot, |history, settler| condense(history, kept, settler));
+    /// Drops the moments before `before`. Returns how far that reached, if there was anything to drop.
+    fn cut(&self, mut before: Seq, rescued: &BTreeSet<Seq>, pijul: PijulFate) -> Result<Option<Seq>> {
+        if pijul == PijulFate::Kept {
+            // Its worker may not have opened it yet.
+            self.export_some(Some(Seq::ZERO))?;
+            // Pijul goes on from where it is, and needs every moment from there on.
+            before = before.min(pijul::position(&self.store.dir));
         }
-        rewritten
+        let kept_of = |history: &History| {
+            let marked = marked_moments(history, &self.store.dir)?;
+            moments_left_by_cut(history, &(&marked | rescued), before)
+        };
+        let history = self.history()?;
+        let Some(planned) = kept_of(&history)? else { return Ok(None) };
+        // A mark or a pin may have been added since.
+        self.rewrite_for_pruning(pijul, |history, _, settler| {
+            condense(history, kept_of(history)?.as_ref().unwrap_or(&planned), settler)
+        })?;
+        Ok(Some(before.min(history.seq)))
     }
-}
 
-/// Whether history up to `seq` has moments worth dropping, beside those that are `kept`.
-fn has_more_than(history: &History, kept: &BTreeSet<Seq>, seq: Seq) -> Result<bool> {
-    let moments = history.index.some_moments_up_to(seq, kept.len() + 1)?;
-    let imported = history.index.first_boundary()?.unwrap_or(Seq::MAX);
-    let is_only_import = seq <= imported && kept.len() == 1;
-    Ok(!is_only_import && moments.iter().any(|moment| !kept.contains(moment)))
+    /// Replaces the journal by what `write` appends. If Pijul is kept, that is given the moment from
+    /// which Pijul goes on.
+    fn rewrite_for_pruning(
+        &self,
+        pijul: PijulFate,
+        write: impl Fn(&History, Option<Seq>, &mut Settler) -> Result<()>,
+    ) -> Result<()> {
+        let mut repository = self.repository.lock();
+        let mut slot = self.settler.lock();
+        if pijul == PijulFate::Kept {
+            self.export_batch(&mut repository, Some(Seq::ZERO))?;
+            if let Some(repository) = &*repository {
+                repository.hold_position()?;
+            }
+            let position = pijul::position(&self.store.dir);
+            return self.rewrite(&mut slot, |history, settler| write(history, Some(position), settler));
+        }
+        let generation = self.store.head()?.generation;
+        // Pijul goes only once the new journal is written, and before that takes the old one's place.
+        let mut rewritten = self.rewrite(&mut slot, |history, settler| {
+            write(history, None, settler)?;
+            self.remove_pijul(&mut repository)
+        });
+        if rewritten.as_ref().is_err_and(Error::is_disk_full) && self.store.head()?.generation == generation {
+            // The new journal needs Pijul's space.
+            self.remove_pijul(&mut repository)?;
+            rewritten = self.rewrite(&mut slot, |history, settler| write(history, None, settler));
+        }
+        rewritten?;
+        if !self.store.config().prunes_pijul {
+            self.note(|notes| notes.pijul_generation = generation + 1);
+        }
+        Ok(())
+    }
 }

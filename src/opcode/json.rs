@@ -51,6 +51,8 @@ impl Operation {
             Self::SetXattr { .. } => "SetXattr",
             Self::RemoveXattr { .. } => "RemoveXattr",
             Self::Batch(_) => "Batch",
+            Self::FileThinned { .. } => "FileThinned",
+            Self::FileResume { .. } => "FileResume",
         }
     }
 
@@ -91,6 +93,9 @@ impl Operation {
             Self::FileWrite { offset, data, .. } => json!({"offset": offset, "data": content_json(data)}),
             Self::FileTruncate { new_size, .. } => json!({"new_size": new_size}),
             Self::FileZero { offset, length, .. } => json!({"offset": offset, "length": length}),
+            Self::FileResume { kept, size, ranges, data, .. } => {
+                json!({"kept": kept, "size": size, "ranges": ranges, "data": content_json(data)})
+            }
             Self::DirCreate { mode, .. } | Self::SetPermissions { mode, .. } => json!({"mode": mode}),
             Self::SetTimestamps { atime, mtime, .. } => {
                 json!({"atime": atime.map(Time::as_nanos), "mtime": mtime.map(Time::as_nanos)})

@@ -1,5 +1,7 @@
 //! The opcodes: each a change to a tree. Add variants at the end, and change none.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::path::RelPath;
@@ -109,6 +111,20 @@ pub enum Operation {
     },
     /// Steps that take effect together. None is a batch, and at most one has content.
     Batch(#[serde(deserialize_with = "flat_steps")] Vec<Operation>),
+    /// Stands for changes that pruning took. The file's content is unknown until a `FileResume`.
+    /// Only in a store of format 2.
+    FileThinned {
+        path: RelPath,
+    },
+    /// Ends a `FileThinned`. The content that was last known is cut to `kept` bytes, `data` is laid
+    /// over `ranges` in their order, and the size is set.
+    FileResume {
+        path: RelPath,
+        kept: u64,
+        size: u64,
+        ranges: Vec<Range<u64>>,
+        data: Content,
+    },
 }
 
 /// Refuses nesting while parsing, because a parser that follows it can run out of stack.
@@ -159,6 +175,8 @@ impl Operation {
             | Self::FileWrite { path, .. }
             | Self::FileTruncate { path, .. }
             | Self::FileZero { path, .. }
+            | Self::FileThinned { path }
+            | Self::FileResume { path, .. }
             | Self::FileDelete { path }
             | Self::DirCreate { path, .. }
             | Self::DirDelete { path }
@@ -186,7 +204,9 @@ impl Operation {
 
     pub fn content(&self) -> Option<&Content> {
         match self {
-            Self::FileCreate { content, .. } | Self::FileWrite { data: content, .. } => Some(content),
+            Self::FileCreate { content, .. }
+            | Self::FileWrite { data: content, .. }
+            | Self::FileResume { data: content, .. } => Some(content),
             Self::Batch(steps) => steps.iter().find_map(Self::content),
             _ => None,
         }
@@ -194,7 +214,9 @@ impl Operation {
 
     pub fn content_mut(&mut self) -> Option<&mut Content> {
         match self {
-            Self::FileCreate { content, .. } | Self::FileWrite { data: content, .. } => Some(content),
+            Self::FileCreate { content, .. }
+            | Self::FileWrite { data: content, .. }
+            | Self::FileResume { data: content, .. } => Some(content),
             Self::Batch(steps) => steps.iter_mut().find_map(Self::content_mut),
             _ => None,
         }

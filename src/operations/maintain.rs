@@ -7,9 +7,10 @@ use super::invocation::{Confirmation, Invocation, Notice};
 use super::recorded::{Recorded, StoreOwner};
 use crate::history::Moments;
 use crate::maintain::salvage_raw;
-pub use crate::maintain::{Forgotten, Pruned, Verdict};
-use crate::opcode::RelPath;
+pub use crate::maintain::{ForgetReach, Forgotten, PrunePreview, Pruned, ThinnedPath, Verdict};
+use crate::opcode::{RelPath, Seq};
 use crate::record::{Recording, RecordingRequest, store_commands};
+use crate::store::Config;
 use crate::store::raw::Raw;
 use crate::{Error, ErrorKind, Result};
 
@@ -20,15 +21,26 @@ pub struct PruneRequest {
     pub max_size: Option<u64>,
 }
 
+impl PruneRequest {
+    fn bound(&self, recorded: &Recorded) -> Result<Option<Seq>> {
+        let Some(rev) = &self.before else { return Ok(None) };
+        recorded.waive_warning();
+        Moments::of(&recorded.history()?).bound(rev).map(Some)
+    }
+}
+
+/// What [`prune`] would take.
+pub fn preview_prune(invocation: &Invocation, request: &PruneRequest) -> Result<PrunePreview> {
+    let recorded = Recorded::here(invocation)?;
+    let before = request.bound(&recorded)?;
+    recorded.waive_warning();
+    let limit = request.max_size.unwrap_or(Config::load(&recorded.store)?.max_size);
+    PrunePreview::of(&recorded.history()?, &recorded.store, before, limit)
+}
+
 pub fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> {
     let recorded = Recorded::here(invocation)?;
-    let before = match &request.before {
-        Some(rev) => {
-            recorded.waive_warning();
-            Some(Moments::of(&recorded.history()?).bound(rev)?)
-        }
-        None => None,
-    };
+    let before = request.bound(&recorded)?;
     let max_size = request.max_size;
     recorded.ask_store(&RecordingRequest::Prune { before, max_size }, |pipeline| {
         store_commands::prune(pipeline, before, max_size)
@@ -44,6 +56,19 @@ pub struct ForgetReply {
     /// The path within the recorded directory.
     pub path: RelPath,
     pub forgotten: Forgotten,
+}
+
+/// What [`forget`] would take.
+pub fn preview_forget(invocation: &Invocation, path: &Path) -> Result<ForgetReply> {
+    let (recorded, path) = Recorded::with_path(invocation, Some(path))?;
+    // The file may have been deleted or ignored since the directory was last looked at.
+    if let Err(error) = recorded.ask_recording(&RecordingRequest::Checkpoint, Recording::checkpoint)
+        && !error.is_disk_full()
+    {
+        return Err(error);
+    }
+    let forgotten = Forgotten::preview(&recorded.history()?, &recorded.store, &path)?;
+    Ok(ForgetReply { path, forgotten })
 }
 
 pub fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result<ForgetReply> {

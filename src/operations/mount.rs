@@ -50,6 +50,7 @@ pub struct RecordRequest {
     pub store: Option<PathBuf>,
     pub channel: Option<String>,
     pub max_size: Option<u64>,
+    pub keep_pijul: bool,
     pub choices: MountChoices,
     pub defaults: Defaults,
     pub on_claims: OnClaims,
@@ -78,6 +79,7 @@ pub fn record(invocation: &Invocation, request: RecordRequest, progress: impl Fn
         store: invocation.resolve_optional(request.store.as_deref())?,
         channel: request.channel.clone(),
         max_size: request.max_size,
+        keep_pijul: request.keep_pijul,
         quiet_ms: std::env::var("EVERFS_QUIET_MS").ok().and_then(|ms| ms.parse().ok()),
         dir: dir.clone(),
     };
@@ -196,7 +198,8 @@ fn records_as_asked(
     Ok(wanted.for_directory(&options.dir) == current
         && options.store.as_ref().is_none_or(|wanted| *wanted == store)
         && options.channel.as_ref().is_none_or(|wanted| *wanted == config.channel)
-        && options.max_size.is_none_or(|wanted| wanted == config.max_size))
+        && options.max_size.is_none_or(|wanted| wanted == config.max_size)
+        && !(options.keep_pijul && config.prunes_pijul))
 }
 
 /// The choices that were given, and the defaults for the rest.

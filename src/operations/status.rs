@@ -93,7 +93,8 @@ pub fn status(invocation: &Invocation, path: Option<&Path>) -> Result<StatusRepl
     } else {
         recorded.history()?.seq
     };
-    let details = RecordingStatus { warnings, ..RecordingStatus::of_store(&recorded.store, seq)? };
+    let mut details = RecordingStatus::of_store(&recorded.store, seq)?;
+    details.warnings.extend(warnings);
     let unmounted =
         UnmountedStatus { mode: Mode::Record, mounted: false, pid: None, upgrades: 0, restarts: 0, details };
     Ok(StatusReply { status: Status::Unmounted(unmounted), beneath: Vec::new(), holders: Vec::new() })

@@ -114,7 +114,7 @@ impl ChannelChecker<'_> {
         }
         let mut content = Writer::new(Vec::new());
         libpijul::output::output_file(self.changes, self.txn, self.channel, node.position, &mut content).or_fail()?;
-        if entry.state.size > mapping::MAX_FILE {
+        if entry.state.size > mapping::MAX_FILE && !self.history.is_thinned(entry)? {
             // The rest of a pointer changes when pruning stores the same content anew.
             return Ok(content.starts_with(mapping::pointer_start(entry.state.size).as_bytes()));
         }

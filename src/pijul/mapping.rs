@@ -56,6 +56,9 @@ fn reads_as_escape(text: &str) -> bool {
 }
 
 pub fn content(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
+    if history.is_thinned(entry)? {
+        return Ok(b"EVERFS-THINNED-VERSION\n".to_vec());
+    }
     match history.content(entry, MAX_FILE)? {
         Some(target) if entry.state.kind == Kind::Symlink => Ok([b"SYMLINK:", target.as_slice()].concat()),
         Some(bytes) => Ok(bytes),

@@ -107,6 +107,9 @@ impl<'a> MergePolicy<'a> {
         if entry.state.kind != Kind::File || entry.state.size == 0 {
             return Ok(false);
         }
+        if self.history.is_thinned(&entry)? {
+            return Ok(false);
+        }
         let start = self.history.version(&entry)?.read(0, SNIFFED)?;
         let is_utf16 = start.starts_with(b"\xff\xfe") || start.starts_with(b"\xfe\xff");
         let is_binary = start.contains(&0) && !is_utf16;

@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Recording;
-use crate::maintain::PruneCause;
 use crate::opcode::{Event, Process};
 use crate::os::sys;
 use crate::store::LastRecord;
 use crate::time::Time;
-use crate::{Result, disk, pijul};
+use crate::{Result, pijul};
 
 const SYNC_EVERY: Duration = Duration::from_secs(1);
 /// Settling waits for a pause in the writing, but no longer than this.
@@ -21,6 +20,7 @@ impl Recording {
     pub(super) fn start_background(self: &Arc<Self>) -> Result<()> {
         self.spawn("journal-sync", Self::keep_durable)?;
         self.spawn("settle", Self::keep_settled)?;
+        self.spawn("upkeep", Self::keep_small)?;
         self.spawn("pijul", Self::keep_exported)?;
         self.watch.turn_on();
         self.spawn("watch", Self::keep_listening)?;
@@ -74,7 +74,7 @@ impl Recording {
             self.refresh_kernel();
             self.rescan_if_due();
             if size_checked.is_none_or(|at| at.elapsed() > SIZE_CHECK_EVERY) {
-                self.enforce_limit();
+                self.pipeline.store.floor.check_due.ring();
                 size_checked = Some(Instant::now());
             }
             retry = backoff.after(&settled).or(until_quiet);
@@ -98,24 +98,6 @@ impl Recording {
             let _editing = self.editing.lock();
             // A failure shows in `status`.
             let _ = self.catch_up(Process::OUTSIDE, Event::Boundary, &|_| ());
-        }
-    }
-
-    fn enforce_limit(&self) {
-        let _working = self.working.read();
-        let Some(_editing) = self.editing.try_lock() else { return };
-        let store = &self.pipeline.store;
-        if disk::usage(&store.dir) <= store.config().max_size {
-            // This withdraws an earlier warning.
-            let _ = self.pipeline.track("size limit", Ok(()));
-            return;
-        }
-        let pruned = self.pipeline.prune(None, PruneCause::OverLimit);
-        if let Ok(pruned) = self.pipeline.track("pruning failed", pruned)
-            && let Some(seq) = pruned.before
-        {
-            tracing::info!("the store was over its limit, so history before {seq} was pruned");
-            self.reset_past();
         }
     }
 

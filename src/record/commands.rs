@@ -31,6 +31,12 @@ impl Recording {
         Ok(seq)
     }
 
+    /// As [`Self::checkpoint`], before a restore or the like, which must work on a full disk.
+    pub fn checkpoint_to_mend(&self) -> Result<Seq> {
+        self.pipeline.store.make_room_to_mend();
+        self.checkpoint()
+    }
+
     pub fn mark(&self, name: &str) -> Result<Seq> {
         let _editing = self.editing.lock();
         check_mark_name(name)?;
@@ -106,7 +112,7 @@ impl Recording {
 
     pub fn forget(&self, path: &RelPath) -> Result<Forgotten> {
         self.rewriting(|| {
-            let seq = self.checkpoint()?;
+            let seq = self.checkpoint_to_mend()?;
             let forgotten = self.pipeline.forget(path)?;
             self.pipeline.rebuild_pijul(seq)?;
             Ok(forgotten)

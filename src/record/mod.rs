@@ -11,6 +11,7 @@ mod recover;
 mod service;
 mod shell;
 pub mod store_commands;
+mod upkeep;
 mod watch;
 mod watching;
 

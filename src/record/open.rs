@@ -32,6 +32,8 @@ pub struct RecordingOptions {
     pub store: Option<PathBuf>,
     pub channel: Option<String>,
     pub max_size: Option<u64>,
+    /// Automatic pruning is to leave the Pijul repository alone from now on.
+    pub keep_pijul: bool,
     /// For a new store; tests make it long, so that no save ends by time.
     pub quiet_ms: Option<u32>,
 }
@@ -130,6 +132,9 @@ impl RecordingOptions {
         }
         if let Some(max_size) = self.max_size {
             config.max_size = max_size;
+        }
+        if self.keep_pijul {
+            config.prunes_pijul = false;
         }
     }
 }

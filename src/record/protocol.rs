@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::maintain::{LargePath, UpkeepNotes, largest_paths};
 use crate::opcode::{RelPath, RunId, Seq};
 use crate::store::Config;
 use crate::{Result, disk, json, pijul, text};
@@ -83,6 +84,9 @@ pub struct RecordingStatus {
     /// Why it is not `fanotify`.
     #[serde(default)]
     pub watch_reason: Option<String>,
+    /// The paths to which most of what history holds was written.
+    #[serde(default)]
+    pub largest: Vec<LargePath>,
     pub warnings: Vec<String>,
 }
 
@@ -104,7 +108,9 @@ impl RecordingStatus {
             channel: config.channel,
             watch: None,
             watch_reason: None,
-            warnings: Vec::new(),
+            // An index that is being rebuilt is no reason to say nothing.
+            largest: largest_paths(store_dir).unwrap_or_default(),
+            warnings: UpkeepNotes::load(store_dir).warnings(),
         }
     }
 }

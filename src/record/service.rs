@@ -12,7 +12,7 @@ use crate::Result;
 use crate::beneath::Root;
 use crate::daemon::{Mode, Payload, Resumable, Service, Upgrader};
 use crate::history::past;
-use crate::maintain::Pipeline;
+use crate::maintain::{Pipeline, UpkeepNotes};
 use crate::os::handover::{Handover, KeptFd};
 use crate::os::mirror::Mirror;
 use crate::passthrough::{Nodes, SavedNodes};
@@ -42,6 +42,7 @@ impl Recording {
 
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.pipeline.problems();
+        warnings.extend(UpkeepNotes::load(&self.pipeline.store.dir).warnings());
         // A long capture holds the recorder, and is no reason to hold up `status`.
         if let Some(recorder) = self.observer.recorder.try_lock_for(Duration::from_millis(200)) {
             warnings.extend(recorder.warnings());
@@ -117,7 +118,7 @@ impl Service for Recording {
         match request.into_request()? {
             RecordingRequest::Locate => Payload::of(Location { store: pipeline.store.dir.clone() }),
             RecordingRequest::Flush => Payload::of(pipeline.flush()?),
-            RecordingRequest::Checkpoint => Payload::of(self.checkpoint()?),
+            RecordingRequest::Checkpoint => Payload::of(self.checkpoint_to_mend()?),
             RecordingRequest::SyncJournal => Payload::of(self.sync_journal()?),
             RecordingRequest::ExportTowards(seq) => Payload::of(self.export_towards(seq)?),
             RecordingRequest::Mark(name) => Payload::of(self.mark(&name)?),

@@ -3,7 +3,7 @@
 use super::recorder::FRAME;
 use crate::maintain::{Pipeline, PruneCause, Pruned, Verdict, VerifyMode};
 use crate::opcode::{Event, Process, Seq};
-use crate::{Error, ErrorKind, Result, disk, text};
+use crate::{Error, ErrorKind, Result, text};
 
 fn note(pipeline: &Pipeline, event: Event) -> Result<Seq> {
     pipeline.raw.reserve_urgently(FRAME)?;
@@ -25,10 +25,13 @@ pub fn prune(pipeline: &Pipeline, before: Option<Seq>, max_size: Option<u64>) ->
         pipeline.store.configure(|config| config.max_size = max_size)?;
     }
     let mut pruned = pipeline.prune(before, PruneCause::Asked)?;
-    if pruned.before.is_some() {
-        // Pijul starts over, and what it then takes belongs in the figure.
+    let mut is_rewritten = pruned.is_rewritten();
+    while is_rewritten {
+        // Pijul starts over, and what it then takes belongs in the figure, and counts towards the limit.
         pipeline.rebuild_pijul(note(pipeline, Event::Boundary)?)?;
-        pruned.bytes_after = disk::usage(&pipeline.store.dir);
+        let more = pipeline.prune(None, PruneCause::Asked)?;
+        is_rewritten = more.is_rewritten();
+        pruned.add(more);
     }
     Ok(pruned)
 }

@@ -135,6 +135,11 @@ impl Attempts {
         Ok(Self { path, all, _lock: None })
     }
 
+    /// The processes by which the changes of reverts are told from others.
+    pub fn pids(&self) -> BTreeSet<u32> {
+        self.all.iter().map(|attempt| attempt.pid).collect()
+    }
+
     /// Waits until no other process is reverting this directory, and keeps them out until dropped.
     pub fn lock(store: &Path) -> Result<Self> {
         let path = store.join(FILE);

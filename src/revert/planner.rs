@@ -204,6 +204,13 @@ impl<'a> Planner<'a> {
     /// Fills in the plan's steps, and returns what they leave out.
     fn finish(&self, resolver: Resolver<'_, '_>, check: Check<'_>, plan: &mut Plan) -> Result<Vec<Obstacle>> {
         let resolved = resolver.resolve(check)?;
+        // Content that has been pruned must stop it before its first change.
+        for wish in resolved.target.wishes.values() {
+            let is_made = wish.present.is_none() && !wish.to.is_empty();
+            if wish.body.bytes.is_none() && (is_made || wish.rewrites()) {
+                self.history.check_not_thinned(&wish.body.version)?;
+            }
+        }
         let removals = match self.surroundings.room {
             Some(room) => room.order_for(&resolved.target)?,
             None => Removals::Last,
@@ -280,6 +287,7 @@ pub fn effects(history: &History, selection: &Selection) -> Result<Vec<Differenc
 
 /// The whole tree at `seq`, for an empty directory.
 pub fn replay(history: &History, seq: Seq) -> Result<Plan> {
+    history.check_whole(&RelPath::ROOT, seq)?;
     let mut target = Target::new(history, Seq::ZERO);
     restore::replay(&mut target, seq)?;
     let mut steps = steps(&target, Removals::Last)?;

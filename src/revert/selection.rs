@@ -52,6 +52,13 @@ impl Selection {
     /// What was done after `after` and up to `up_to`: by anyone, or only by programs called `process`.
     pub fn of_span(history: &History, after: Seq, up_to: Seq, process: Option<&str>) -> Result<Self> {
         refuse_pruned(history, after)?;
+        // Of saves that were thinned out, neither the times nor the programs are known.
+        history.check_whole(&RelPath::ROOT, after)?;
+        if process.is_some() {
+            for save in history.index.saves_between(after, up_to)?.iter().filter(|save| save.is_thinned()) {
+                history.check_not_thinned(&history.index.entry(save.node, save.seq)?)?;
+            }
+        }
         // Entering or leaving history changes no file.
         let is_change = |author: &Process| ![Process::IMPORT, Process::IGNORED].contains(&author.name.as_str());
         let is_wanted = |author: &Process| is_change(author) && process.is_none_or(|name| is_called(author, name));

@@ -11,7 +11,9 @@ use crate::{Context, Error, ErrorKind, Result, text};
 
 pub(super) const FILE: &str = "config.json";
 /// Covers every file of the store but the index, which is simply rebuilt.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+/// A store keeps this format, which the first release reads, until history is first thinned.
+const FIRST_FORMAT: u32 = 1;
 const DEFAULT_MAX_SIZE: u64 = 10 << 30;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -29,6 +31,9 @@ pub struct Config {
     /// How long a pause ends a save.
     pub quiet_ms: u32,
     pub max_size: u64,
+    /// Whether automatic pruning builds the Pijul repository anew, which returns its space and cuts off its clones.
+    #[serde(default)]
+    pub prunes_pijul: bool,
     /// The boot in which it was last mounted.
     pub boot: String,
     /// The id of the last run. It is kept here, so that pruning never frees one for reuse.
@@ -49,13 +54,14 @@ pub fn boot() -> String {
 impl Config {
     pub fn new(dir: PathBuf, identity: (u64, u32)) -> Self {
         Self {
-            format: FORMAT,
+            format: FIRST_FORMAT,
             dir,
             identity,
             subvolume: None,
             channel: "main".into(),
             quiet_ms: 1000,
             max_size: DEFAULT_MAX_SIZE,
+            prunes_pijul: true,
             boot: boot(),
             runs: RunId::default(),
             default_ignores: DefaultIgnores::Extended,
@@ -74,6 +80,15 @@ impl Config {
             return Err(too_new(store_dir, format));
         }
         serde_json::from_value(config).map_err(|cause| malformed(&path, &cause))
+    }
+
+    /// Must be durable before the journal has an opcode of thinned history.
+    pub fn allow_thinning(&mut self) {
+        self.format = FORMAT;
+    }
+
+    pub fn allows_thinning(&self) -> bool {
+        self.format > FIRST_FORMAT
     }
 
     pub fn quiet_nanos(&self) -> i64 {

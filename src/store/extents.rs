@@ -29,8 +29,17 @@ pub struct Extents(BTreeMap<u64, Extent>);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ExtentEdit {
     All(Extents),
-    Put { offset: u64, extent: Extent },
-    Clear { start: u64, end: u64 },
+    Put {
+        offset: u64,
+        extent: Extent,
+    },
+    Clear {
+        start: u64,
+        end: u64,
+    },
+    Several(Vec<ExtentEdit>),
+    /// The content is unknown. The extents stay, or become these, for the next version that is kept to build on.
+    Thinned(Option<Extents>),
 }
 
 impl Extents {
@@ -40,7 +49,13 @@ impl Extents {
 
     pub fn apply(&mut self, edit: ExtentEdit) {
         match edit {
-            ExtentEdit::All(extents) => *self = extents,
+            ExtentEdit::All(extents) | ExtentEdit::Thinned(Some(extents)) => *self = extents,
+            ExtentEdit::Thinned(None) => {}
+            ExtentEdit::Several(edits) => {
+                for edit in edits {
+                    self.apply(edit);
+                }
+            }
             ExtentEdit::Clear { start, end } => self.clear(start, end),
             ExtentEdit::Put { extent: Extent { length: 0, .. }, .. } => {}
             ExtentEdit::Put { offset, extent } => {

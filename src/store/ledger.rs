@@ -236,6 +236,8 @@ impl Ledger {
             Operation::FileWrite { .. }
             | Operation::FileTruncate { .. }
             | Operation::FileZero { .. }
+            | Operation::FileThinned { .. }
+            | Operation::FileResume { .. }
             | Operation::SetTimestamps { .. }
             | Operation::SetOwnership { .. } => {}
         }

@@ -6,6 +6,7 @@
 mod chunk_locations;
 mod config;
 pub mod extents;
+mod floor;
 pub mod frames;
 mod head;
 pub mod index;
@@ -27,9 +28,10 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 pub use config::{Config, boot};
+pub use floor::{Floor, FreeSpace};
 use frames::Pos;
 pub use head::Head;
-pub use pins::{pin, pin_on, pins, unpin, unpin_on};
+pub use pins::{Pin, pin, pin_on, pins, unpin, unpin_on};
 pub use settle::{LastRecord, Settler};
 
 use crate::disk::{Disk, Reserve};
@@ -52,6 +54,7 @@ pub struct Store {
     pub disk: Disk,
     /// Given up when the disk is full, so that deleting, settling and pruning go on.
     pub ballast: Reserve,
+    pub floor: Floor,
     config: Mutex<Config>,
     lock: File,
 }
@@ -105,7 +108,7 @@ impl Store {
 
     fn new(disk: &Disk, dir: &Path, lock: File, config: Config) -> Self {
         let ballast = Reserve::ballast(disk, dir.join("ballast"), BALLAST);
-        Self { dir: dir.into(), disk: disk.clone(), ballast, config: Mutex::new(config), lock }
+        Self { dir: dir.into(), disk: disk.clone(), ballast, floor: Floor::new(dir), config: Mutex::new(config), lock }
     }
 
     fn lock(dir: &Path, patience: Duration) -> Result<File> {
@@ -119,6 +122,15 @@ impl Store {
         let mut error = Error::of(ErrorKind::InUse, message).hint("`everfs list` shows the mounts");
         error.errno = Some(Errno::WOULDBLOCK.raw_os_error());
         Err(error)
+    }
+
+    /// Gives up the ballast if the disk is full, for a command that has to write to put things right.
+    pub fn make_room_to_mend(&self) {
+        if FreeSpace::of(&self.dir).is_some_and(|space| space.free < BALLAST) {
+            self.ballast.lend();
+            // Btrfs frees the space only with its next commit.
+            let _ = rustix::fs::syncfs(&self.lock);
+        }
     }
 
     pub fn lock_file(&self) -> &File {

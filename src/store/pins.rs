@@ -9,6 +9,12 @@ use crate::{Context, Error, Result, text};
 const DIR: &str = "pins";
 const EXTENSION: &str = "pin";
 
+pub struct Pin {
+    /// It begins with the name of the workspace's directory.
+    pub name: String,
+    pub seq: Seq,
+}
+
 /// Keeps the moment `seq` from being pruned, until [`unpin`]. `name` must be usable as a file name.
 pub fn pin(store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
     pin_on(&Disk::real(), store_dir, name, seq)
@@ -30,13 +36,14 @@ pub fn unpin_on(disk: &Disk, store_dir: &Path, name: &str) -> Result<()> {
 }
 
 /// Every pinned moment, in no order.
-pub fn pins(store_dir: &Path) -> Result<Vec<Seq>> {
+pub fn pins(store_dir: &Path) -> Result<Vec<Pin>> {
     let Ok(entries) = store_dir.join(DIR).read_dir() else { return Ok(Vec::new()) };
     let mut pinned = Vec::new();
     for entry in entries.flatten() {
         let path = entry.path();
         if path.extension().is_some_and(|extension| extension == EXTENSION) {
-            pinned.push(read_pin(&path)?);
+            let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+            pinned.push(Pin { name, seq: read_pin(&path)? });
         }
     }
     Ok(pinned)

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, ReentrantMutex};
+use parking_lot::{Mutex, MutexGuard, ReentrantMutex};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
@@ -161,9 +161,13 @@ impl Raw {
 
     /// Claims space, so that frames of this many bytes can be appended even if the disk fills.
     pub fn reserve(&self, bytes: u64) -> Result<()> {
+        let needed = bytes.saturating_add(HEADROOM);
         let mut writer = self.writer.lock();
         writer.check_store(&self.store)?;
-        let needed = bytes.saturating_add(HEADROOM);
+        if writer.free() < needed {
+            // Making room takes settling, which needs the writer.
+            MutexGuard::unlocked(&mut writer, || self.store.floor.before_claim(needed));
+        }
         if writer.log.end().offset >= SEGMENT {
             self.store.ballast.hold()?;
             writer.log.roll(needed)?;
@@ -190,11 +194,29 @@ impl Raw {
     /// Appends a record, and returns its seq.
     pub fn append(&self, process: &Process, event: Event, stamp: Option<Stamp>, content: &[u8]) -> Result<Seq> {
         let _turn = self.turn.lock();
+        self.append_at(Time::now().as_nanos(), process, event, stamp, content)
+    }
+
+    /// As [`Self::append`], for a record made at `time`, in nanoseconds since the epoch.
+    pub fn append_at(
+        &self,
+        time: i64,
+        process: &Process,
+        event: Event,
+        stamp: Option<Stamp>,
+        content: &[u8],
+    ) -> Result<Seq> {
+        let _turn = self.turn.lock();
         let mut writer = self.writer.lock();
         let seq = if matches!(event, Event::Op(_)) { writer.seq.next() } else { writer.seq };
-        let time = Time::now().as_nanos();
         let frame = RawFrame::Record(Record { seq, time, span: 0, process: process.clone(), event, stamp });
-        writer.append(&frame, content)?;
+        let mut appended = writer.append(&frame, content);
+        if appended.as_ref().is_err_and(Error::is_disk_full) {
+            // On Btrfs, space that was claimed is no promise of room.
+            self.store.ballast.release();
+            appended = writer.append(&frame, content);
+        }
+        appended?;
         writer.seq = seq;
         writer.time = time;
         writer.pieces = None;

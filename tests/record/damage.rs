@@ -153,7 +153,7 @@ fn a_store_from_a_newer_version_is_refused_and_left_untouched(#[case] command: &
     let store = sandbox.store();
     sandbox.sh(&format!(r#"everfs unmount d; echo '{{"format": 999}}' > {store}/config.json; cp -a {store} copy"#));
     assert_output!(sandbox.everfs(&format!("-C d {command}")).fails(), @"
-    error: the store [SANDBOX]/data/everfs/d-[HASH] was written by a newer everfs (format 999; this one reads up to 1)
+    error: the store [SANDBOX]/data/everfs/d-[HASH] was written by a newer everfs (format 999; this one reads up to 2)
     hint: install the newer everfs; the store was left untouched
     ");
     sandbox.sh(&format!("diff -r {store} copy"));

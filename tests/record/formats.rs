@@ -30,3 +30,17 @@ fn a_store_of_format_1_opens_whole(sandbox: Sandbox) {
     let seen = sandbox.sh("unshare --map-root-user --mount bash -euo pipefail script | tee seen");
     assert_eq!(seen, std::fs::read_to_string(format!("{fixture}.txt")).unwrap());
 }
+
+/// The fixture is never made again. Its history was thinned: of a file that was overwritten in
+/// parts, one that grew, and one that was saved by renaming.
+#[rstest]
+fn a_store_of_format_2_opens_whole(sandbox: Sandbox) {
+    let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/store-v2");
+    let script = format!(
+        "mount -t tmpfs none /srv; cd /srv; tar -xf {fixture}.tar.gz; export XDG_DATA_HOME=/srv/data
+        exec 2> /dev/null; {SURVEY}; everfs -C d verify >&2"
+    );
+    sandbox.write("script", script);
+    let seen = sandbox.sh("unshare --map-root-user --mount bash -euo pipefail script");
+    assert_eq!(seen, std::fs::read_to_string(format!("{fixture}.txt")).unwrap());
+}

@@ -51,6 +51,8 @@ fn forget_leaves_no_trace_of_a_secret_and_loses_nothing_else() {
     assert_output!(sandbox.in_dir("rm backup; everfs forget conf/.env --yes 2>&1"), @"
     warning: the Pijul repository was rewritten; clones of it must be made again, and those that exist keep what was forgotten
     warning: Git commits and backups keep it too; revoke a secret that has leaked
+    warning: also erased its versions under the name backup
+    warning: also erased it from the mark early
     forgot conf/.env: [N] opcodes erased
     ");
     assert!(!has_trace(&store, "hunter2"));

@@ -131,7 +131,16 @@ impl Past {
             let attrs = Attrs::plain(id, Kind::Dir, 0o500, 0, Time::now(), TTL);
             return Ok(Some(Attrs { attr_ttl: Duration::ZERO, ..attrs }));
         };
-        let Some(NodeVersion { state, .. }) = self.entry(place)? else { return Ok(None) };
+        let shown = self.with_entry(place, |history, entry, _| {
+            // The kernel reads an empty file without asking, and a version that was thinned out must fail.
+            let is_unknown = entry.state.size == 0 && history.is_thinned(&entry)?;
+            let mut state = entry.state;
+            if is_unknown {
+                state.size = 1;
+            }
+            Ok(state)
+        })?;
+        let Some(state) = shown else { return Ok(None) };
         Ok(Some(Attrs {
             uid: state.uid,
             gid: state.gid,

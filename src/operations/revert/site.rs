@@ -75,7 +75,7 @@ impl StoreWriter {
     fn look(&self, effect: Effect) -> Result<u32> {
         let pid = std::process::id();
         match self {
-            Self::ThisProcess(recording) => recording.checkpoint().map(|_| pid),
+            Self::ThisProcess(recording) => recording.checkpoint_to_mend().map(|_| pid),
             Self::Daemon(mount) => {
                 mount.flush_mappings();
                 // An older daemon has no guard, which leaves the comparison before each step.

@@ -1,5 +1,7 @@
 //! What each record does to the index.
 
+use std::ops::Range;
+
 use super::columns::HistoryNode;
 use super::database::Index;
 use super::grouping::{Grouper, NewName, Touch};
@@ -93,6 +95,8 @@ impl Applier<'_> {
             Operation::RemoveXattr { name, .. } => self.change_metadata(at, |state| {
                 state.xattrs.remove(name);
             }),
+            Operation::FileThinned { .. } => self.thin(at),
+            Operation::FileResume { kept, size, ranges, data, .. } => self.resume(at, *kept, *size, ranges, data),
             Operation::Batch(_) => Err(self.misfit(op.path())),
         }
     }
@@ -175,6 +179,39 @@ impl Applier<'_> {
         self.saves.touched(at, &entry, Touch::Write { offset, size: 0 })
     }
 
+    fn thin(&self, at: Location<'_>) -> Result<()> {
+        let mut entry = self.existing(at)?;
+        // A seq has one row for each node, so this has to take in an edit that it replaces.
+        let is_second = entry.state.content_seq == self.record.seq;
+        let extents = if is_second { Some(self.index.extents(&entry)?) } else { None };
+        self.store_edited(&mut entry, &ExtentEdit::Thinned(extents))?;
+        self.saves.thinned(at, &entry)
+    }
+
+    fn resume(&self, at: Location<'_>, kept: u64, size: u64, ranges: &[Range<u64>], data: &Content) -> Result<()> {
+        let mut entry = self.existing(at)?;
+        let source = self.source_of(data)?;
+        let mut edits = vec![ExtentEdit::Clear { start: kept.min(size), end: u64::MAX }];
+        let mut skip = 0u64;
+        for range in ranges {
+            let length = range.end.saturating_sub(range.start);
+            edits.push(ExtentEdit::Put { offset: range.start, extent: Extent { source, skip, length } });
+            skip = skip.saturating_add(length);
+        }
+        entry.state.size = size;
+        let edit = self.stack(&mut entry, ExtentEdit::Several(edits))?;
+        self.store_edited(&mut entry, &edit)?;
+        self.saves.resumed(at, &entry, data.size())
+    }
+
+    fn source_of(&self, content: &Content) -> Result<Source> {
+        match content {
+            Content::Inline(_) => Ok(Source::Record(self.pos)),
+            Content::Blob { hash, .. } => Ok(Source::Blob(*hash)),
+            Content::Staged { .. } => Err(Error::damaged(format!("opcode {} has no content", self.record.seq))),
+        }
+    }
+
     fn change_metadata(&self, at: Location<'_>, change: impl FnOnce(&mut NodeState)) -> Result<()> {
         let mut entry = self.existing(at)?;
         change(&mut entry.state);
@@ -184,11 +221,7 @@ impl Applier<'_> {
 
     /// Lays `content` over the file at `offset`. Returns the edit to store.
     fn put_content(&self, entry: &mut NodeVersion, offset: u64, content: &Content) -> Result<ExtentEdit> {
-        let source = match content {
-            Content::Inline(_) => Source::Record(self.pos),
-            Content::Blob { hash, .. } => Source::Blob(*hash),
-            Content::Staged { .. } => return Err(Error::damaged(format!("opcode {} has no content", self.record.seq))),
-        };
+        let source = self.source_of(content)?;
         let edit = ExtentEdit::Put { offset, extent: Extent { source, skip: 0, length: content.size() } };
         let was_empty = entry.state.size == 0;
         entry.state.size = entry.state.size.max(offset.saturating_add(content.size()));

@@ -11,6 +11,15 @@ impl Index {
         self.one("SELECT segment, offset FROM chunks WHERE hash = ?", [hash], |row| position(row, 0))
     }
 
+    /// Visits every chunk, in no order.
+    pub fn each_chunk(&self, mut visit: impl FnMut(Hash, Pos)) -> Result<()> {
+        self.all("SELECT hash, segment, offset FROM chunks", [], |row| {
+            visit(row.get(0)?, position(row, 1)?);
+            Ok(())
+        })?;
+        Ok(())
+    }
+
     pub(super) fn put_chunk(&self, hash: &Hash, pos: Pos) -> Result<()> {
         self.execute("REPLACE INTO chunks VALUES (?, ?, ?)", (hash, pos.segment, int(pos.offset)))
     }

@@ -100,6 +100,21 @@ impl Grouper<'_> {
         self.add(&ended(SaveKind::Delete, at, entry))
     }
 
+    /// One save stands for all those that were thinned out.
+    pub(super) fn thinned(&self, at: Location<'_>, entry: &NodeVersion) -> Result<()> {
+        let new = NewSave { flags: SaveFlags::ENDED | SaveFlags::THINNED, ..ended(SaveKind::Modify, at, entry) };
+        match self.index.last_save_of(entry.node)? {
+            Some(created) if created.seq == self.record.seq => {
+                self.index.extend_save(created.id, &NewSave { kind: created.kind, ..new }, self.record)
+            }
+            _ => self.add(&new),
+        }
+    }
+
+    pub(super) fn resumed(&self, at: Location<'_>, entry: &NodeVersion, written: u64) -> Result<()> {
+        self.add(&NewSave { written, ..ended(SaveKind::Modify, at, entry) })
+    }
+
     pub(super) fn renamed(
         &self,
         from: Location<'_>,
@@ -117,7 +132,8 @@ impl Grouper<'_> {
             // An editor that writes a new file and moves it over the old one has modified that.
             [only] if new_name == NewName::Taken && !entry.is_dir() && self.is_temporary(only) => {
                 self.index.delete_save(only.id)?;
-                self.add(&NewSave { written: only.written, ..ended(SaveKind::Modify, to, entry) })
+                let flags = if only.is_thinned() { SaveFlags::ENDED | SaveFlags::THINNED } else { SaveFlags::ENDED };
+                self.add(&NewSave { written: only.written, flags, ..ended(SaveKind::Modify, to, entry) })
             }
             _ => self.add(&NewSave { from: Some(from), ..ended(SaveKind::Rename, to, entry) }),
         }

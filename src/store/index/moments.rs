@@ -54,6 +54,19 @@ impl Index {
         self.one(sql, [nanos], |row| row.get(0))
     }
 
+    /// Oldest first.
+    pub fn all_ops(&self) -> Result<Vec<IndexedOp>> {
+        self.all("SELECT seq, time, segment, offset FROM ops ORDER BY seq", [], IndexedOp::from_row)
+    }
+
+    /// The opcodes made after the time `since` and up to `nanos`, whose successor, if any, was made
+    /// after `nanos`. Only a clock that was set back makes it more than one.
+    pub fn last_ops_before(&self, since: i64, nanos: i64) -> Result<Vec<Seq>> {
+        let sql = "SELECT seq FROM ops AS op WHERE time > ?1 AND time <= ?2
+                   AND coalesce((SELECT time > ?2 FROM ops WHERE seq > op.seq ORDER BY seq LIMIT 1), 1)";
+        self.all(sql, (since, nanos), |row| row.get(0))
+    }
+
     /// At most `limit` of the moments up to `seq`.
     pub fn some_moments_up_to(&self, seq: Seq, limit: usize) -> Result<Vec<Seq>> {
         self.all("SELECT seq FROM ops WHERE seq <= ? LIMIT ?", (seq, int(limit as u64)), |row| row.get(0))

@@ -1,5 +1,6 @@
 //! Saves, which are what a person calls one version of a file, and the queries about them.
 
+use std::collections::BTreeSet;
 use std::ops::BitOr;
 
 use rusqlite::{Params, Row};
@@ -62,6 +63,8 @@ impl SaveFlags {
     pub(super) const WROTE_START: Self = Self(2);
     /// No further change of content belongs to it.
     pub(super) const ENDED: Self = Self(4);
+    /// It stands for saves whose content was pruned.
+    pub(super) const THINNED: Self = Self(8);
 
     pub(super) fn has(self, flag: Self) -> bool {
         self.0 & flag.0 != 0
@@ -94,7 +97,7 @@ pub struct Save {
     /// Of the file afterwards.
     pub size: u64,
     /// In bytes.
-    pub(super) written: u64,
+    pub written: u64,
     pub(super) flags: SaveFlags,
 }
 
@@ -124,6 +127,11 @@ impl Save {
     /// The path that a rename moved from.
     pub fn old_path(&self) -> Option<&RelPath> {
         self.from.as_ref().map(|from| &from.path)
+    }
+
+    /// Whether it stands for saves whose content was pruned.
+    pub fn is_thinned(&self) -> bool {
+        self.flags.has(SaveFlags::THINNED)
     }
 
     pub fn order(&self) -> SaveOrder {
@@ -162,6 +170,7 @@ pub(super) struct NewSave<'a> {
 }
 
 /// About how many bytes of history a path accounts for.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct WrittenTo {
     pub path: RelPath,
     pub bytes: u64,
@@ -213,12 +222,17 @@ impl Index {
         self.saves("node = ? AND +seq > ? AND +seq < ? AND kind IN (?, ?)", params)
     }
 
+    /// The seqs at which the saves of `node` end.
+    pub fn save_ends_of(&self, node: HistoryNode) -> Result<BTreeSet<Seq>> {
+        Ok(self.all("SELECT seq FROM saves WHERE node = ?", [node], |row| row.get(0))?.into_iter().collect())
+    }
+
     /// Up to a thousand of the saves that left a file with this size.
     pub fn saves_of_size(&self, size: u64) -> Result<Vec<Save>> {
         self.saves("size = ? AND NOT is_dir LIMIT 1000", [int(size)])
     }
 
-    pub(super) fn last_save_of(&self, node: HistoryNode) -> Result<Option<Save>> {
+    pub fn last_save_of(&self, node: HistoryNode) -> Result<Option<Save>> {
         Ok(self.saves("node = ? ORDER BY id DESC LIMIT 1", [node])?.pop())
     }
 
@@ -292,22 +306,13 @@ impl Index {
         Ok(counts.unwrap_or_default())
     }
 
-    /// The three paths to which most was written, largest first.
-    pub fn heaviest_paths(&self) -> Result<Vec<WrittenTo>> {
+    /// The paths to which the saves after `after` wrote most, largest first.
+    pub fn heaviest_paths(&self, after: Seq, limit: usize) -> Result<Vec<WrittenTo>> {
         let sql = "SELECT path, sum(min(written, 1 << 40) + 200) AS bytes
-                   FROM saves GROUP BY path ORDER BY bytes DESC LIMIT 3";
-        self.all(sql, [], |row| Ok(WrittenTo { path: path(row, 0)?.unwrap_or_default(), bytes: number(row, 1)? }))
-    }
-
-    /// The seq up to which `share` of all that was written since the last pruning was written.
-    pub fn seq_at_share_written(&self, share: f64) -> Result<Option<Seq>> {
-        let sql = "SELECT seq FROM (
-                     SELECT seq,
-                            total(written + 200) OVER (ORDER BY seq) AS so_far,
-                            total(written + 200) OVER () AS in_all
-                     FROM saves WHERE pid != 0 OR process NOT IN (?, ?)
-                   ) WHERE so_far >= ? * in_all LIMIT 1";
-        self.one(sql, (Process::PRUNED, Process::IMPORT, share), |row| row.get(0))
+                   FROM saves WHERE seq > ? AND NOT is_dir GROUP BY path ORDER BY bytes DESC LIMIT ?";
+        self.all(sql, (after, int(limit as u64)), |row| {
+            Ok(WrittenTo { path: path(row, 0)?.unwrap_or_default(), bytes: number(row, 1)? })
+        })
     }
 }
 

@@ -63,6 +63,13 @@ impl Index {
         self.links("node = ?1 AND +born <= ?2 AND +died > ?2", (node, seq))
     }
 
+    /// When `node` lost its last name. `None` while it has one.
+    pub fn death_of(&self, node: HistoryNode) -> Result<Option<Seq>> {
+        let sql = "SELECT max(died) FROM links WHERE node = ?";
+        let died = self.one(sql, [node], |row| row.get::<_, Option<Seq>>(0))?;
+        Ok(died.flatten().filter(|&died| died != ALIVE))
+    }
+
     pub fn child(&self, parent: HistoryNode, name: &[u8], seq: Seq) -> Result<Option<HistoryNode>> {
         let sql = "SELECT node, died FROM links WHERE parent = ? AND name = ? AND born <= ? ORDER BY born DESC LIMIT 1";
         let child = self.one(sql, (parent, name, seq), |row| {

@@ -89,6 +89,22 @@ impl Index {
         Ok(extents)
     }
 
+    /// Whether pruning has taken the content of this version. Its extents and size are then an earlier one's.
+    pub fn is_thinned(&self, entry: &NodeVersion) -> Result<bool> {
+        if entry.state.kind != Kind::File {
+            return Ok(false);
+        }
+        let sql = "SELECT edit FROM states WHERE node = ? AND seq = ? AND edit IS NOT NULL";
+        let sealed: Option<Vec<u8>> = self.one(sql, (entry.node, entry.state.content_seq), |row| row.get(0))?;
+        let Some(sealed) = sealed else { return Ok(false) };
+        Ok(matches!(unseal(&sealed)?, ExtentEdit::Thinned(_)))
+    }
+
+    /// The seqs at which the content of `node` changed, in order.
+    pub fn content_seqs(&self, node: HistoryNode) -> Result<Vec<Seq>> {
+        self.all("SELECT seq FROM states WHERE node = ? AND edit IS NOT NULL ORDER BY seq", [node], |row| row.get(0))
+    }
+
     /// Without an `edit`, one that the same seq has already stored is kept.
     pub(super) fn put_state(&self, node: HistoryNode, state: &NodeState, edit: Option<&ExtentEdit>) -> Result<()> {
         let sql = "INSERT INTO states VALUES (?1, ?2, ?3, ?4)

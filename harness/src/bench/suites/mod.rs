@@ -6,6 +6,7 @@ mod budget;
 mod everyday;
 mod growth;
 mod readiness;
+mod year;
 
 use super::benchmark::Benchmark;
 
@@ -21,7 +22,8 @@ impl Suite {
     pub fn benchmarks(self) -> Vec<Benchmark> {
         match self {
             Self::Tree => {
-                everyday::benchmarks().into_iter().chain(growth::benchmarks()).chain(budget::benchmarks()).collect()
+                let scaling = growth::benchmarks().into_iter().chain(budget::benchmarks()).chain(year::benchmarks());
+                everyday::benchmarks().into_iter().chain(scaling).collect()
             }
             Self::Git => readiness::benchmarks().into_iter().chain(beneath::benchmarks()).collect(),
         }
