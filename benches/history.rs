@@ -4,10 +4,10 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
-use everfs::maintain::Pipeline;
-use everfs::opcode::{self, Content, Event, Operation, Process, Record, RelPath, Seq};
-use everfs::store::index::Index;
-use everfs::store::{Config, LastRecord, Settler, Store};
+use everfs::internals::{
+    Config, Content, Event, Index, LastRecord, Operation, Pipeline, Process, Record, RelPath, Seq, Settler, Store,
+    absorb,
+};
 use tempfile::TempDir;
 
 const FILES: u64 = 1000;
@@ -84,7 +84,7 @@ fn coalescing(criterion: &mut Criterion) {
     let writes: Vec<Record> = (1..=FILES).map(write).collect();
     let merge = || {
         let mut pending = write(0);
-        assert!(writes.iter().all(|next| opcode::absorb(&mut pending, black_box(next), 1)));
+        assert!(writes.iter().all(|next| absorb(&mut pending, black_box(next), 1)));
     };
     criterion
         .benchmark_group("coalescing")

@@ -15,17 +15,17 @@ use crate::shell::{Kind, NodeId, Seek};
 use crate::time::Time;
 
 /// How much of a large file is held in memory at a time.
-pub const PIECE: usize = 1 << 20;
+pub(crate) const PIECE: usize = 1 << 20;
 
 /// A little under the longest path that one system call takes.
 const LONGEST_PATH: usize = 4000;
 /// Set in a node id that is a hash, and in none that is an inode number. The top bit stays clear
 /// for other shells.
-pub const HASHED: u64 = 1 << 62;
+pub(crate) const HASHED: u64 = 1 << 62;
 
-pub type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
+pub(crate) type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 /// The system gives every new file a label of its own, so this is neither recorded nor restored.
-pub const SECURITY_LABEL: &[u8] = b"security.selinux";
+pub(crate) const SECURITY_LABEL: &[u8] = b"security.selinux";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
@@ -115,7 +115,7 @@ fn pack_device(major: u32, minor: u32) -> u32 {
 }
 
 /// A [`Stat::rdev`] as `mknod` takes it.
-pub fn unpack_device(rdev: u32) -> Dev {
+pub(crate) fn unpack_device(rdev: u32) -> Dev {
     let major = (rdev >> 8) & 0xfff;
     let minor = (rdev & 0xff) | ((rdev >> 12) & 0xfff00);
     rustix::fs::makedev(major, minor)
@@ -134,12 +134,12 @@ fn cut_of_long_path(path: &[u8]) -> Option<usize> {
 }
 
 /// An `O_PATH` descriptor for whatever a single name in `dir` is, even a symlink.
-pub fn open_name(dir: &OwnedFd, name: &[u8]) -> Result<OwnedFd> {
+pub(crate) fn open_name(dir: &OwnedFd, name: &[u8]) -> Result<OwnedFd> {
     rustix::fs::openat(dir, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
 }
 
 /// Absent is `None`, and so is a path on which a directory has turned into something else.
-pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
+pub(crate) fn optional<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
         other => other.map(Some),
@@ -265,7 +265,7 @@ impl Root {
 }
 
 /// Gives `visit` each name from `offset` on, with the offset after it, until it returns `false`.
-pub fn read_dir(dir: &OwnedFd, offset: u64, mut visit: impl FnMut(&[u8], u64) -> Result<bool>) -> Result<()> {
+pub(crate) fn read_dir(dir: &OwnedFd, offset: u64, mut visit: impl FnMut(&[u8], u64) -> Result<bool>) -> Result<()> {
     if offset != 0 {
         rustix::fs::seek(dir, SeekFrom::Start(offset))?;
     }
@@ -283,7 +283,7 @@ pub fn read_dir(dir: &OwnedFd, offset: u64, mut visit: impl FnMut(&[u8], u64) ->
 
 /// Opens the file behind `fd` again. A program may go on using a file whose mode has since
 /// forbidden that, so a daemon without privileges lifts the mode for an instant.
-pub fn force_reopen(fd: &impl AsFd, flags: OFlags) -> Result<OwnedFd> {
+pub(crate) fn force_reopen(fd: &impl AsFd, flags: OFlags) -> Result<OwnedFd> {
     let path = paths::of_fd(fd);
     let open = || rustix::fs::open(&path, flags | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY, Mode::empty());
     match open() {
@@ -314,14 +314,14 @@ fn read_xattr_bytes(mut read_into: impl FnMut(&mut [u8]) -> Result<usize>) -> Re
 }
 
 /// Works on any descriptor, also one opened with `O_PATH`, as do the functions below.
-pub fn xattr(fd: &impl AsFd, name: &[u8]) -> Result<Vec<u8>> {
+pub(crate) fn xattr(fd: &impl AsFd, name: &[u8]) -> Result<Vec<u8>> {
     read_xattr_bytes(|buffer| match rustix::fs::fgetxattr(fd, name, &mut *buffer) {
         Err(Errno::BADF) => rustix::fs::getxattr(paths::of_fd(fd), name, buffer),
         other => other,
     })
 }
 
-pub fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {
+pub(crate) fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {
     let names = read_xattr_bytes(|buffer| match rustix::fs::flistxattr(fd, &mut *buffer) {
         Err(Errno::BADF) => rustix::fs::listxattr(paths::of_fd(fd), buffer),
         other => other,
@@ -329,7 +329,7 @@ pub fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {
     Ok(names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(<[u8]>::to_vec).collect())
 }
 
-pub fn chmod(fd: &impl AsFd, mode: u32) -> Result<()> {
+pub(crate) fn chmod(fd: &impl AsFd, mode: u32) -> Result<()> {
     let mode = Mode::from_raw_mode(mode);
     match rustix::fs::fchmod(fd, mode) {
         Err(Errno::BADF) => rustix::fs::chmod(paths::of_fd(fd), mode),
@@ -337,14 +337,14 @@ pub fn chmod(fd: &impl AsFd, mode: u32) -> Result<()> {
     }
 }
 
-pub fn chown(fd: &impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
+pub(crate) fn chown(fd: &impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
     // To the kernel, an id of -1 means no change, which rustix wants as `None`.
     let uid = uid.filter(|&uid| uid != u32::MAX).map(Uid::from_raw);
     let gid = gid.filter(|&gid| gid != u32::MAX).map(Gid::from_raw);
     rustix::fs::chownat(fd, "", uid, gid, AtFlags::EMPTY_PATH)
 }
 
-pub fn set_times(fd: &impl AsFd, times: &rustix::fs::Timestamps) -> Result<()> {
+pub(crate) fn set_times(fd: &impl AsFd, times: &rustix::fs::Timestamps) -> Result<()> {
     match rustix::fs::futimens(fd, times) {
         Err(Errno::BADF) => rustix::fs::utimensat(rustix::fs::CWD, paths::of_fd(fd), times, AtFlags::empty()),
         other => other,
@@ -352,7 +352,7 @@ pub fn set_times(fd: &impl AsFd, times: &rustix::fs::Timestamps) -> Result<()> {
 }
 
 /// Shorter than `length` only at the end of the file.
-pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
+pub(crate) fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
     let mut data = Vec::with_capacity(length);
     while data.len() < length {
         let at = offset + data.len() as u64;
@@ -366,12 +366,12 @@ pub fn read_at(fd: &impl AsFd, offset: u64, length: usize) -> Result<Vec<u8>> {
 }
 
 /// Writes at the file's end, in one step with finding it. Returns how much was written.
-pub fn append(fd: &impl AsFd, data: &[u8]) -> Result<usize> {
+pub(crate) fn append(fd: &impl AsFd, data: &[u8]) -> Result<usize> {
     rustix::io::pwritev2(fd, &[std::io::IoSlice::new(data)], 0, rustix::io::ReadWriteFlags::APPEND)
 }
 
 /// Where the next data or hole starts. `None` past the last.
-pub fn seek(fd: &impl AsFd, offset: u64, to: Seek) -> Result<Option<u64>> {
+pub(crate) fn seek(fd: &impl AsFd, offset: u64, to: Seek) -> Result<Option<u64>> {
     let target = match to {
         Seek::Data => SeekFrom::Data(offset),
         Seek::Hole => SeekFrom::Hole(offset),

@@ -20,7 +20,7 @@ fn path_from_hex(hex: &str) -> Option<PathBuf> {
 
 macro_rules! path_keys {
     ($($key:ident $hex_key:ident,)*) => {$(
-        pub mod $key {
+        pub(crate) mod $key {
             use std::path::{Path, PathBuf};
 
             use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -32,11 +32,11 @@ macro_rules! path_keys {
                 $hex_key: Option<String>,
             }
 
-            pub fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+            pub(crate) fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
                 Keys { $key: path.to_string_lossy().into(), $hex_key: super::hex_if_needed(path) }.serialize(to)
             }
 
-            pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+            pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
                 let keys = Keys::deserialize(from)?;
                 let Some(hex) = keys.$hex_key else { return Ok(keys.$key.into()) };
                 super::path_from_hex(&hex).ok_or_else(|| serde::de::Error::custom("not hexadecimal"))

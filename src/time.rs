@@ -36,12 +36,12 @@ fn zoned(nanos: i64) -> jiff::ZonedDateTime {
 }
 
 /// Nanoseconds since the epoch as a person reads them, in the local time zone.
-pub fn local(nanos: i64) -> String {
+pub(crate) fn local(nanos: i64) -> String {
     zoned(nanos).strftime("%Y-%m-%d %H:%M:%S").to_string()
 }
 
 /// Nanoseconds since the epoch in RFC 3339.
-pub fn rfc3339(nanos: i64) -> String {
+pub(crate) fn rfc3339(nanos: i64) -> String {
     zoned(nanos).timestamp().to_string()
 }
 

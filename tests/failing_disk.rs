@@ -6,16 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use everfs::daemon::Service;
-use everfs::disk::{Disk, Faults};
-use everfs::history::{History, Moments};
-use everfs::maintain::{Pipeline, PruneCause, Verdict};
-use everfs::opcode::{RelPath, Seq};
-use everfs::record::{Recording, store_commands};
-use everfs::shell::{Caller, Kind, NewMode, NodeId, Slot, WriteMode};
-use everfs::store::{Config, Store};
-use everfs::time::Time;
-use everfs::workspace::{Home, Start};
+use everfs::internals::{
+    Caller, Config, Disk, Faults, History, Home, Kind, Moments, NewMode, NodeId, Pipeline, PruneCause, Recording,
+    RelPath, Seq, Service, Slot, Start, Store, Time, Verdict, WriteMode, store_commands,
+};
 use rustix::io::Errno;
 
 /// Lets a number of changes to a disk through, and fails those after them.

@@ -13,14 +13,14 @@ use libpijul::change::{BaseHunk, Change};
 use crate::Result;
 
 /// Returns the clone's path.
-pub fn clone(sandbox: &Sandbox, repository: &Path) -> Result<PathBuf> {
+pub(crate) fn clone(sandbox: &Sandbox, repository: &Path) -> Result<PathBuf> {
     let clone = sandbox.path("clone");
     sandbox.output("`pijul clone`", sandbox.command("pijul").arg("clone").arg(repository).arg(&clone))?;
     Ok(clone)
 }
 
 /// The files and directories of a clone, one a line.
-pub fn files(clone: &Path, left_out: &[String]) -> Result<String> {
+pub(crate) fn files(clone: &Path, left_out: &[String]) -> Result<String> {
     // `pijul clone` itself writes these two.
     let left_out = [left_out, &[".pijul".into(), ".ignore".into()]].concat();
     let mut listing = String::new();
@@ -38,7 +38,7 @@ pub fn files(clone: &Path, left_out: &[String]) -> Result<String> {
 }
 
 /// What each change of a clone does, oldest first, one change a line.
-pub fn changes(sandbox: &Sandbox, clone: &Path) -> Result<String> {
+pub(crate) fn changes(sandbox: &Sandbox, clone: &Path) -> Result<String> {
     let mut log = sandbox.command("pijul");
     log.current_dir(clone).args(["log", "--hash-only"]);
     let hashes = String::from_utf8(sandbox.output("`pijul log`", &mut log)?)?;

@@ -13,13 +13,13 @@ const NAME: &str = "dir";
 /// So that a scenario's commits have the same ids each time.
 const COMMIT_DATE: &str = "2001-02-03T04:05:06Z";
 
-pub struct RecordedDir {
+pub(crate) struct RecordedDir {
     pub sandbox: Sandbox,
 }
 
 impl RecordedDir {
     /// Makes the directory, unless an earlier boot did, and tells scripts of it as `$DIR`. It is not mounted yet.
-    pub fn within(mut sandbox: Sandbox) -> Result<Self> {
+    pub(crate) fn within(mut sandbox: Sandbox) -> Result<Self> {
         let path = sandbox.path(NAME);
         fs::create_dir_all(&path)?;
         fs::create_dir_all(sandbox.path("data"))?;
@@ -29,29 +29,29 @@ impl RecordedDir {
         Ok(Self { sandbox })
     }
 
-    pub fn path(&self) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         self.sandbox.path(NAME)
     }
 
     /// The standard output of an everfs command on this directory.
-    pub fn everfs(&self, args: &[&str]) -> Result<Vec<u8>> {
+    pub(crate) fn everfs(&self, args: &[&str]) -> Result<Vec<u8>> {
         Ok(self.sandbox.try_everfs(NAME, args)?)
     }
 
-    pub fn opcodes(&self) -> Result<Vec<Value>> {
+    pub(crate) fn opcodes(&self) -> Result<Vec<Value>> {
         Ok(self.sandbox.try_json(NAME, &["ops"])?)
     }
 
     /// The sequence number of the latest opcode.
-    pub fn last_seq(&self) -> Result<u64> {
+    pub(crate) fn last_seq(&self) -> Result<u64> {
         self.sandbox.try_status(NAME)?["seq"].as_u64().ok_or_else(|| "`everfs status` has no seq".into())
     }
 
-    pub fn store(&self) -> Result<PathBuf> {
+    pub(crate) fn store(&self) -> Result<PathBuf> {
         self.status_path("store")
     }
 
-    pub fn pijul_repository(&self) -> Result<PathBuf> {
+    pub(crate) fn pijul_repository(&self) -> Result<PathBuf> {
         self.status_path("pijul")
     }
 
@@ -63,7 +63,7 @@ impl RecordedDir {
 
     /// What must hold after any workload: `verify` is clean, and history ends in the files on the disk.
     /// Leaves the directory unmounted, and the replay in the sandbox's `replay`.
-    pub fn check_history(&self, unrecorded: &[String]) -> Result<()> {
+    pub(crate) fn check_history(&self, unrecorded: &[String]) -> Result<()> {
         let replay = self.sandbox.path("replay");
         self.everfs(&["verify"])?;
         let end = self.last_seq()?.to_string();
@@ -74,14 +74,14 @@ impl RecordedDir {
 }
 
 /// The bytes of an opcode's `content` or `data` object, if they are given.
-pub fn inline_bytes(content: &Value) -> Result<Vec<u8>> {
+pub(crate) fn inline_bytes(content: &Value) -> Result<Vec<u8>> {
     match content["hex"].as_str() {
         Some(hex) => unhex(hex),
         None => Ok(content["text"].as_str().unwrap_or_default().into()),
     }
 }
 
-pub fn unhex(hex: &str) -> Result<Vec<u8>> {
+pub(crate) fn unhex(hex: &str) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     for pair in hex.as_bytes().chunks(2) {
         bytes.push(u8::from_str_radix(str::from_utf8(pair)?, 16)?);

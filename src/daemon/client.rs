@@ -23,23 +23,23 @@ const PATIENCE: Duration = Duration::from_secs(8);
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
-pub struct Client {
+pub(crate) struct Client {
     pub socket: PathBuf,
     /// How long to wait for an answer, if not for ever.
     patience: Option<Duration>,
 }
 
 /// A connection on which a daemon says how it has ended.
-pub struct ExitWatch(BufReader<UnixStream>);
+pub(crate) struct ExitWatch(BufReader<UnixStream>);
 
 impl ExitWatch {
     /// Whether the daemon finishes, or goes, within `patience`.
-    pub fn has_spoken(&self, patience: Duration) -> bool {
+    pub(crate) fn has_spoken(&self, patience: Duration) -> bool {
         !self.0.buffer().is_empty() || probe::is_readable(self.0.get_ref(), patience)
     }
 
     /// How finishing went, or `None` if the daemon has gone without a word. Returns once it has gone.
-    pub fn outcome(mut self) -> Option<Result<()>> {
+    pub(crate) fn outcome(mut self) -> Option<Result<()>> {
         let _ = self.0.get_ref().set_read_timeout(Some(PATIENCE));
         let outcome = protocol::receive(&mut self.0).unwrap_or_else(|error| Some(Err(error)));
         let _ = self.0.read_to_end(&mut Vec::new());
@@ -48,41 +48,41 @@ impl ExitWatch {
 }
 
 impl Client {
-    pub fn new(socket: PathBuf) -> Self {
+    pub(crate) fn new(socket: PathBuf) -> Self {
         Self { socket, patience: None }
     }
 
     /// The same client, whose requests fail with ETIMEDOUT unless the daemon answers within seconds.
-    pub fn impatient(&self) -> Self {
+    pub(crate) fn impatient(&self) -> Self {
         Self { patience: Some(PATIENCE), ..self.clone() }
     }
 
-    pub fn mode(&self) -> Result<Mode> {
+    pub(crate) fn mode(&self) -> Result<Mode> {
         self.call(&DaemonRequest::Mode)
     }
 
     /// `Details` is the status type of this kind of mount.
-    pub fn status<Details: DeserializeOwned>(&self) -> Result<DaemonStatus<Details>> {
+    pub(crate) fn status<Details: DeserializeOwned>(&self) -> Result<DaemonStatus<Details>> {
         self.call(&DaemonRequest::Status)
     }
 
-    pub fn sync(&self) -> Result<()> {
+    pub(crate) fn sync(&self) -> Result<()> {
         self.call(&DaemonRequest::Sync)
     }
 
     /// Without `binary`, the daemon runs what is now at the path that it was started from.
-    pub fn upgrade(&self, binary: Option<PathBuf>) -> Result<Upgraded> {
+    pub(crate) fn upgrade(&self, binary: Option<PathBuf>) -> Result<Upgraded> {
         self.call(&DaemonRequest::Upgrade(binary.unwrap_or_default()))
     }
 
     /// A request that only one kind of mount knows.
-    pub fn service<T: DeserializeOwned>(&self, request: &impl Serialize) -> Result<T> {
+    pub(crate) fn service<T: DeserializeOwned>(&self, request: &impl Serialize) -> Result<T> {
         self.call(&DaemonRequest::Service(Payload::of(request)?))
     }
 
     /// Call it before unmounting. `None` for a released daemon that has lost its runtime directory:
     /// it cannot be reached, and finishes unwatched.
-    pub fn watch_exit(&self) -> Result<Option<ExitWatch>> {
+    pub(crate) fn watch_exit(&self) -> Result<Option<ExitWatch>> {
         if !self.socket.exists() && self.connect().is_err() {
             return Ok(None);
         }
@@ -91,7 +91,7 @@ impl Client {
     }
 
     /// Whether the daemon is in this process's pid namespace, or in one inside it.
-    pub fn can_see_daemon(&self) -> Result<bool> {
+    pub(crate) fn can_see_daemon(&self) -> Result<bool> {
         Ok(crate::os::sys::peer_of(&self.connect()?)?.pid != 0)
     }
 

@@ -35,7 +35,7 @@ const WAIT_STATUS_FIELD: usize = 52;
 const EXITING: u64 = 4;
 
 /// The daemon's hold on its keeper. Dropping it ends the keeper.
-pub struct Keeper {
+pub(crate) struct Keeper {
     pub(super) mirror: Mirror,
     pid: Mutex<Option<Pid>>,
     /// In an upgrade, the old binary's keeper. It brings that back, should this one fail to take over.
@@ -45,7 +45,7 @@ pub struct Keeper {
 impl Keeper {
     /// Call it before any thread exists, and while this process is small: the keeper holds a copy
     /// of its memory. The keeper does nothing unless the mirror has been declared usable.
-    pub fn start(mirror: Mirror) -> Result<Self> {
+    pub(crate) fn start(mirror: Mirror) -> Result<Self> {
         let daemon = Pid::this();
         mirror.set(Word::Serving, 0);
         let pid = sys::fork_sharing_descriptors(|| keep(daemon, &mirror)).context(|| "cannot start the keeper")?;

@@ -80,7 +80,7 @@ impl Payload {
 
 /// What `everfs status` says of a live mount. `Details` is what its kind adds.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct DaemonStatus<Details> {
+pub(crate) struct DaemonStatus<Details> {
     pub mode: Mode,
     pub mounted: bool,
     #[serde(flatten, with = "json::mountpoint")]
@@ -107,7 +107,7 @@ pub struct DaemonStatus<Details> {
 
 /// The new binary's answer to an upgrade.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Upgraded {
+pub(crate) struct Upgraded {
     pub upgrades: u64,
     pub pid: u32,
     pub version: String,

@@ -35,18 +35,18 @@ pub(super) struct DaemonParts {
     pub in_flight: InFlight,
 }
 
-pub struct Daemon {
+pub(crate) struct Daemon {
     pub(super) running: Arc<Running>,
     events: Receiver<DaemonEvent>,
 }
 
-pub fn handled_signals() -> SigSet {
+pub(crate) fn handled_signals() -> SigSet {
     SigSet::from_iter([Signal::SIGUSR2, Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP])
 }
 
 /// Readies this process to be a daemon. Signals are left to the daemon's own thread: threads
 /// inherit that, and so does the next binary.
-pub fn prepare_process() -> Result<()> {
+pub(crate) fn prepare_process() -> Result<()> {
     sys::limit_kept_memory();
     let mut blocked = handled_signals();
     // A file size limit should fail one write, not end the daemon.
@@ -66,7 +66,12 @@ fn forward_signals(events: &Sender<DaemonEvent>) {
 
 impl Daemon {
     /// Mounts `service` and starts serving it. Call [`prepare_process`] before any thread exists.
-    pub fn mount(keeper: Keeper, service: Arc<dyn Service>, mountpoint: &Path, options: MountOptions) -> Result<Self> {
+    pub(crate) fn mount(
+        keeper: Keeper,
+        service: Arc<dyn Service>,
+        mountpoint: &Path,
+        options: MountOptions,
+    ) -> Result<Self> {
         let socket = socket::socket_path(mountpoint)?;
         let listener = socket::listen(&socket)?;
         socket::write_pid_file(&socket)?;
@@ -133,7 +138,7 @@ impl Daemon {
     }
 
     /// Serves until the mount is gone. The caller should then exit, which releases waiting clients.
-    pub fn run(self) -> Result<()> {
+    pub(crate) fn run(self) -> Result<()> {
         for event in &self.events {
             match event {
                 DaemonEvent::Upgrade { binary, client } => self.upgrade(binary, client),

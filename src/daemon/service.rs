@@ -61,7 +61,7 @@ pub trait Service: Send + Sync {
 }
 
 /// The two ways in which a service carries on in a new process.
-pub trait Resumable: Service + Sized + 'static {
+pub(crate) trait Resumable: Service + Sized + 'static {
     const MODE: Mode;
 
     /// After a hot upgrade, from what [`Service::save`] returned.

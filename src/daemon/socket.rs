@@ -20,7 +20,7 @@ use crate::{Context, Error, Result, fuse, text};
 const MAX_LOG: u64 = 1 << 20;
 
 /// The socket for a mount at `mountpoint`. Its log and pid file lie beside it.
-pub fn socket_path(mountpoint: &Path) -> Result<PathBuf> {
+pub(crate) fn socket_path(mountpoint: &Path) -> Result<PathBuf> {
     let dir = runtime_dir()?;
     let mounts = fuse::mounts()?;
     let mut hash = blake3::hash(mountpoint.as_os_str().as_bytes());
@@ -67,7 +67,7 @@ pub(super) fn write_pid_file(socket: &Path) -> Result<()> {
     std::fs::write(&path, format!("{}\n", std::process::id())).cannot("write", &path)
 }
 
-pub fn open_log(socket: &Path) -> Result<File> {
+pub(crate) fn open_log(socket: &Path) -> Result<File> {
     let path = socket.with_extension("log");
     if path.metadata().is_ok_and(|log| log.len() > MAX_LOG) {
         std::fs::rename(&path, path.with_extension("old.log")).cannot("rotate", &path)?;
@@ -76,7 +76,7 @@ pub fn open_log(socket: &Path) -> Result<File> {
 }
 
 /// From now on, all that this process writes to its standard streams goes to `log`.
-pub fn log_to(log: &File) -> Result<()> {
+pub(crate) fn log_to(log: &File) -> Result<()> {
     rustix::stdio::dup2_stdout(log)?;
     Ok(rustix::stdio::dup2_stderr(log)?)
 }

@@ -16,11 +16,11 @@ use crate::os::handover::KeptFd;
 use crate::{Error, Result, text};
 
 /// The hidden subcommand that asks a binary whether it can take the state on its standard input.
-pub const CHECK_COMMAND: &str = "check-upgrade";
+pub(crate) const CHECK_COMMAND: &str = "check-upgrade";
 /// What that subcommand prints if it can.
 pub(super) const ACCEPTED: &str = "everfs can take this state";
 /// With this on standard error, it promises to end the keeper that `EVERFS_KEEPER` names.
-pub const ENDS_KEEPER: &str = "everfs will end the old keeper";
+pub(crate) const ENDS_KEEPER: &str = "everfs will end the old keeper";
 
 const MAGIC: &[u8; 8] = b"everfsUP";
 /// Covers [`UpgradeState`] and the state of every service. Raise it when any of them changes.

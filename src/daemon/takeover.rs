@@ -23,7 +23,7 @@ use crate::shell::{Attempt, Stale, Subject};
 use crate::{Context, Error, Result};
 
 /// A mount that was left to this process.
-pub enum Inherited {
+pub(crate) enum Inherited {
     Upgrade { device: OwnedFd, state: File },
     Restart(Mirror),
 }
@@ -43,7 +43,7 @@ fn take_descriptor(variable: &str, text: &OsStr) -> Result<OwnedFd> {
 impl Inherited {
     /// `None` on an ordinary start. The environment wins over the flags, because an upgrade or a
     /// restart repeats the first command line.
-    pub fn find(fd_flag: Option<RawFd>, state_flag: Option<&Path>) -> Result<Option<Self>> {
+    pub(crate) fn find(fd_flag: Option<RawFd>, state_flag: Option<&Path>) -> Result<Option<Self>> {
         if let Some(text) = std::env::var_os(MIRROR_VARIABLE) {
             return Ok(Some(Self::Restart(Mirror::open(take_descriptor(MIRROR_VARIABLE, &text)?.into())?)));
         }
@@ -63,7 +63,7 @@ impl Inherited {
     }
 
     /// Starts a keeper, and carries on serving. No thread may exist before this call.
-    pub fn resume<S: Resumable>(self) -> Result<Daemon> {
+    pub(crate) fn resume<S: Resumable>(self) -> Result<Daemon> {
         match self {
             Self::Upgrade { device, state } => after_upgrade::<S>(device, state),
             Self::Restart(mirror) => after_death::<S>(&mirror).context(|| "cannot carry on after the daemon's death"),

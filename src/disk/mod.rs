@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use reserve::Reserve;
+pub(crate) use reserve::Reserve;
 
 use crate::{Context, Error, Result, text};
 
@@ -140,12 +140,12 @@ impl Disk {
 }
 
 /// Where the next content of `path` is written, before it takes that name.
-pub fn draft_of(path: &Path) -> PathBuf {
+pub(crate) fn draft_of(path: &Path) -> PathBuf {
     path.with_extension("new")
 }
 
 /// Reads what [`Disk::write_cell`] wrote.
-pub fn read_cell<T: DeserializeOwned>(path: &Path) -> Result<T> {
+pub(crate) fn read_cell<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let bytes = std::fs::read(path).cannot("read", path).map_err(Error::damaged)?;
     let intact = bytes.chunks_exact(SECTOR).find(|sector| sector[..4] == crc32fast::hash(&sector[4..]).to_le_bytes());
     let value = intact.and_then(|sector| postcard::from_bytes(&sector[4..]).ok());

@@ -28,7 +28,7 @@ use crate::time::Time;
 /// How long the answer to a refused write waits for the kernel to drop its bytes.
 const RETRACTION: Duration = Duration::from_millis(250);
 
-pub struct Adapter {
+pub(crate) struct Adapter {
     pub shell: Arc<dyn Shell>,
     pub pacer: Arc<Pacer>,
     pub invalidations: Invalidations,

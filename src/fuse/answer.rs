@@ -24,14 +24,14 @@ fn shorter_ttl(attrs: &Attrs) -> Duration {
     attrs.attr_ttl.min(attrs.entry_ttl)
 }
 
-pub fn entry(reply: ReplyEntry, result: FsResult<Attrs>) {
+pub(crate) fn entry(reply: ReplyEntry, result: FsResult<Attrs>) {
     match result {
         Ok(attrs) => reply.entry_with_ttls(&attrs.attr_ttl, &attrs.entry_ttl, &file_attr(&attrs), generation(&attrs)),
         Err(error) => reply.error(errno(error)),
     }
 }
 
-pub fn created(reply: ReplyCreate, result: FsResult<Attrs>) {
+pub(crate) fn created(reply: ReplyCreate, result: FsResult<Attrs>) {
     match result {
         Ok(attrs) => {
             let ttl = shorter_ttl(&attrs);
@@ -41,35 +41,35 @@ pub fn created(reply: ReplyCreate, result: FsResult<Attrs>) {
     }
 }
 
-pub fn opened(reply: ReplyOpen, result: FsResult<()>) {
+pub(crate) fn opened(reply: ReplyOpen, result: FsResult<()>) {
     match result {
         Ok(()) => reply.opened(NO_HANDLE, FopenFlags::FOPEN_KEEP_CACHE),
         Err(error) => reply.error(errno(error)),
     }
 }
 
-pub fn attrs(reply: ReplyAttr, result: FsResult<Attrs>) {
+pub(crate) fn attrs(reply: ReplyAttr, result: FsResult<Attrs>) {
     match result {
         Ok(attrs) => reply.attr(&attrs.attr_ttl, &file_attr(&attrs)),
         Err(error) => reply.error(errno(error)),
     }
 }
 
-pub fn empty(reply: ReplyEmpty, result: FsResult<()>) {
+pub(crate) fn empty(reply: ReplyEmpty, result: FsResult<()>) {
     match result {
         Ok(()) => reply.ok(),
         Err(error) => reply.error(errno(error)),
     }
 }
 
-pub fn data(reply: ReplyData, result: FsResult<Vec<u8>>) {
+pub(crate) fn data(reply: ReplyData, result: FsResult<Vec<u8>>) {
     match result {
         Ok(data) => reply.data(&data),
         Err(error) => reply.error(errno(error)),
     }
 }
 
-pub fn written(reply: ReplyWrite, result: FsResult<usize>) {
+pub(crate) fn written(reply: ReplyWrite, result: FsResult<usize>) {
     match result {
         Ok(written) => reply.written(written as u32),
         Err(error) => reply.error(errno(error)),
@@ -77,7 +77,7 @@ pub fn written(reply: ReplyWrite, result: FsResult<usize>) {
 }
 
 /// `room` is the size of the caller's buffer, or 0 if it only asks how large that has to be.
-pub fn xattr(reply: ReplyXattr, room: u32, result: FsResult<Vec<u8>>) {
+pub(crate) fn xattr(reply: ReplyXattr, room: u32, result: FsResult<Vec<u8>>) {
     match result {
         Ok(data) if room == 0 => reply.size(data.len() as u32),
         Ok(data) if data.len() > room as usize => reply.error(Errno::ERANGE),
@@ -86,7 +86,7 @@ pub fn xattr(reply: ReplyXattr, room: u32, result: FsResult<Vec<u8>>) {
     }
 }
 
-pub fn offset(reply: ReplyLseek, result: FsResult<Option<u64>>) {
+pub(crate) fn offset(reply: ReplyLseek, result: FsResult<Option<u64>>) {
     match result {
         Ok(Some(found)) => reply.offset(found as i64),
         Ok(None) => reply.error(Errno::ENXIO),
@@ -94,7 +94,7 @@ pub fn offset(reply: ReplyLseek, result: FsResult<Option<u64>>) {
     }
 }
 
-pub fn space(reply: ReplyStatfs, result: FsResult<Space>) {
+pub(crate) fn space(reply: ReplyStatfs, result: FsResult<Space>) {
     match result {
         Ok(space) => reply.statfs(
             space.blocks,
@@ -111,7 +111,7 @@ pub fn space(reply: ReplyStatfs, result: FsResult<Space>) {
 }
 
 /// Adds an entry to a listing that has yet to be sent. Returns whether there was room for it.
-pub fn add_to_listing(reply: &mut ReplyDirectoryPlus, entry: &DirEntry<'_>) -> bool {
+pub(crate) fn add_to_listing(reply: &mut ReplyDirectoryPlus, entry: &DirEntry<'_>) -> bool {
     let attrs = &entry.attrs;
     let name = OsStr::from_bytes(entry.name);
     let ttl = shorter_ttl(attrs);

@@ -10,7 +10,7 @@ use crate::shell::{
     Allocate, Attrs, Caller, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetTime, Slot, XattrMode,
 };
 
-pub fn errno(error: FsError) -> Errno {
+pub(crate) fn errno(error: FsError) -> Errno {
     use rustix::io::Errno as Os;
     let os = match error {
         FsError::NotFound => Os::NOENT,
@@ -39,33 +39,33 @@ pub fn errno(error: FsError) -> Errno {
     Errno::from_i32(os.raw_os_error())
 }
 
-pub fn caller(request: &Request) -> Caller {
+pub(crate) fn caller(request: &Request) -> Caller {
     Caller { pid: request.pid(), uid: request.uid().unwrap_or(u32::MAX), gid: request.gid().unwrap_or(u32::MAX) }
 }
 
-pub fn node(ino: INodeNo) -> NodeId {
+pub(crate) fn node(ino: INodeNo) -> NodeId {
     NodeId(ino.0)
 }
 
-pub fn slot(parent: INodeNo, name: &OsStr) -> Slot<'_> {
+pub(crate) fn slot(parent: INodeNo, name: &OsStr) -> Slot<'_> {
     Slot { parent: node(parent), name: name.as_bytes() }
 }
 
-pub fn open_flags(flags: OpenFlags) -> OFlags {
+pub(crate) fn open_flags(flags: OpenFlags) -> OFlags {
     OFlags::from_bits_retain(flags.0 as u32)
 }
 
 /// A mode without its file type.
-pub fn permissions(mode: u32) -> u32 {
+pub(crate) fn permissions(mode: u32) -> u32 {
     mode & 0o7777
 }
 
-pub fn new_mode(mode: u32, umask: u32) -> NewMode {
+pub(crate) fn new_mode(mode: u32, umask: u32) -> NewMode {
     NewMode { mode: permissions(mode), umask }
 }
 
 /// What `mknod` makes of the file type in `mode`.
-pub fn kind_to_create(mode: u32) -> Kind {
+pub(crate) fn kind_to_create(mode: u32) -> Kind {
     use rustix::fs::FileType as Os;
     match Os::from_raw_mode(mode) {
         Os::Fifo => Kind::Fifo,
@@ -88,7 +88,7 @@ fn file_type(kind: Kind) -> FileType {
     }
 }
 
-pub fn file_attr(attrs: &Attrs) -> FileAttr {
+pub(crate) fn file_attr(attrs: &Attrs) -> FileAttr {
     FileAttr {
         ino: INodeNo(attrs.node.0),
         size: attrs.size,
@@ -108,14 +108,14 @@ pub fn file_attr(attrs: &Attrs) -> FileAttr {
     }
 }
 
-pub fn set_time(time: TimeOrNow) -> SetTime {
+pub(crate) fn set_time(time: TimeOrNow) -> SetTime {
     match time {
         TimeOrNow::Now => SetTime::Now,
         TimeOrNow::SpecificTime(time) => SetTime::At(time.into()),
     }
 }
 
-pub fn rename_mode(flags: RenameFlags) -> RenameMode {
+pub(crate) fn rename_mode(flags: RenameFlags) -> RenameMode {
     let replace = !flags.contains(RenameFlags::RENAME_NOREPLACE);
     if flags.contains(RenameFlags::RENAME_EXCHANGE) {
         RenameMode::Exchange
@@ -128,7 +128,7 @@ pub fn rename_mode(flags: RenameFlags) -> RenameMode {
     }
 }
 
-pub fn xattr_mode(flags: i32) -> FsResult<XattrMode> {
+pub(crate) fn xattr_mode(flags: i32) -> FsResult<XattrMode> {
     const XATTR_CREATE: i32 = 1;
     const XATTR_REPLACE: i32 = 2;
     match flags {
@@ -140,17 +140,17 @@ pub fn xattr_mode(flags: i32) -> FsResult<XattrMode> {
 }
 
 /// The names as `listxattr` returns them, each followed by a zero byte.
-pub fn xattr_list(names: Vec<Vec<u8>>) -> Vec<u8> {
+pub(crate) fn xattr_list(names: Vec<Vec<u8>>) -> Vec<u8> {
     names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect()
 }
 
 /// The kernel deals with every other kind of seek itself.
-pub fn seek(whence: i32) -> Seek {
+pub(crate) fn seek(whence: i32) -> Seek {
     const SEEK_DATA: i32 = 3;
     if whence == SEEK_DATA { Seek::Data } else { Seek::Hole }
 }
 
-pub fn allocate(mode: i32) -> FsResult<Allocate> {
+pub(crate) fn allocate(mode: i32) -> FsResult<Allocate> {
     let flags = FallocateFlags::from_bits_retain(mode as u32);
     let keep_size = flags.contains(FallocateFlags::KEEP_SIZE);
     match flags.difference(FallocateFlags::KEEP_SIZE) {

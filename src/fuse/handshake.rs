@@ -13,7 +13,7 @@ use crate::{Context, Error, Result};
 
 /// What the kernel and the first daemon agreed on.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Handshake {
+pub(crate) struct Handshake {
     request: Vec<u8>,
     reply: Vec<u8>,
     acls: bool,
@@ -21,7 +21,7 @@ pub struct Handshake {
 
 impl Handshake {
     /// Answers the kernel's INIT on a device that was just mounted.
-    pub fn with_kernel(device: &OwnedFd, acls: bool) -> Result<Self> {
+    pub(crate) fn with_kernel(device: &OwnedFd, acls: bool) -> Result<Self> {
         let mut request = vec![0; 1 << 16];
         let length = rustix::io::read(device, &mut request).context(|| "the kernel sent no FUSE greeting")?;
         request.truncate(length);
@@ -31,7 +31,7 @@ impl Handshake {
     }
 
     /// Checks that this binary would have agreed on the same.
-    pub fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         if self.negotiator().reply_to(&self.request)? != self.reply {
             return Err(Error::new("it needs other FUSE capabilities than this mount has"));
         }

@@ -40,7 +40,7 @@ struct Unanswered {
     restarts: u64,
 }
 
-pub struct InFlight {
+pub(crate) struct InFlight {
     mirror: Mirror,
     workers: AtomicUsize,
     /// What earlier daemons had begun, by request.
@@ -52,12 +52,12 @@ thread_local! {
 }
 
 impl InFlight {
-    pub fn new(mirror: &Mirror) -> Self {
+    pub(crate) fn new(mirror: &Mirror) -> Self {
         Self { mirror: mirror.clone(), workers: AtomicUsize::new(0), unanswered: FxHashMap::default() }
     }
 
     /// Takes over from a daemon that has died. Also returns the changes that it was in the middle of.
-    pub fn recover(mirror: &Mirror) -> Result<(Self, Vec<Attempt>)> {
+    pub(crate) fn recover(mirror: &Mirror) -> Result<(Self, Vec<Attempt>)> {
         let restarts = mirror.get(Word::Restarts);
         let mut this = Self::new(mirror);
         for (request, earlier) in mirror.table::<Unanswered>(MirrorTable::Unanswered)? {
@@ -84,7 +84,7 @@ impl InFlight {
 
     /// Has the kernel send again what the dead daemon left unanswered. Where it is too old for
     /// that, those requests fail with EIO. Returns whether they are sent again.
-    pub fn release_callers(&self, device: &OwnedFd) -> bool {
+    pub(crate) fn release_callers(&self, device: &OwnedFd) -> bool {
         let resent = write_header(device, NOTIFY_RESEND, 0).is_ok();
         let noted = (0..WORKER_WORDS).map(|worker| self.mirror.get(Word::Worker(worker))).filter(|&id| id != 0);
         if !resent {

@@ -12,9 +12,9 @@ mod once;
 mod pacer;
 mod session;
 
-pub use handshake::Handshake;
-pub use in_flight::InFlight;
-pub use mount::{MountOptions, mount, unmount};
-pub use session::Session;
+pub(crate) use handshake::Handshake;
+pub(crate) use in_flight::InFlight;
+pub(crate) use mount::{MountOptions, mount, unmount};
+pub(crate) use session::Session;
 
-pub use crate::os::mount_table::mounts;
+pub(crate) use crate::os::mount_table::mounts;

@@ -21,7 +21,7 @@ use crate::{Context, Error, Result, text};
 const DEVICE: &str = "/dev/fuse";
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct MountOptions {
+pub(crate) struct MountOptions {
     pub allow_other: bool,
     pub read_only: bool,
     pub suid: bool,
@@ -30,7 +30,7 @@ pub struct MountOptions {
 
 impl MountOptions {
     /// Fails at once where mounting is sure to, before any slow preparation.
-    pub fn check(self) -> Result<()> {
+    pub(crate) fn check(self) -> Result<()> {
         if !Path::new(DEVICE).exists() {
             return Err(Error::new("/dev/fuse is missing, so nothing can be mounted")
                 .hint("run `modprobe fuse`; a container needs `--device /dev/fuse --cap-add SYS_ADMIN`"));
@@ -64,7 +64,7 @@ fn is_root() -> bool {
 }
 
 /// Mounts at `mountpoint` and returns the device. `source` is shown in the mount table.
-pub fn mount(source: &Path, mountpoint: &Path, options: MountOptions) -> Result<OwnedFd> {
+pub(crate) fn mount(source: &Path, mountpoint: &Path, options: MountOptions) -> Result<OwnedFd> {
     if is_root() { mount_as_root(source, mountpoint, options) } else { mount_as_user(source, mountpoint, options) }
 }
 
@@ -146,7 +146,7 @@ fn run_fusermount(fusermount: &mut Command) -> Result<()> {
 }
 
 /// With `lazy`, the mount leaves the directory at once and ends when its last user lets go.
-pub fn unmount(mountpoint: &Path, lazy: bool) -> Result<()> {
+pub(crate) fn unmount(mountpoint: &Path, lazy: bool) -> Result<()> {
     let unmounted = if is_root() {
         let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
         rustix::mount::unmount(mountpoint, flags).map_err(Error::from)

@@ -71,7 +71,7 @@ impl Roster {
     }
 }
 
-pub struct Pacer {
+pub(crate) struct Pacer {
     device: Arc<OwnedFd>,
     workers: usize,
     cores: usize,
@@ -81,29 +81,29 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    pub fn new(device: Arc<OwnedFd>) -> Self {
+    pub(crate) fn new(device: Arc<OwnedFd>) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let workers = cores.clamp(4, 12);
         let roster = Mutex::new(Roster { listening: workers, fresh: workers, ..Roster::default() });
         Self { device, workers, cores, roster, wake: Condvar::new(), all_parked: Condvar::new() }
     }
 
-    pub fn workers(&self) -> usize {
+    pub(crate) fn workers(&self) -> usize {
         self.workers
     }
 
     /// How many requests of each kind this process has served.
-    pub fn requests(&self) -> BTreeMap<&'static str, u64> {
+    pub(crate) fn requests(&self) -> BTreeMap<&'static str, u64> {
         self.roster.lock().requests.clone()
     }
 
     /// Runs a handler, and returns when this worker should read the device again.
-    pub fn serve(self: &Arc<Self>, name: &'static str, handler: impl FnOnce()) {
+    pub(crate) fn serve(self: &Arc<Self>, name: &'static str, handler: impl FnOnce()) {
         self.run(name, Pace::Quick, handler);
     }
 
     /// As [`Self::serve`], for a handler that is known to wait for the disk.
-    pub fn serve_slow(self: &Arc<Self>, name: &'static str, handler: impl FnOnce()) {
+    pub(crate) fn serve_slow(self: &Arc<Self>, name: &'static str, handler: impl FnOnce()) {
         self.run(name, Pace::Slow, handler);
     }
 
@@ -159,7 +159,7 @@ impl Pacer {
     }
 
     /// Polls for the next request, for as long as the last reply is recent.
-    pub fn linger(&self) {
+    pub(crate) fn linger(&self) {
         let Some(last_reply) = self.roster.lock().last_reply else { return };
         if self.cores == 1 {
             // Polling would only keep the next request from being made.
@@ -208,25 +208,25 @@ impl Pacer {
     }
 
     /// From now on each worker parks after its next request.
-    pub fn start_draining(&self) {
+    pub(crate) fn start_draining(&self) {
         self.roster.lock().draining = true;
     }
 
     /// Whether a worker still has to be sent a request before it can park.
-    pub fn needs_nudge(&self) -> bool {
+    pub(crate) fn needs_nudge(&self) -> bool {
         let roster = self.roster.lock();
         roster.draining && roster.listening > 0
     }
 
     /// Waits until no worker holds a request or can take one.
-    pub fn wait_drained(&self, timeout: Duration) -> bool {
+    pub(crate) fn wait_drained(&self, timeout: Duration) -> bool {
         let mut roster = self.roster.lock();
         self.all_parked.wait_while_for(&mut roster, |roster| roster.parked < self.workers, timeout);
         roster.parked == self.workers
     }
 
     /// Sends every parked worker back to the device.
-    pub fn release(&self) {
+    pub(crate) fn release(&self) {
         let mut roster = self.roster.lock();
         roster.draining = false;
         roster.summoned = roster.parked;

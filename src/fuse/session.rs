@@ -21,7 +21,7 @@ use crate::{Error, Result};
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct Session {
+pub(crate) struct Session {
     device: Arc<OwnedFd>,
     pacer: Arc<Pacer>,
     invalidations: Invalidations,
@@ -31,7 +31,7 @@ pub struct Session {
 
 impl Session {
     /// Starts serving. `on_unmount` runs once the mount is gone and the last request is answered.
-    pub fn start(
+    pub(crate) fn start(
         device: OwnedFd,
         handshake: &Handshake,
         shell: Arc<dyn Shell>,
@@ -78,16 +78,16 @@ impl Session {
         Ok(())
     }
 
-    pub fn device(&self) -> BorrowedFd<'_> {
+    pub(crate) fn device(&self) -> BorrowedFd<'_> {
         self.device.as_fd()
     }
 
-    pub fn requests(&self) -> BTreeMap<&'static str, u64> {
+    pub(crate) fn requests(&self) -> BTreeMap<&'static str, u64> {
         self.pacer.requests()
     }
 
     /// Runs `work` while no request is being served. New ones wait in the kernel.
-    pub fn drained<T>(&self, mountpoint: PathBuf, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub(crate) fn drained<T>(&self, mountpoint: PathBuf, work: impl FnOnce() -> Result<T>) -> Result<T> {
         self.invalidations.wait();
         let _notifying = self.notifying.lock();
         let result = self.park_workers(mountpoint).and_then(|()| work());

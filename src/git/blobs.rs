@@ -69,7 +69,7 @@ impl SmallBlobs {
     }
 }
 
-pub struct Blobs {
+pub(crate) struct Blobs {
     /// How many bytes the small blobs may take.
     budget: u64,
     small: Mutex<SmallBlobs>,
@@ -90,7 +90,7 @@ fn nameless_file() -> Result<File> {
 }
 
 impl Blobs {
-    pub fn new(budget: u64) -> Self {
+    pub(crate) fn new(budget: u64) -> Self {
         let small = Mutex::new(SmallBlobs { blobs: LruCache::unbounded(), bytes: 0 });
         Self {
             budget,
@@ -101,12 +101,19 @@ impl Blobs {
         }
     }
 
-    pub fn large_inflated(&self) -> u64 {
+    pub(crate) fn large_inflated(&self) -> u64 {
         self.large_inflated.load(Ordering::Relaxed)
     }
 
     /// `length` is the size of the whole blob.
-    pub fn read(&self, objects: &Objects, id: ObjectId, length: u64, offset: u64, size: u32) -> FsResult<Vec<u8>> {
+    pub(crate) fn read(
+        &self,
+        objects: &Objects,
+        id: ObjectId,
+        length: u64,
+        offset: u64,
+        size: u32,
+    ) -> FsResult<Vec<u8>> {
         let largest_small = (self.budget / 16).clamp(1 << 20, 16 << 20);
         if length <= largest_small {
             let blob = self.small(objects, id)?;
@@ -162,7 +169,7 @@ impl Blobs {
     }
 
     /// Gives back the disk space of large blobs that are no longer being read.
-    pub fn trim(&self) {
+    pub(crate) fn trim(&self) {
         let mut large = self.large.lock();
         while let Some((_, oldest)) = large.peek_lru() {
             let bytes = large.iter().map(|(_, blob)| blob.size).fold(0, u64::saturating_add);

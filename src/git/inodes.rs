@@ -11,7 +11,7 @@ const CLASS_SHIFT: u32 = 60;
 
 /// The top four bits of an inode number.
 #[derive(Clone, Copy)]
-pub enum InodeClass {
+pub(crate) enum InodeClass {
     Blob = 0,
     Tree = 1,
     Commit = 2,
@@ -23,32 +23,32 @@ pub enum InodeClass {
 
 impl InodeClass {
     /// The top four of `bits` are lost.
-    pub const fn node(self, bits: u64) -> NodeId {
+    pub(crate) const fn node(self, bits: u64) -> NodeId {
         let class = (self as u64) << CLASS_SHIFT;
         let rest = bits & ((1 << CLASS_SHIFT) - 1);
         NodeId(class | rest)
     }
 
     /// The number that an object has wherever it appears: the low bits of its id.
-    pub fn node_of_object(self, id: ObjectId) -> NodeId {
+    pub(crate) fn node_of_object(self, id: ObjectId) -> NodeId {
         let low_bits = id.as_slice().last_chunk().map_or(0, |last| u64::from_be_bytes(*last));
         self.node(low_bits)
     }
 }
 
 /// The directory that holds the commits.
-pub const COMMITS: NodeId = InodeClass::Synthetic.node(1);
+pub(crate) const COMMITS: NodeId = InodeClass::Synthetic.node(1);
 /// The file `.upgrade`.
-pub const UPGRADE: NodeId = InodeClass::Synthetic.node(2);
+pub(crate) const UPGRADE: NodeId = InodeClass::Synthetic.node(2);
 
 /// Whether this is a commit's directory or lies in one.
-pub fn is_in_commit(node: NodeId) -> bool {
+pub(crate) fn is_in_commit(node: NodeId) -> bool {
     node != NodeId::ROOT && node < InodeClass::Synthetic.node(0)
 }
 
 /// Stands in a listing for a name that cannot be served. The kernel may not cache it, so it looks
 /// the name up when it is used and gets the error then, while the other names stay usable.
-pub fn unservable(slot: Slot<'_>, kind: Kind) -> Attrs {
+pub(crate) fn unservable(slot: Slot<'_>, kind: Kind) -> Attrs {
     let node = InodeClass::Synthetic.node(digest(&[b"unservable", &slot.parent.0.to_le_bytes(), slot.name]));
     Attrs::plain(node, kind, 0, 0, Time::default(), Duration::ZERO)
 }

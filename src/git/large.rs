@@ -70,7 +70,7 @@ fn find(objects: &Objects, id: ObjectId) -> Option<BufReader<Inflated>> {
 }
 
 /// Returns `false`, with nothing written, when the blob is stored only as a delta or was not found.
-pub fn stream(objects: &Objects, id: ObjectId, size: u64, to: &mut File) -> io::Result<bool> {
+pub(crate) fn stream(objects: &Objects, id: ObjectId, size: u64, to: &mut File) -> io::Result<bool> {
     let Some(mut content) = find(objects, id) else { return Ok(false) };
     let mut written = 0;
     // Reading to the very end makes zlib check its checksum before a byte is served.

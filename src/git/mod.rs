@@ -15,14 +15,14 @@ mod tree;
 mod upgrade_file;
 mod watcher;
 
-pub use gix::ObjectId;
-pub use inodes::unservable;
-pub use objects::Objects;
-pub use program::{output_of, succeeds};
-pub use repository::Repository;
-pub use service::{GitMount, GitOptions, GitStatus};
-pub use snapshots::{Settings, Snapshots};
-pub use tree::EntryKind;
+pub(crate) use gix::ObjectId;
+pub(crate) use inodes::unservable;
+pub(crate) use objects::Objects;
+pub(crate) use program::{output_of, succeeds};
+pub(crate) use repository::Repository;
+pub(crate) use service::{GitMount, GitOptions, GitStatus};
+pub(crate) use snapshots::{Settings, Snapshots};
+pub(crate) use tree::EntryKind;
 
 /// A full id in the format of `hash`.
 fn parse_id(hex: &[u8], hash: gix::hash::Kind) -> Option<ObjectId> {
@@ -42,11 +42,11 @@ pub(crate) mod id_bytes {
 
     use super::ObjectId;
 
-    pub fn serialize<S: Serializer>(id: &ObjectId, to: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(id: &ObjectId, to: S) -> Result<S::Ok, S::Error> {
         to.serialize_bytes(id.as_slice())
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<ObjectId, D::Error> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<ObjectId, D::Error> {
         let bytes = serde_bytes::deserialize::<Vec<u8>, D>(from)?;
         let id = gix::oid::try_from_bytes(&bytes).map_err(|_| D::Error::custom("not an object id"))?;
         Ok(id.to_owned())

@@ -50,7 +50,7 @@ impl Meaning {
 
 /// A name that the kernel has been told of.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct TopName {
+pub(crate) struct TopName {
     pub(super) parent: NodeId,
     name: Vec<u8>,
     pub(super) meaning: Meaning,
@@ -73,7 +73,7 @@ pub(super) enum Reread {
     IfChangeNoticed,
 }
 
-pub struct GitShell {
+pub(crate) struct GitShell {
     pub snapshots: Snapshots,
     pub refs: Refs,
     pub upgrade: Option<UpgradeFile>,
@@ -85,7 +85,7 @@ pub struct GitShell {
 }
 
 impl GitShell {
-    pub fn new(snapshots: Snapshots, refs: Refs, upgrade: Option<UpgradeFile>, ref_ttl: Duration) -> Self {
+    pub(crate) fn new(snapshots: Snapshots, refs: Refs, upgrade: Option<UpgradeFile>, ref_ttl: Duration) -> Self {
         let root = TopName { parent: NodeId::ROOT, name: Vec::new(), meaning: Meaning::Root, references: u64::MAX };
         Self {
             snapshots,
@@ -100,7 +100,7 @@ impl GitShell {
     }
 
     /// Tells the kernel about every name that it may hold and that has changed.
-    pub fn refresh(&self) {
+    pub(crate) fn refresh(&self) {
         for listing in self.listings.lock().values_mut() {
             listing.read_at = None;
         }

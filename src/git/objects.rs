@@ -36,7 +36,7 @@ struct LentReader {
     store: Arc<Store>,
 }
 
-pub struct Objects {
+pub(crate) struct Objects {
     pub(super) dir: PathBuf,
     pub(super) hash: gix::hash::Kind,
     readers: Mutex<ReaderPool>,
@@ -52,7 +52,7 @@ fn malformed(kind: Kind, id: ObjectId) -> FsError {
 }
 
 impl Objects {
-    pub fn new(repository: &Repository, tree_cache: usize) -> Self {
+    pub(crate) fn new(repository: &Repository, tree_cache: usize) -> Self {
         let mut trees = LruCache::unbounded();
         // Unlike `new`, this allocates nothing in advance, however large the flag.
         trees.resize(NonZeroUsize::new(tree_cache).unwrap_or(NonZeroUsize::MIN));
@@ -61,7 +61,7 @@ impl Objects {
     }
 
     /// Lets go of every pack, so that those Git has deleted give their space back.
-    pub fn close_packs(&self) {
+    pub(crate) fn close_packs(&self) {
         *self.readers.lock() = ReaderPool::default();
     }
 
@@ -131,11 +131,11 @@ impl Objects {
         self.ask(|reader| reader.try_header(&id)).map_err(|cause| unreadable(id, &cause))
     }
 
-    pub fn is_commit(&self, id: ObjectId) -> FsResult<bool> {
+    pub(crate) fn is_commit(&self, id: ObjectId) -> FsResult<bool> {
         Ok(self.header(id)?.is_some_and(|header| header.kind == Kind::Commit))
     }
 
-    pub fn blob_size(&self, id: ObjectId) -> FsResult<u64> {
+    pub(crate) fn blob_size(&self, id: ObjectId) -> FsResult<u64> {
         let header = self.header(id)?.ok_or_else(|| self.missing(id))?;
         match header.kind {
             Kind::Blob => Ok(header.size),
@@ -161,7 +161,7 @@ impl Objects {
         Ok(buffer)
     }
 
-    pub fn tree(&self, id: ObjectId) -> FsResult<Arc<GitTree>> {
+    pub(crate) fn tree(&self, id: ObjectId) -> FsResult<Arc<GitTree>> {
         // Git knows the empty tree without storing it.
         if id.is_empty_tree() {
             return Ok(Arc::default());
@@ -176,7 +176,7 @@ impl Objects {
     }
 
     /// A commit's tree and committer time. As in Git, a time that makes no sense is zero.
-    pub fn commit(&self, id: ObjectId) -> FsResult<(ObjectId, Time)> {
+    pub(crate) fn commit(&self, id: ObjectId) -> FsResult<(ObjectId, Time)> {
         let data = self.read(id, Kind::Commit)?;
         let tree = self.id_field(&data, b"tree ").ok_or_else(|| malformed(Kind::Commit, id))?;
         let secs = committer_seconds(&data).unwrap_or(0);
@@ -184,7 +184,7 @@ impl Objects {
     }
 
     /// The commit at the end of a chain of tags; `None` when that is a tree or a blob.
-    pub fn peel(&self, mut id: ObjectId) -> FsResult<Option<ObjectId>> {
+    pub(crate) fn peel(&self, mut id: ObjectId) -> FsResult<Option<ObjectId>> {
         for _ in 0..LONGEST_TAG_CHAIN {
             let header = self.header(id)?.ok_or_else(|| self.missing(id))?;
             match header.kind {
@@ -200,7 +200,7 @@ impl Objects {
     }
 
     /// The one commit whose id starts with `hex`.
-    pub fn commit_by_prefix(&self, hex: &[u8]) -> FsResult<Option<ObjectId>> {
+    pub(crate) fn commit_by_prefix(&self, hex: &[u8]) -> FsResult<Option<ObjectId>> {
         let Some(prefix) = self.parse_prefix(hex) else { return Ok(None) };
         let mut candidates = HashSet::new();
         self.ask(|reader| reader.lookup_prefix(prefix, Some(&mut candidates))).map_err(FsError::Failed)?;

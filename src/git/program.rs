@@ -37,7 +37,7 @@ pub(super) fn failure(output: &Output) -> Error {
 }
 
 /// What `git` prints, without the last newline.
-pub fn output_of(git: &mut Command) -> Result<Vec<u8>> {
+pub(crate) fn output_of(git: &mut Command) -> Result<Vec<u8>> {
     let mut output = run(git)?;
     if !output.status.success() {
         return Err(failure(&output));
@@ -47,7 +47,7 @@ pub fn output_of(git: &mut Command) -> Result<Vec<u8>> {
 }
 
 /// The answer of a `git` command that says no with status 1.
-pub fn succeeds(git: &mut Command) -> Result<bool> {
+pub(crate) fn succeeds(git: &mut Command) -> Result<bool> {
     let output = run(git)?;
     match output.status.code() {
         Some(0) => Ok(true),

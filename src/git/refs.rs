@@ -27,7 +27,7 @@ const MAP_ABOVE: u64 = 32 << 10;
 
 /// A reftable repository's refs, as the `git` program last gave them.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Listed {
+pub(crate) struct Listed {
     /// The names of the tables that were read. Every change adds one.
     tables: Vec<u8>,
     /// Each full name with its id, in hex.
@@ -61,7 +61,7 @@ struct StoredRef {
     hex_id: Vec<u8>,
 }
 
-pub struct Refs {
+pub(crate) struct Refs {
     pub repository: Repository,
     packed: Mutex<Option<PackedRefs>>,
     pub listed: Mutex<Listed>,
@@ -85,13 +85,13 @@ fn is_valid(name: &[u8]) -> bool {
 }
 
 impl Refs {
-    pub fn new(repository: Repository, listed: Listed) -> Self {
+    pub(crate) fn new(repository: Repository, listed: Listed) -> Self {
         Self { repository, packed: Mutex::default(), listed: Mutex::new(listed) }
     }
 
     /// Asks `git` for a reftable repository's refs, if they changed, and returns whether they did.
     /// Never called for a request.
-    pub fn reload(&self) -> Result<bool> {
+    pub(crate) fn reload(&self) -> Result<bool> {
         if !self.repository.reftable {
             return Ok(false);
         }
@@ -205,7 +205,7 @@ impl Refs {
     }
 
     /// What the full name `name` leads to, through symbolic refs.
-    pub fn find(&self, name: &[u8]) -> FsResult<Option<ObjectId>> {
+    pub(crate) fn find(&self, name: &[u8]) -> FsResult<Option<ObjectId>> {
         let mut name = name.to_vec();
         for _ in 0..=MAX_SYMBOLIC_DEPTH {
             if !is_valid(&name) {
@@ -225,7 +225,7 @@ impl Refs {
     }
 
     /// Up to about `limit` names of refs below `dir`, relative to it.
-    pub fn below(&self, dir: &[u8], limit: usize) -> FsResult<BTreeSet<Vec<u8>>> {
+    pub(crate) fn below(&self, dir: &[u8], limit: usize) -> FsResult<BTreeSet<Vec<u8>>> {
         let prefix = [dir, b"/"].concat();
         let mut names = BTreeSet::new();
         if !self.repository.reftable {

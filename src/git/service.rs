@@ -24,7 +24,7 @@ use crate::{Result, json, text};
 const TRIM_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct GitOptions {
+pub(crate) struct GitOptions {
     pub repository: Repository,
     pub settings: Settings,
     pub ref_ttl: Duration,
@@ -36,7 +36,7 @@ pub struct GitOptions {
 
 /// What a Git mount adds to `everfs status`.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct GitStatus {
+pub(crate) struct GitStatus {
     #[serde(flatten, with = "json::repo")]
     pub repo: PathBuf,
     pub inodes: usize,
@@ -54,7 +54,7 @@ struct SavedGitMount<'a> {
     inotify: Option<KeptFd>,
 }
 
-pub struct GitMount {
+pub(crate) struct GitMount {
     options: GitOptions,
     names: Arc<GitShell>,
     /// Handed on in an upgrade, because closing it takes the kernel longer than all the rest.
@@ -64,7 +64,7 @@ pub struct GitMount {
 }
 
 impl GitMount {
-    pub fn open(options: GitOptions) -> Result<Self> {
+    pub(crate) fn open(options: GitOptions) -> Result<Self> {
         let upgrade = options.upgrade_file.then(UpgradeFile::default);
         let mount = Self::new(options, Listed::default(), upgrade, None);
         mount.names.refs.reload()?;

@@ -22,7 +22,7 @@ use crate::time::Time;
 const LINK_MAX: u64 = 4095;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Settings {
+pub(crate) struct Settings {
     pub attr_ttl: Duration,
     pub entry_ttl: Duration,
     pub tree_cache: usize,
@@ -33,7 +33,7 @@ pub struct Settings {
 
 impl Settings {
     /// How many parsed trees to keep, unless the user says otherwise.
-    pub const TREE_CACHE: usize = 4096;
+    pub(crate) const TREE_CACHE: usize = 4096;
 }
 
 /// A file or directory in a commit that the kernel has been told of.
@@ -50,7 +50,7 @@ struct SnapshotNode {
 
 /// What must survive an upgrade.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Table {
+pub(crate) struct Table {
     nodes: NodeMap<SnapshotNode>,
     /// For each contested inode, the ids that lost. Its winner is never forgotten.
     collisions: BTreeMap<NodeId, Vec<String>>,
@@ -78,7 +78,7 @@ impl Table {
 }
 
 /// A [`Shell`] with no root: [`Snapshots::commit`] leads into it.
-pub struct Snapshots {
+pub(crate) struct Snapshots {
     pub objects: Objects,
     pub(super) blobs: Blobs,
     settings: Settings,
@@ -111,13 +111,13 @@ fn inode_class(kind: EntryKind) -> InodeClass {
 }
 
 impl Snapshots {
-    pub fn new(repository: &Repository, settings: Settings) -> Self {
+    pub(crate) fn new(repository: &Repository, settings: Settings) -> Self {
         let objects = Objects::new(repository, settings.tree_cache);
         Self { objects, blobs: Blobs::new(settings.blob_cache), settings, table: Mutex::default() }
     }
 
     /// The top directory of a commit. It counts as a reference.
-    pub fn commit(&self, id: ObjectId) -> FsResult<Attrs> {
+    pub(crate) fn commit(&self, id: ObjectId) -> FsResult<Attrs> {
         let (tree, time) = self.objects.commit(id)?;
         // A commit has no size, so that field tells apart two whose ids share their low bits and tree.
         let size = digest(&[id.as_slice()]);
@@ -126,7 +126,7 @@ impl Snapshots {
     }
 
     /// Frees the disk space held for large blobs that nobody reads, and for deleted packs.
-    pub fn trim(&self) {
+    pub(crate) fn trim(&self) {
         self.blobs.trim();
         self.objects.close_packs();
     }

@@ -8,7 +8,7 @@ use super::ObjectId;
 const LONGEST_NAME: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum EntryKind {
+pub(crate) enum EntryKind {
     File,
     Executable,
     Symlink,
@@ -35,7 +35,7 @@ impl EntryKind {
     }
 }
 
-pub struct GitTreeEntry {
+pub(crate) struct GitTreeEntry {
     pub name: Box<[u8]>,
     pub kind: EntryKind,
     pub id: ObjectId,
@@ -68,7 +68,7 @@ fn is_valid_name(name: &[u8]) -> bool {
 }
 
 #[derive(Default)]
-pub struct GitTree {
+pub(crate) struct GitTree {
     /// In Git's order.
     pub entries: Vec<GitTreeEntry>,
     /// Indices of the entries, sorted by name. Git sorts a directory as if a slash followed its
@@ -92,7 +92,7 @@ impl GitTree {
         Some(Self { entries, by_name })
     }
 
-    pub fn find(&self, name: &[u8]) -> Option<&GitTreeEntry> {
+    pub(crate) fn find(&self, name: &[u8]) -> Option<&GitTreeEntry> {
         let place = self.by_name.binary_search_by(|&index| (*self.entries[index].name).cmp(name)).ok()?;
         Some(&self.entries[self.by_name[place]])
     }

@@ -18,7 +18,7 @@ use crate::shell::{Allocate, Caller, FsError, FsResult};
 const MAX_SIZE: u64 = 2 << 30;
 
 #[derive(Default)]
-pub struct UpgradeFile {
+pub(crate) struct UpgradeFile {
     /// What the one writer has sent so far.
     incoming: Mutex<Option<File>>,
     /// Kept open because the upgrade finds it by its descriptor.
@@ -27,25 +27,25 @@ pub struct UpgradeFile {
 }
 
 impl UpgradeFile {
-    pub fn restore(incoming: Option<KeptFd>) -> Result<Self> {
+    pub(crate) fn restore(incoming: Option<KeptFd>) -> Result<Self> {
         let Some(incoming) = incoming else { return Ok(Self::default()) };
         let file = File::from(incoming.take()?);
         Ok(Self { incoming: Mutex::new(Some(file)), ..Self::default() })
     }
 
-    pub fn save(&self, handover: &mut Handover) -> Result<Option<KeptFd>> {
+    pub(crate) fn save(&self, handover: &mut Handover) -> Result<Option<KeptFd>> {
         let incoming = self.incoming.lock();
         let Some(file) = &*incoming else { return Ok(None) };
         Ok(Some(handover.keep(file.try_clone()?)?))
     }
 
-    pub fn size(&self) -> u64 {
+    pub(crate) fn size(&self) -> u64 {
         let incoming = self.incoming.lock();
         let Some(file) = &*incoming else { return 0 };
         file.metadata().map_or(0, |metadata| metadata.len())
     }
 
-    pub fn open(&self, caller: Caller) -> FsResult<()> {
+    pub(crate) fn open(&self, caller: Caller) -> FsResult<()> {
         if caller.uid != Caller::current().uid {
             return Err(FsError::Denied);
         }
@@ -68,23 +68,23 @@ impl UpgradeFile {
         Ok(change(file)?)
     }
 
-    pub fn write(&self, offset: u64, data: &[u8]) -> FsResult<usize> {
+    pub(crate) fn write(&self, offset: u64, data: &[u8]) -> FsResult<usize> {
         let end = offset.saturating_add(data.len() as u64);
         self.change(end, |file| file.write_all_at(data, offset))?;
         Ok(data.len())
     }
 
-    pub fn truncate(&self, size: u64) -> FsResult<()> {
+    pub(crate) fn truncate(&self, size: u64) -> FsResult<()> {
         self.change(size, |file| file.set_len(size))
     }
 
     /// `cp` and other copiers use this on a binary that has holes.
-    pub fn allocate(&self, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+    pub(crate) fn allocate(&self, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
         let end = offset.saturating_add(length);
         self.change(end, |file| Ok(rustix::fs::fallocate(file, how.flags(), offset, length)?))
     }
 
-    pub fn release(&self) -> FsResult<()> {
+    pub(crate) fn release(&self) -> FsResult<()> {
         let Some(binary) = self.incoming.lock().take() else { return Ok(()) };
         if binary.metadata()?.len() > 0 {
             let path = format!("/proc/{}/fd/{}", std::process::id(), binary.as_raw_fd());

@@ -10,7 +10,7 @@ use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::Repository;
 
-pub struct Watcher {
+pub(crate) struct Watcher {
     /// `None` where inotify cannot be had. `--ref-ttl` then does the work alone.
     inotify: Option<OwnedFd>,
     repository: Repository,
@@ -45,17 +45,17 @@ fn watch_tree(inotify: &OwnedFd, dir: &Path) {
 
 impl Watcher {
     /// `inotify` is the previous binary's, if there was one.
-    pub fn new(repository: Repository, inotify: Option<OwnedFd>) -> Self {
+    pub(crate) fn new(repository: Repository, inotify: Option<OwnedFd>) -> Self {
         let inotify = inotify.or_else(start_inotify);
         Self { inotify, repository, git_dir_watches: Vec::new() }
     }
 
-    pub fn descriptor(&self) -> Option<&OwnedFd> {
+    pub(crate) fn descriptor(&self) -> Option<&OwnedFd> {
         self.inotify.as_ref()
     }
 
     /// Watches every directory that holds refs now.
-    pub fn arm(&mut self) {
+    pub(crate) fn arm(&mut self) {
         let Some(inotify) = &self.inotify else { return };
         let Repository { git_dir, common_dir, .. } = &self.repository;
         self.git_dir_watches = [git_dir, common_dir].iter().filter_map(|dir| watch(inotify, dir)).collect();
@@ -65,7 +65,7 @@ impl Watcher {
     }
 
     /// Sleeps until something happens or `timeout` passes, and returns whether refs may have changed.
-    pub fn wait(&mut self, timeout: Duration) -> bool {
+    pub(crate) fn wait(&mut self, timeout: Duration) -> bool {
         let Some(inotify) = &self.inotify else {
             std::thread::sleep(timeout);
             return false;

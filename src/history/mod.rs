@@ -4,15 +4,16 @@ mod content;
 mod log;
 mod marks;
 mod moments;
-pub mod past;
+pub(crate) mod past;
 mod reader;
 mod rev;
 mod thinned;
 
-pub use content::Version;
+pub(crate) use content::Version;
 pub(crate) use content::same_metadata;
 pub use moments::Moments;
-pub use reader::{History, Tree};
+pub use reader::History;
+pub(crate) use reader::Tree;
 pub use rev::{Rev, check_mark_name};
 
-pub use crate::store::index::{Mark, Run};
+pub(crate) use crate::store::index::{Mark, Run};

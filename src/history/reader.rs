@@ -30,7 +30,7 @@ pub struct History {
     pub(super) packs: RefCell<PackReader>,
 }
 
-pub type Tree = BTreeMap<RelPath, NodeVersion>;
+pub(crate) type Tree = BTreeMap<RelPath, NodeVersion>;
 
 /// What a reader can see of the work of whoever builds the index.
 #[derive(Clone, Copy, PartialEq, Eq)]

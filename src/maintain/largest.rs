@@ -19,7 +19,7 @@ const TALLIED: usize = 100;
 const SAVES_BETWEEN_TALLIES: u64 = 10_000;
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct LargePath {
+pub(crate) struct LargePath {
     pub path: String,
     /// The exact bytes of a path that is not UTF-8.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -28,7 +28,7 @@ pub struct LargePath {
     pub bytes: u64,
 }
 
-pub fn largest_paths(store_dir: &Path) -> Result<Vec<LargePath>> {
+pub(crate) fn largest_paths(store_dir: &Path) -> Result<Vec<LargePath>> {
     let history = History::open_as_indexed(store_dir)?;
     let heaviest = add_up(&history, last_tally(&history, store_dir))?;
     let listed = heaviest.iter().take(LISTED).map(|written| {

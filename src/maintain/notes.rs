@@ -16,7 +16,7 @@ const SHOWN_FOR_NANOS: u64 = 7 * 24 * 3600 * 1_000_000_000;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct UpkeepNotes {
+pub(crate) struct UpkeepNotes {
     pub(super) clock_jumps: Vec<ClockJump>,
     /// The generation of the journal from which the Pijul repository was last built anew.
     pub(super) pijul_generation: u64,
@@ -50,7 +50,7 @@ pub(super) struct Tally {
 }
 
 impl UpkeepNotes {
-    pub fn load(store_dir: &Path) -> Self {
+    pub(crate) fn load(store_dir: &Path) -> Self {
         let bytes = std::fs::read(store_dir.join(FILE)).unwrap_or_default();
         serde_json::from_slice(&bytes).unwrap_or_default()
     }
@@ -76,7 +76,7 @@ impl UpkeepNotes {
     }
 
     /// What was lately done unasked.
-    pub fn warnings(&self) -> Vec<String> {
+    pub(crate) fn warnings(&self) -> Vec<String> {
         let is_recent = |time: i64| Time::now().as_nanos().abs_diff(time) < SHOWN_FOR_NANOS;
         let mut warnings = Vec::new();
         if let Some(Runaways { time, paths }) = &self.runaways

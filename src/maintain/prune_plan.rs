@@ -231,7 +231,7 @@ fn is_at(version: &PastVersion, moments: &BTreeSet<Seq>) -> bool {
 
 /// What `everfs prune` would take.
 #[derive(Debug, Default)]
-pub struct PrunePreview {
+pub(crate) struct PrunePreview {
     /// The moments before this go, apart from marks and the bases of workspaces.
     pub before: Option<Seq>,
     /// How many saves there are up to then.
@@ -245,7 +245,7 @@ pub struct PrunePreview {
 }
 
 impl PrunePreview {
-    pub fn of(history: &History, store_dir: &Path, before: Option<Seq>, limit: u64) -> Result<Self> {
+    pub(crate) fn of(history: &History, store_dir: &Path, before: Option<Seq>, limit: u64) -> Result<Self> {
         let pressure = Pressure::of(store_dir, limit);
         let mut preview = Self::default();
         let mut marked = marked_moments(history, store_dir)?;
@@ -267,7 +267,7 @@ impl PrunePreview {
         Ok(preview)
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.before.is_none() && self.thinned.is_empty()
     }
 

@@ -10,7 +10,7 @@ use crate::{Context, Result};
 const SALVAGED: &str = "damaged-raw-";
 
 /// Gives up the raw journal from its first damaged frame on, keeping a copy. Returns where that is.
-pub fn salvage_raw(store: &Store) -> Result<PathBuf> {
+pub(crate) fn salvage_raw(store: &Store) -> Result<PathBuf> {
     let raw = store.raw_dir();
     let aside = store.dir.join(format!("{SALVAGED}{}", Time::now().secs));
     for dir in [&raw, &aside] {

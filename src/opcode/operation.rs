@@ -9,7 +9,7 @@ use crate::shell::Kind;
 use crate::time::Time;
 
 /// A BLAKE3 hash.
-pub type Hash = [u8; 32];
+pub(crate) type Hash = [u8; 32];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Content {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use crate::text;
 
 /// The name in the root that leads to the past. Nothing recorded can have it.
-pub const RESERVED: &[u8] = b".everfs";
+pub(crate) const RESERVED: &[u8] = b".everfs";
 
 /// Names joined by single slashes, none of them empty, `.` or `..`. The root is empty.
 #[derive(Clone, Default, PartialEq, Eq, Hash, Serialize)]

@@ -8,13 +8,13 @@ use serde::{Deserialize, Serialize};
 use crate::opcode::{RESERVED, RelPath};
 use crate::shell::Kind;
 
-pub const FILE: &[u8] = b".everfsignore";
-pub const MAX_SIZE: u64 = 1 << 20;
-pub const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
+pub(crate) const FILE: &[u8] = b".everfsignore";
+pub(crate) const MAX_SIZE: u64 = 1 << 20;
+pub(crate) const CACHE_TAG: &[u8] = b"CACHEDIR.TAG";
 /// The files that can mark their directory as a cache. They are themselves recorded, so history knows that.
-pub const TAGS: &[&[u8]] = &[CACHE_TAG, b"pyvenv.cfg"];
+pub(crate) const TAGS: &[&[u8]] = &[CACHE_TAG, b"pyvenv.cfg"];
 /// By the Cache Directory Tagging Specification, a `CACHEDIR.TAG` begins with this.
-pub const SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
+pub(crate) const SIGNATURE: &[u8] = b"Signature: 8a477f597d28d172789f06886806bc55";
 
 /// What a store leaves out unasked. It keeps its kind, so that no upgrade stops recording anything.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +43,7 @@ impl DefaultIgnores {
 }
 
 /// Whether a file with one of the names in [`TAGS`], whose content begins with `start`, is a tag.
-pub fn is_tag(name: &[u8], start: &[u8]) -> bool {
+pub(crate) fn is_tag(name: &[u8], start: &[u8]) -> bool {
     name != CACHE_TAG || start.starts_with(SIGNATURE)
 }
 
@@ -186,10 +186,10 @@ impl Rules {
 
 /// `.everfsignore` as the first release read it: with `{a,b}`, and without `[[:digit:]]`. It tells what
 /// is missing from the history that that release wrote.
-pub struct FirstReleaseRules(Gitignore);
+pub(crate) struct FirstReleaseRules(Gitignore);
 
 impl FirstReleaseRules {
-    pub fn parse(file: &[u8]) -> Self {
+    pub(crate) fn parse(file: &[u8]) -> Self {
         let mut builder = GitignoreBuilder::new(".");
         let file = decode(file);
         for line in DefaultIgnores::Original.patterns().iter().copied().chain(lines(&file).filter_map(as_text)) {
@@ -199,11 +199,11 @@ impl FirstReleaseRules {
         Self(builder.build().unwrap_or_else(|_| Gitignore::empty()))
     }
 
-    pub fn matches(&self, path: &RelPath, kind: Kind) -> bool {
+    pub(crate) fn matches(&self, path: &RelPath, kind: Kind) -> bool {
         path.as_bytes() != FILE && self.0.matched(path.as_path(), kind == Kind::Dir).is_ignore()
     }
 
-    pub fn honours_tag(&self, dir: &RelPath) -> bool {
+    pub(crate) fn honours_tag(&self, dir: &RelPath) -> bool {
         !dir.is_root() && !self.0.matched(dir.as_path(), true).is_whitelist()
     }
 }

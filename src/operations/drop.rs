@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 /// What goes, or has gone. It serialises to the JSON of `everfs drop`.
 #[derive(Debug, Serialize)]
-pub struct Dropped {
+pub(crate) struct Dropped {
     #[serde(flatten, with = "json::dir")]
     pub dir: PathBuf,
     pub bytes: u64,
@@ -27,7 +27,7 @@ pub struct Dropped {
 
 impl Dropped {
     /// What the user is asked to agree to.
-    pub fn consequence(&self) -> String {
+    pub(crate) fn consequence(&self) -> String {
         let dir = text::path(&self.dir);
         let mut said =
             format!("dropping {dir} deletes its whole history ({}), and cannot be undone", text::size(self.bytes));
@@ -39,7 +39,7 @@ impl Dropped {
 }
 
 /// Leaves the directory's files. `confirm` is asked once it is clear what would go.
-pub fn drop_history(
+pub(crate) fn drop_history(
     invocation: &Invocation,
     dir: &Path,
     confirm: impl FnOnce(&Dropped) -> Confirmation,

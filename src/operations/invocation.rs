@@ -13,7 +13,7 @@ use crate::{Error, Result};
 
 /// Something that happened on the way and that the user should hear of.
 #[derive(Debug)]
-pub enum Notice {
+pub(crate) enum Notice {
     /// A killed daemon had left its mount here.
     ClearedDeadMount(PathBuf),
     /// The store's disk is too full to settle, so what is read is not up to date.
@@ -54,20 +54,20 @@ pub enum Notice {
 
 /// Whether the user has agreed to something that cannot be undone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Confirmation {
+pub(crate) enum Confirmation {
     Given,
     Missing,
 }
 
 #[derive(Clone)]
-pub struct Invocation {
+pub(crate) struct Invocation {
     /// What relative paths start from.
     directory: PathBuf,
     listener: Rc<dyn Fn(Notice)>,
 }
 
 impl Invocation {
-    pub fn new(directory: PathBuf, listener: impl Fn(Notice) + 'static) -> Self {
+    pub(crate) fn new(directory: PathBuf, listener: impl Fn(Notice) + 'static) -> Self {
         Self { directory, listener: Rc::new(listener) }
     }
 

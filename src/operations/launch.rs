@@ -17,7 +17,7 @@ use crate::os::sys;
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Attachment {
+pub(crate) enum Attachment {
     /// The operation returns once the mount is ready, and the daemon has a log file.
     Background,
     /// The operation returns once the mount has ended, and the daemon logs to standard error.
@@ -26,7 +26,7 @@ pub enum Attachment {
 
 /// What all three kinds of mount can be told.
 #[derive(Clone, Copy, Debug)]
-pub struct Launch {
+pub(crate) struct Launch {
     pub attachment: Attachment,
     pub allow_other: bool,
 }

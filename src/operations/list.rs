@@ -7,11 +7,11 @@ use rustix::io::Errno;
 use super::mounts::Mount;
 use super::systemd::LoginUnit;
 use crate::Result;
-pub use crate::daemon::Mode;
+pub(crate) use crate::daemon::Mode;
 use crate::store::{Config, registry};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Presence {
+pub(crate) enum Presence {
     Mounted,
     /// Its daemon was killed, and the mount is still there.
     Dead,
@@ -23,7 +23,7 @@ pub enum Presence {
 }
 
 impl Presence {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Mounted => "mounted",
             Self::Dead => "dead",
@@ -35,7 +35,7 @@ impl Presence {
 }
 
 #[derive(Debug)]
-pub struct Listed {
+pub(crate) struct Listed {
     /// `None` when there is no daemon to ask.
     pub mode: Option<Mode>,
     pub presence: Presence,
@@ -46,7 +46,7 @@ pub struct Listed {
 }
 
 /// Mounts first, and then the recorded directories that are not mounted.
-pub fn list() -> Result<Vec<Listed>> {
+pub(crate) fn list() -> Result<Vec<Listed>> {
     let mut stores = registry::all()?;
     let units = LoginUnit::enabled()?;
     let is_enabled = |config: &Config| units.iter().any(|unit| unit.dir == config.dir);

@@ -11,13 +11,13 @@ use crate::store::index::Save;
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Selection {
+pub(crate) enum Selection {
     Everything,
     /// For each file that is deleted now, the save that took it last.
     Deleted,
 }
 
-pub struct LogRequest {
+pub(crate) struct LogRequest {
     /// A file or directory, which may have been deleted. Without it, everything.
     pub path: Option<PathBuf>,
     /// A REV.
@@ -27,12 +27,12 @@ pub struct LogRequest {
     pub limit: Option<u64>,
 }
 
-pub enum LogItem {
+pub(crate) enum LogItem {
     Save(LoggedSave),
     Mark(Mark),
 }
 
-pub struct LoggedSave {
+pub(crate) struct LoggedSave {
     pub save: Save,
     /// The `.git` that it lies in, unless the log is of something in a `.git`. Listings for people fold these.
     pub git_dir: Option<RelPath>,
@@ -61,7 +61,7 @@ fn bound_or_start(history: &History, rev: Option<&str>) -> Result<Seq> {
 }
 
 /// Visits saves, newest first and following renames, with the marks between them.
-pub fn saves(
+pub(crate) fn saves(
     invocation: &Invocation,
     request: &LogRequest,
     mut visit: impl FnMut(LogItem) -> Result<()>,
@@ -96,7 +96,7 @@ pub fn saves(
 }
 
 /// Visits the records that are opcodes, oldest first. `since` is a REV.
-pub fn opcodes(
+pub(crate) fn opcodes(
     invocation: &Invocation,
     since: Option<&str>,
     mut visit: impl FnMut(Record) -> Result<()>,

@@ -12,7 +12,7 @@ use crate::{Context, Error, ErrorKind, Result, json, text};
 
 /// How a directory stands after one of these operations. It serialises to their JSON.
 #[derive(Debug, Serialize)]
-pub struct LoginStatus {
+pub(crate) struct LoginStatus {
     #[serde(flatten, with = "json::dir")]
     pub dir: PathBuf,
     pub enabled: bool,
@@ -21,7 +21,7 @@ pub struct LoginStatus {
 }
 
 /// Records a directory now, and at every login. Without `dir`, it is the one that `mount` would take.
-pub fn enable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatus> {
+pub(crate) fn enable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatus> {
     let dir = mount::chosen_directory(invocation, dir)?;
     let is_recorded = mount::recording_of(&dir)?.is_some();
     if !is_recorded {
@@ -84,7 +84,7 @@ fn retire(unit: &LoginUnit) -> Result<()> {
 
 /// Stops mounting a directory at login, and unmounts it unless it is in use. Without `dir`, it is
 /// the enabled one that the invocation stands in.
-pub fn disable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatus> {
+pub(crate) fn disable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatus> {
     let dir = match dir {
         Some(dir) => mounts::resolve_impatiently(invocation, Some(dir))?,
         None => {
@@ -117,14 +117,17 @@ pub fn disable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatu
     Ok(LoginStatus { dir, enabled: false, mounted: false, unit: first.name.clone() })
 }
 
-pub enum MountOutcome {
+pub(crate) enum MountOutcome {
     Started,
     AlreadyRecording,
     Failed(Error),
 }
 
 /// Mounts every enabled directory, and tells `visit` of each. One that fails does not stop the others.
-pub fn mount_all(invocation: &Invocation, mut visit: impl FnMut(&Path, MountOutcome) -> Result<()>) -> Result<()> {
+pub(crate) fn mount_all(
+    invocation: &Invocation,
+    mut visit: impl FnMut(&Path, MountOutcome) -> Result<()>,
+) -> Result<()> {
     let mut units = LoginUnit::enabled()?;
     units.dedup_by(|a, b| a.dir == b.dir);
     for unit in units {

@@ -7,14 +7,14 @@ use super::invocation::{Confirmation, Invocation, Notice};
 use super::recorded::{Recorded, StoreOwner};
 use crate::history::Moments;
 use crate::maintain::salvage_raw;
-pub use crate::maintain::{ForgetReach, Forgotten, PrunePreview, Pruned, ThinnedPath, Verdict};
+pub(crate) use crate::maintain::{ForgetReach, Forgotten, PrunePreview, Pruned, ThinnedPath, Verdict};
 use crate::opcode::{RelPath, Seq};
 use crate::record::{Recording, RecordingRequest, store_commands};
 use crate::store::Config;
 use crate::store::raw::Raw;
 use crate::{Error, ErrorKind, Result};
 
-pub struct PruneRequest {
+pub(crate) struct PruneRequest {
     /// A REV. Without it, only the size limit decides what goes.
     pub before: Option<String>,
     /// A new size limit.
@@ -30,7 +30,7 @@ impl PruneRequest {
 }
 
 /// What [`prune`] would take.
-pub fn preview_prune(invocation: &Invocation, request: &PruneRequest) -> Result<PrunePreview> {
+pub(crate) fn preview_prune(invocation: &Invocation, request: &PruneRequest) -> Result<PrunePreview> {
     let recorded = Recorded::here(invocation)?;
     let before = request.bound(&recorded)?;
     recorded.waive_warning();
@@ -38,7 +38,7 @@ pub fn preview_prune(invocation: &Invocation, request: &PruneRequest) -> Result<
     PrunePreview::of(&recorded.history()?, &recorded.store, before, limit)
 }
 
-pub fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> {
+pub(crate) fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> {
     let recorded = Recorded::here(invocation)?;
     let before = request.bound(&recorded)?;
     let max_size = request.max_size;
@@ -47,19 +47,19 @@ pub fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> 
     })
 }
 
-pub struct ForgetRequest {
+pub(crate) struct ForgetRequest {
     pub path: PathBuf,
     pub confirmation: Confirmation,
 }
 
-pub struct ForgetReply {
+pub(crate) struct ForgetReply {
     /// The path within the recorded directory.
     pub path: RelPath,
     pub forgotten: Forgotten,
 }
 
 /// What [`forget`] would take.
-pub fn preview_forget(invocation: &Invocation, path: &Path) -> Result<ForgetReply> {
+pub(crate) fn preview_forget(invocation: &Invocation, path: &Path) -> Result<ForgetReply> {
     let (recorded, path) = Recorded::with_path(invocation, Some(path))?;
     // The file may have been deleted or ignored since the directory was last looked at.
     if let Err(error) = recorded.ask_recording(&RecordingRequest::Checkpoint, Recording::checkpoint)
@@ -71,7 +71,7 @@ pub fn preview_forget(invocation: &Invocation, path: &Path) -> Result<ForgetRepl
     Ok(ForgetReply { path, forgotten })
 }
 
-pub fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result<ForgetReply> {
+pub(crate) fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result<ForgetReply> {
     let (recorded, path) = Recorded::with_path(invocation, Some(&request.path))?;
     if request.confirmation == Confirmation::Missing {
         let message = format!("forgetting {path} erases all its versions, and cannot be undone");
@@ -83,13 +83,13 @@ pub fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result<Forget
 }
 
 /// Checks the journal, the content, the index and Pijul against each other.
-pub fn verify(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
+pub(crate) fn verify(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
     let recorded = Recorded::find(invocation, &invocation.resolve_or_here(path)?)?;
     recorded.ask_store(&RecordingRequest::Verify { repair: false }, store_commands::verify)
 }
 
 /// As [`verify`], but it rebuilds what is derived and wrong, and records damaged files anew.
-pub fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
+pub(crate) fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
     let recorded = Recorded::find(invocation, &invocation.resolve_or_here(path)?)?;
     // With a damaged raw journal the store does not open at all, so that comes first.
     if let StoreOwner::ThisProcess(store) = recorded.owner()? {

@@ -8,16 +8,16 @@ use crate::opcode::Seq;
 use crate::record::{RecordingRequest, store_commands};
 
 /// Names the present moment, and returns its seq.
-pub fn add(invocation: &Invocation, name: &str) -> Result<Seq> {
+pub(crate) fn add(invocation: &Invocation, name: &str) -> Result<Seq> {
     Recorded::here(invocation)?.ask_recording(&RecordingRequest::Mark(name.into()), |recording| recording.mark(name))
 }
 
-pub fn remove(invocation: &Invocation, name: &str) -> Result<()> {
+pub(crate) fn remove(invocation: &Invocation, name: &str) -> Result<()> {
     let request = RecordingRequest::Unmark(name.into());
     Recorded::here(invocation)?.ask_store(&request, |pipeline| store_commands::unmark(pipeline, name))
 }
 
 /// Oldest first.
-pub fn list(invocation: &Invocation) -> Result<Vec<Mark>> {
+pub(crate) fn list(invocation: &Invocation) -> Result<Vec<Mark>> {
     Recorded::here(invocation)?.history()?.marks()
 }

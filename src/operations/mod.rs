@@ -4,24 +4,24 @@
 //! works whether the directory is mounted or not, and never prints: what is worth a word on the
 //! way goes to the front end as a [`Notice`].
 
-pub mod diff;
-pub mod drop;
-pub mod list;
-pub mod log;
-pub mod login;
-pub mod maintain;
-pub mod marks;
-pub mod mount;
-pub mod prompt;
-pub mod revert;
-pub mod run;
-pub mod show;
-pub mod status;
-pub mod sync;
-pub mod timeline;
-pub mod unmount;
-pub mod upgrade;
-pub mod workspace;
+pub(crate) mod diff;
+pub(crate) mod drop;
+pub(crate) mod list;
+pub(crate) mod log;
+pub(crate) mod login;
+pub(crate) mod maintain;
+pub(crate) mod marks;
+pub(crate) mod mount;
+pub(crate) mod prompt;
+pub(crate) mod revert;
+pub(crate) mod run;
+pub(crate) mod show;
+pub(crate) mod status;
+pub(crate) mod sync;
+pub(crate) mod timeline;
+pub(crate) mod unmount;
+pub(crate) mod upgrade;
+pub(crate) mod workspace;
 
 mod foreground;
 mod invocation;
@@ -31,10 +31,10 @@ mod recorded;
 mod remembered;
 mod systemd;
 
-pub use invocation::{Confirmation, Invocation, Notice};
-pub use launch::{Attachment, Launch};
+pub(crate) use invocation::{Confirmation, Invocation, Notice};
+pub(crate) use launch::{Attachment, Launch};
 
 // The plain values that requests and replies are made of.
-pub use crate::opcode::{Operation, RelPath, RunId, Seq};
-pub use crate::os::holders::listed;
-pub use crate::store::index::SaveKind;
+pub(crate) use crate::opcode::{Operation, RelPath, RunId, Seq};
+pub(crate) use crate::os::holders::listed;
+pub(crate) use crate::store::index::SaveKind;

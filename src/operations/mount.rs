@@ -17,10 +17,10 @@ use super::invocation::{Invocation, Notice};
 use super::launch::{self, Attachment, Launch};
 use super::mounts::{self, Mount};
 use super::recorded::Recorded;
-pub use super::remembered::{Elsewhere, MountChoices};
+pub(crate) use super::remembered::{Elsewhere, MountChoices};
 use crate::daemon::{Inherited, Mode};
 use crate::fuse::MountOptions;
-pub use crate::git::Settings as GitSettings;
+pub(crate) use crate::git::Settings as GitSettings;
 use crate::git::{self, GitMount, Repository};
 use crate::os::{claims, holders, paths};
 use crate::record::{Recording, RecordingOptions};
@@ -32,19 +32,19 @@ const LONG_IMPORT: Duration = Duration::from_millis(200);
 
 /// What to do when a file in the directory is locked, or a socket there is listening.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum OnClaims {
+pub(crate) enum OnClaims {
     Refuse,
     MountAnyway,
 }
 
 /// Where the choices that a request leaves open come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Defaults {
+pub(crate) enum Defaults {
     Remembered,
     Reset,
 }
 
-pub struct RecordRequest {
+pub(crate) struct RecordRequest {
     /// Without it, the recorded directory that the invocation stands in, or else the one it stands in.
     pub dir: Option<PathBuf>,
     pub store: Option<PathBuf>,
@@ -57,7 +57,7 @@ pub struct RecordRequest {
     pub attachment: Attachment,
 }
 
-pub enum RecordReply {
+pub(crate) enum RecordReply {
     /// The mount at this path is ready.
     Started(PathBuf),
     /// The mount at this path was recording the directory as asked.
@@ -68,7 +68,7 @@ pub enum RecordReply {
 
 /// Starts recording a directory. `progress` is called for each path that is looked at, with how
 /// many more are known to be waiting. It is dropped when all have been.
-pub fn record(invocation: &Invocation, request: RecordRequest, progress: impl Fn(usize)) -> Result<RecordReply> {
+pub(crate) fn record(invocation: &Invocation, request: RecordRequest, progress: impl Fn(usize)) -> Result<RecordReply> {
     if let Some(inherited) = Inherited::find(None, None)? {
         launch::resume::<Recording>(inherited)?;
         return Ok(RecordReply::Ended);
@@ -288,7 +288,7 @@ pub(super) fn in_child_process(dir: &Path) -> Result<()> {
     Ok(())
 }
 
-pub struct GitRequest {
+pub(crate) struct GitRequest {
     pub repo: PathBuf,
     pub mountpoint: PathBuf,
     pub settings: GitSettings,
@@ -303,7 +303,7 @@ pub struct GitRequest {
 }
 
 /// Mounts every commit of a repository.
-pub fn git(invocation: &Invocation, request: GitRequest) -> Result<()> {
+pub(crate) fn git(invocation: &Invocation, request: GitRequest) -> Result<()> {
     if let Some(inherited) = Inherited::find(request.takeover, request.state_file.as_deref())? {
         return launch::resume::<GitMount>(inherited);
     }

@@ -19,7 +19,7 @@ use crate::{Result, text};
 const PATIENCE: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct PromptAdvice {
+pub(crate) struct PromptAdvice {
     /// The shell's path now leads to another directory than the one it is in, and that one can be entered.
     pub should_reenter: bool,
     /// The enabled directory that the shell is in, if it is not being recorded. Safe for a terminal.
@@ -28,7 +28,7 @@ pub struct PromptAdvice {
 
 /// For a shell that has this process's working directory, and knows it as `shell_path`. What goes
 /// wrong is no matter for a prompt, and gives no advice.
-pub fn advise(shell_path: &Path) -> PromptAdvice {
+pub(crate) fn advise(shell_path: &Path) -> PromptAdvice {
     probe::within(PATIENCE, || look(shell_path).unwrap_or_default()).unwrap_or_default()
 }
 

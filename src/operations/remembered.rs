@@ -12,12 +12,12 @@ const FILE: &str = "mount.json";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Elsewhere(#[serde(with = "text::any_path")] pub PathBuf);
+pub(crate) struct Elsewhere(#[serde(with = "text::any_path")] pub PathBuf);
 
 /// The options of `everfs mount` that are about the mount. Those about the history are in the store's configuration.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct MountChoices {
+pub(crate) struct MountChoices {
     /// Where to mount, if not over the directory itself.
     pub mountpoint: Option<Elsewhere>,
     pub allow_other: bool,

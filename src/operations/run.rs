@@ -27,12 +27,12 @@ use crate::record::{RUN_LEADER, RecordingRequest};
 use crate::revert::{self, Action, Attempts, RevertSubject, Selection};
 use crate::{Context, Error, Result};
 
-pub struct RunRequest {
+pub(crate) struct RunRequest {
     pub program: OsString,
     pub arguments: Vec<OsString>,
 }
 
-pub struct RunReply {
+pub(crate) struct RunReply {
     pub run: RunId,
     /// As a shell would give it.
     pub status: i32,
@@ -40,14 +40,14 @@ pub struct RunReply {
     pub changes: Result<RunChanges>,
 }
 
-pub struct RunChanges {
+pub(crate) struct RunChanges {
     /// The paths that the run has left different from how it found them.
     pub own: Vec<PathChange>,
     /// The paths that an unknown program changed meanwhile. An undo of the run leaves them.
     pub of_unknown_authors: Vec<RelPath>,
 }
 
-pub struct ListedRun {
+pub(crate) struct ListedRun {
     pub run: Run,
     pub is_undone: bool,
 }
@@ -61,7 +61,7 @@ struct Started {
 }
 
 /// Every run, oldest first.
-pub fn list(invocation: &Invocation) -> Result<Vec<ListedRun>> {
+pub(crate) fn list(invocation: &Invocation) -> Result<Vec<ListedRun>> {
     let recorded = Recorded::here(invocation)?;
     let runs = recorded.history()?.runs()?;
     let attempts = Attempts::read(&recorded.store)?;
@@ -71,7 +71,7 @@ pub fn list(invocation: &Invocation) -> Result<Vec<ListedRun>> {
 
 /// Mounts the directory if need be, and returns when the command has ended. No thread may exist
 /// before this call, and afterwards the signals that would end this process are blocked.
-pub fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunReply> {
+pub(crate) fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunReply> {
     let here = invocation.here()?;
     // Or else this process would be among those beneath the mount.
     std::env::set_current_dir("/")?;

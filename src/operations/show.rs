@@ -11,7 +11,7 @@ use crate::shell::Kind;
 use crate::store::index::{NodeVersion, Save};
 use crate::{Error, ErrorKind, Result};
 
-pub struct ShowRequest {
+pub(crate) struct ShowRequest {
     /// The file's name then, or its name now.
     pub path: PathBuf,
     /// A REV.
@@ -19,7 +19,11 @@ pub struct ShowRequest {
 }
 
 /// Gives `write` the file's content, piece by piece, or a symlink's target.
-pub fn show(invocation: &Invocation, request: &ShowRequest, mut write: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+pub(crate) fn show(
+    invocation: &Invocation,
+    request: &ShowRequest,
+    mut write: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<()> {
     let (recorded, path) = Recorded::with_path(invocation, Some(&request.path))?;
     let history = recorded.history()?;
     let node = find(&history, &path, Moments::of(&history).moment(&request.at)?)?;

@@ -23,7 +23,7 @@ const STORE_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Serialize)]
 #[serde(untagged)]
-pub enum Status {
+pub(crate) enum Status {
     Recording(DaemonStatus<RecordingStatus>),
     Git(DaemonStatus<GitStatus>),
     Workspace(DaemonStatus<WorkspaceStatus>),
@@ -33,7 +33,7 @@ pub enum Status {
 
 /// A recorded directory that has no daemon. The first fields stand where a daemon's would.
 #[derive(Debug, Serialize)]
-pub struct UnmountedStatus {
+pub(crate) struct UnmountedStatus {
     mode: Mode,
     mounted: bool,
     pid: Option<u32>,
@@ -45,7 +45,7 @@ pub struct UnmountedStatus {
 
 /// A mount whose daemon gives no answer.
 #[derive(Debug, Serialize)]
-pub struct UnansweredStatus {
+pub(crate) struct UnansweredStatus {
     mounted: bool,
     #[serde(flatten, with = "json::mountpoint")]
     mountpoint: PathBuf,
@@ -58,7 +58,7 @@ pub struct UnansweredStatus {
 
 /// It serialises to the JSON of `everfs status`.
 #[derive(Debug, Serialize)]
-pub struct StatusReply {
+pub(crate) struct StatusReply {
     #[serde(flatten)]
     pub status: Status,
     /// The programs that work in a recorded directory itself, and not through its mount.
@@ -68,7 +68,7 @@ pub struct StatusReply {
 }
 
 /// It answers within seconds, whatever state a daemon is in.
-pub fn status(invocation: &Invocation, path: Option<&Path>) -> Result<StatusReply> {
+pub(crate) fn status(invocation: &Invocation, path: Option<&Path>) -> Result<StatusReply> {
     let path = mounts::resolve_impatiently(invocation, path)?;
     if let Some(mount) = Mount::live_holding(&path)? {
         return with_programs(&mount);

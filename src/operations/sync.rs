@@ -6,21 +6,21 @@ use super::invocation::{Invocation, Notice};
 use super::mounts::Mount;
 use super::recorded::{Recorded, StoreOwner};
 use crate::opcode::Seq;
-pub use crate::pijul::{WORKER_COMMAND, use_worker_processes};
+pub(crate) use crate::pijul::{WORKER_COMMAND, use_worker_processes};
 use crate::record::{ExportProgress, RecordingRequest};
 use crate::store::Head;
 use crate::{Result, pijul, text};
 
 /// How far Pijul has come, in opcodes.
 #[derive(Clone, Copy, Debug)]
-pub struct SyncProgress {
+pub(crate) struct SyncProgress {
     pub done: u64,
     pub total: u64,
 }
 
 /// Returns once everything so far is durable, indexed and in Pijul. It takes any kind of mount.
 /// `on_progress` is called several times a second while Pijul is at work.
-pub fn sync(invocation: &Invocation, path: Option<&Path>, on_progress: &dyn Fn(SyncProgress)) -> Result<()> {
+pub(crate) fn sync(invocation: &Invocation, path: Option<&Path>, on_progress: &dyn Fn(SyncProgress)) -> Result<()> {
     let path = invocation.resolve_or_here(path)?;
     if let Some(mount) = Mount::live_holding(&path)? {
         return sync_mount(&mount, on_progress);
@@ -62,7 +62,7 @@ fn await_pijul(
 }
 
 /// Makes this process Pijul's worker. What it logs goes to its parent.
-pub fn serve_as_worker(parent_pid: i32) -> Result<()> {
+pub(crate) fn serve_as_worker(parent_pid: i32) -> Result<()> {
     super::launch::start_logging();
     pijul::serve(parent_pid)
 }

@@ -13,7 +13,7 @@ use crate::history::{History, Moments};
 use crate::opcode::{RelPath, Seq};
 use crate::store::index::Save;
 
-pub struct Timeline {
+pub(crate) struct Timeline {
     recorded: Recorded,
     top: RelPath,
     history: History,
@@ -21,14 +21,14 @@ pub struct Timeline {
 
 impl Timeline {
     /// Without `path`, it is the timeline of everything.
-    pub fn open(invocation: &Invocation, path: Option<&Path>) -> Result<Self> {
+    pub(crate) fn open(invocation: &Invocation, path: Option<&Path>) -> Result<Self> {
         let (recorded, top) = Recorded::with_path(invocation, path)?;
         let history = recorded.history()?;
         Ok(Self { recorded, top, history })
     }
 
     /// Catches up with what has been recorded, and visits saves, newest first, until `visit` returns `false`.
-    pub fn load(&mut self, selection: Selection, mut visit: impl FnMut(LoggedSave) -> bool) -> Result<()> {
+    pub(crate) fn load(&mut self, selection: Selection, mut visit: impl FnMut(LoggedSave) -> bool) -> Result<()> {
         self.history = self.recorded.history()?;
         let mut listed = HashSet::new();
         self.history.log(&self.top, Seq::ZERO, |save| {
@@ -41,12 +41,12 @@ impl Timeline {
     }
 
     /// The last moment before `save` that history still has.
-    pub fn moment_before(&self, save: &Save) -> Result<Seq> {
+    pub(crate) fn moment_before(&self, save: &Save) -> Result<Seq> {
         Moments::of(&self.history).kept_at(save.seq.previous())
     }
 
     /// What a save of a file changed. `None` if its content is the same as before.
-    pub fn patch(&self, save: &Save) -> Result<Option<FilePatch>> {
+    pub(crate) fn patch(&self, save: &Save) -> Result<Option<FilePatch>> {
         let mut old = None;
         self.history.log(&save.path, Seq::ZERO, |other| {
             if other.seq >= save.seq {
@@ -59,7 +59,7 @@ impl Timeline {
         diff::between_versions(&self.history, &save.path, old.as_ref(), new.as_ref())
     }
 
-    pub fn restore(&self, path: &RelPath, seq: Seq) -> Result<Reverted> {
+    pub(crate) fn restore(&self, path: &RelPath, seq: Seq) -> Result<Reverted> {
         revert::restore_seq(&self.recorded, path, seq)
     }
 }

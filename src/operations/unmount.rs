@@ -27,7 +27,7 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 /// Returns once the daemon has finished its work. Without `mountpoint`, it is the mount that the
 /// invocation stands in.
-pub fn unmount(invocation: &Invocation, mountpoint: Option<&Path>) -> Result<()> {
+pub(crate) fn unmount(invocation: &Invocation, mountpoint: Option<&Path>) -> Result<()> {
     let path = mounts::resolve_impatiently(invocation, mountpoint)?;
     let mount = Mount::require(&path)?;
     if mountpoint.is_some() && path != mount.mountpoint {

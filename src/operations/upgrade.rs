@@ -5,16 +5,16 @@ use std::path::PathBuf;
 use super::invocation::Invocation;
 use super::mounts::Mount;
 use crate::Result;
-pub use crate::daemon::{CHECK_COMMAND, ENDS_KEEPER, Upgraded, check_state};
+pub(crate) use crate::daemon::{CHECK_COMMAND, ENDS_KEEPER, Upgraded, check_state};
 
-pub struct UpgradeRequest {
+pub(crate) struct UpgradeRequest {
     /// A path in the mount, if not the one that the invocation stands in.
     pub path: Option<PathBuf>,
     /// Without it, the daemon runs what is now at the path that it was started from.
     pub binary: Option<PathBuf>,
 }
 
-pub fn upgrade(invocation: &Invocation, request: &UpgradeRequest) -> Result<Upgraded> {
+pub(crate) fn upgrade(invocation: &Invocation, request: &UpgradeRequest) -> Result<Upgraded> {
     let mount = Mount::require(&invocation.resolve_or_here(request.path.as_deref())?)?;
     mount.client.upgrade(invocation.resolve_optional(request.binary.as_deref())?)
 }

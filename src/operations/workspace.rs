@@ -14,7 +14,7 @@ use crate::workspace::{Description, Home, NewCommit, Origin, Start, Workspace, W
 use crate::{Context, Error, ErrorKind, Result, text};
 
 /// What a workspace is to show.
-pub enum WorkspaceSource {
+pub(crate) enum WorkspaceSource {
     /// The workspace that this mountpoint had before.
     Resume,
     Commit {
@@ -29,14 +29,14 @@ pub enum WorkspaceSource {
     },
 }
 
-pub struct OpenRequest {
+pub(crate) struct OpenRequest {
     pub mountpoint: PathBuf,
     pub source: WorkspaceSource,
     pub launch: Launch,
 }
 
 /// Mounts a workspace. An upgrade or a restart repeats the daemon's first command line, and so also comes here.
-pub fn open(invocation: &Invocation, request: &OpenRequest) -> Result<()> {
+pub(crate) fn open(invocation: &Invocation, request: &OpenRequest) -> Result<()> {
     if let Some(inherited) = Inherited::find(None, None)? {
         return launch::resume::<Workspace>(inherited);
     }
@@ -77,7 +77,7 @@ fn commit_start(repo: &Path, revision: &str, mountpoint: &Path) -> Result<Start>
 }
 
 /// Deletes an unmounted workspace, with all that is not on a branch.
-pub fn delete(invocation: &Invocation, mountpoint: &Path, confirmation: Confirmation) -> Result<()> {
+pub(crate) fn delete(invocation: &Invocation, mountpoint: &Path, confirmation: Confirmation) -> Result<()> {
     let mountpoint = invocation.resolve(mountpoint)?;
     let home = Home::of(&mountpoint)?;
     home.require()?;
@@ -101,7 +101,7 @@ fn current(invocation: &Invocation) -> Result<Mount> {
     Ok(mount)
 }
 
-pub struct CommitRequest {
+pub(crate) struct CommitRequest {
     pub message: String,
     /// A branch to create at the commit, or to move forward to it.
     pub branch: Option<String>,
@@ -109,14 +109,14 @@ pub struct CommitRequest {
     pub repo: Option<PathBuf>,
 }
 
-pub struct Committed {
+pub(crate) struct Committed {
     pub id: String,
     /// The commit stands even if the workspace could not note it.
     pub noted: Result<()>,
 }
 
 /// NewCommits the workspace as a Git commit. `None` if there is nothing to commit.
-pub fn commit(invocation: &Invocation, request: &CommitRequest) -> Result<Option<Committed>> {
+pub(crate) fn commit(invocation: &Invocation, request: &CommitRequest) -> Result<Option<Committed>> {
     let mount = current(invocation)?;
     let repository = match &request.repo {
         Some(path) => Some(Repository::open(&invocation.resolve(path)?)?),
@@ -135,7 +135,7 @@ pub fn commit(invocation: &Invocation, request: &CommitRequest) -> Result<Option
 }
 
 /// Drops the workspace's work since the last commit.
-pub fn discard(invocation: &Invocation, confirmation: Confirmation) -> Result<()> {
+pub(crate) fn discard(invocation: &Invocation, confirmation: Confirmation) -> Result<()> {
     let mount = current(invocation)?;
     if confirmation == Confirmation::Missing {
         return Err(Error::of(ErrorKind::Unconfirmed, "discarding cannot be undone")

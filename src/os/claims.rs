@@ -20,13 +20,13 @@ use super::{holders, paths};
 use crate::{Result, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ClaimKind {
+pub(crate) enum ClaimKind {
     Lock,
     Socket,
 }
 
 #[derive(Clone, Debug)]
-pub struct Claim {
+pub(crate) struct Claim {
     pub kind: ClaimKind,
     pub path: PathBuf,
     /// Empty if none can be seen.
@@ -51,7 +51,7 @@ impl fmt::Display for Claim {
 type Locks = BTreeMap<u64, BTreeSet<ProcessId>>;
 
 /// The claims in `dir`, by path. Those of everfs's own daemons are left out.
-pub fn in_directory(dir: &Path) -> Result<Vec<Claim>> {
+pub(crate) fn in_directory(dir: &Path) -> Result<Vec<Claim>> {
     let mounts = mount_table::mounts()?;
     let Some(top) = FileId::of(dir) else { return Ok(Vec::new()) };
     let mut locks = locks_by_descriptor(top.device);

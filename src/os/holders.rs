@@ -18,7 +18,7 @@ const MAPPINGS_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug, Serialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
-pub enum Holder {
+pub(crate) enum Holder {
     /// It has its working directory, its binary, an open file or a mapping in the mount.
     Process(Program),
     /// The same, for the daemon of the everfs mount at `mountpoint`.
@@ -64,7 +64,7 @@ impl fmt::Display for Holder {
 }
 
 /// Names for a message. Of a long list, only the first few.
-pub fn listed<T: fmt::Display>(items: &[T]) -> String {
+pub(crate) fn listed<T: fmt::Display>(items: &[T]) -> String {
     const SHOWN: usize = 10;
     let names: Vec<String> = items.iter().take(SHOWN).map(ToString::to_string).collect();
     match items.len().saturating_sub(SHOWN) {
@@ -74,14 +74,14 @@ pub fn listed<T: fmt::Display>(items: &[T]) -> String {
 }
 
 /// The mountpoint of each everfs daemon that can be seen.
-pub fn daemons(mounts: &[Mounted]) -> BTreeMap<ProcessId, PathBuf> {
+pub(crate) fn daemons(mounts: &[Mounted]) -> BTreeMap<ProcessId, PathBuf> {
     // Newest first, so that a bind mount gives way to its original.
     let ours = mounts.iter().rev().filter(|mount| mount.is_everfs);
     ours.filter_map(|mount| Some((ProcessId::of_daemon(&mount.source)?, mount.mountpoint.clone()))).collect()
 }
 
 /// All that would keep the mount at `mountpoint` alive, apart from this process and the mount's own daemon.
-pub fn of_mount(mountpoint: &Path) -> Result<Vec<Holder>> {
+pub(crate) fn of_mount(mountpoint: &Path) -> Result<Vec<Holder>> {
     let namespaces = Namespaces::survey()?;
     let mounts = &namespaces.own.mounts;
     let Some(mount) = mounts.iter().rfind(|mount| mount.mountpoint == mountpoint) else { return Ok(Vec::new()) };
@@ -141,7 +141,7 @@ fn namespace_as_holder(namespaces: &Namespaces, other: &Namespace, mount: &Mount
 
 /// The programs whose working directory, binary or an open file is in the real directory `dir`,
 /// and not in a mount that covers it. Those of everfs are left out.
-pub fn beneath(dir: &Path) -> Result<Vec<Program>> {
+pub(crate) fn beneath(dir: &Path) -> Result<Vec<Program>> {
     let namespaces = Namespaces::survey()?;
     let mounts = &namespaces.own.mounts;
     let is_cover = |mount: &Mounted| mount.is_everfs && mount.mountpoint == dir;

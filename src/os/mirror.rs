@@ -35,7 +35,7 @@ const USABLE: u64 = 1;
 const SPOILED: u64 = 2;
 
 /// How many threads can each have a word that says which request it is serving.
-pub const WORKER_WORDS: usize = 32;
+pub(crate) const WORKER_WORDS: usize = 32;
 
 /// A number that is kept outside the tables, where it costs one store.
 #[derive(Clone, Copy)]

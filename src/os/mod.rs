@@ -1,14 +1,14 @@
 //! What everfs needs of Linux beyond the standard library.
 
 pub(crate) mod bell;
-pub mod claims;
-pub mod handover;
-pub mod holders;
-pub mod mirror;
-pub mod mount_table;
+pub(crate) mod claims;
+pub(crate) mod handover;
+pub(crate) mod holders;
+pub(crate) mod mirror;
+pub(crate) mod mount_table;
 mod namespaces;
 pub(crate) mod notify;
-pub mod paths;
-pub mod probe;
-pub mod processes;
-pub mod sys;
+pub(crate) mod paths;
+pub(crate) mod probe;
+pub(crate) mod processes;
+pub(crate) mod sys;

@@ -9,18 +9,18 @@ use rustix::fs::{AtFlags, StatxFlags};
 
 use crate::{Context, Result};
 
-pub const FILESYSTEM_TYPE: &str = "fuse.everfs";
+pub(crate) const FILESYSTEM_TYPE: &str = "fuse.everfs";
 
 /// The number of a filesystem. Every mount of one filesystem has the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Device {
+pub(crate) struct Device {
     pub major: u32,
     pub minor: u32,
 }
 
 impl Device {
     /// From `MAJOR:MINOR`, which `/proc` has in decimal in some files and in hexadecimal in others.
-    pub fn parse(text: &[u8], radix: u32) -> Option<Self> {
+    pub(crate) fn parse(text: &[u8], radix: u32) -> Option<Self> {
         let mut numbers = str::from_utf8(text).ok()?.split(':').map(|number| u32::from_str_radix(number, radix));
         Some(Self { major: numbers.next()?.ok()?, minor: numbers.next()?.ok()? })
     }
@@ -28,27 +28,27 @@ impl Device {
 
 /// Which file something is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct FileId {
+pub(crate) struct FileId {
     pub device: Device,
     pub inode: u64,
 }
 
 impl FileId {
     /// No daemon is asked about the file itself, so for a link in `/proc` this cannot hang.
-    pub fn at(dir: impl AsFd, path: &Path) -> Option<Self> {
+    pub(crate) fn at(dir: impl AsFd, path: &Path) -> Option<Self> {
         let flags = AtFlags::STATX_DONT_SYNC | AtFlags::EMPTY_PATH;
         let stat = rustix::fs::statx(dir, path, flags, StatxFlags::empty()).ok()?;
         Some(Self { device: Device { major: stat.stx_dev_major, minor: stat.stx_dev_minor }, inode: stat.stx_ino })
     }
 
-    pub fn of(path: &Path) -> Option<Self> {
+    pub(crate) fn of(path: &Path) -> Option<Self> {
         Self::at(rustix::fs::CWD, path)
     }
 }
 
 /// A line of the kernel's mount table.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mounted {
+pub(crate) struct Mounted {
     /// No two mounts share one, in whichever namespaces they are.
     pub id: u64,
     pub parent: u64,
@@ -70,29 +70,29 @@ pub struct Mounted {
 }
 
 impl Mounted {
-    pub fn has_option(&self, option: &str) -> bool {
+    pub(crate) fn has_option(&self, option: &str) -> bool {
         self.options.iter().any(|own| own == option)
     }
 
     /// Where `path`, which lies in this mount, is within the filesystem.
-    pub fn within_filesystem(&self, path: &Path) -> PathBuf {
+    pub(crate) fn within_filesystem(&self, path: &Path) -> PathBuf {
         self.root.join(path.strip_prefix(&self.mountpoint).unwrap_or(path))
     }
 }
 
 /// Every mount, oldest first.
-pub fn mounts() -> Result<Vec<Mounted>> {
+pub(crate) fn mounts() -> Result<Vec<Mounted>> {
     read("/proc/self/mountinfo".as_ref())
 }
 
 /// The mounts in some process's `mountinfo`.
-pub fn read(mountinfo: &Path) -> Result<Vec<Mounted>> {
+pub(crate) fn read(mountinfo: &Path) -> Result<Vec<Mounted>> {
     let table = std::fs::read(mountinfo).cannot("read", mountinfo)?;
     Ok(table.split(|&byte| byte == b'\n').filter_map(parse_line).collect())
 }
 
 /// The one of `mounts` that the absolute `path` leads into.
-pub fn innermost<'a>(mounts: impl IntoIterator<Item = &'a Mounted>, path: &Path) -> Option<&'a Mounted> {
+pub(crate) fn innermost<'a>(mounts: impl IntoIterator<Item = &'a Mounted>, path: &Path) -> Option<&'a Mounted> {
     let holding = mounts.into_iter().filter(|mount| path.starts_with(&mount.mountpoint));
     holding.max_by_key(|mount| mount.mountpoint.as_os_str().len())
 }

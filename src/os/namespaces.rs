@@ -7,14 +7,14 @@ use super::mount_table::{self, Mounted};
 use super::processes::ProcessId;
 use crate::Result;
 
-pub struct Namespace {
+pub(crate) struct Namespace {
     pub mounts: Vec<Mounted>,
     /// Lowest number first, and without this process.
     pub processes: Vec<ProcessId>,
 }
 
 impl Namespace {
-    pub fn root(&self) -> Option<&Mounted> {
+    pub(crate) fn root(&self) -> Option<&Mounted> {
         mount_table::innermost(&self.mounts, Path::new("/"))
     }
 
@@ -23,13 +23,13 @@ impl Namespace {
     }
 }
 
-pub struct Namespaces {
+pub(crate) struct Namespaces {
     pub own: Namespace,
     pub others: Vec<Namespace>,
 }
 
 impl Namespaces {
-    pub fn survey() -> Result<Self> {
+    pub(crate) fn survey() -> Result<Self> {
         let mut all = vec![Namespace { mounts: mount_table::mounts()?, processes: Vec::new() }];
         let mut by_name = BTreeMap::<PathBuf, usize>::new();
         if let Ok(name) = std::fs::read_link("/proc/self/ns/mnt") {
@@ -49,13 +49,13 @@ impl Namespaces {
         Ok(Self { own, others: all })
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Namespace> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Namespace> {
         std::iter::once(&self.own).chain(&self.others)
     }
 
     /// Whether the kernel unmounts `copy`, a mount of `namespace`, together with `original`, one of
     /// our own. It does if both cover one directory, and the one's parent hears from the other's.
-    pub fn unmounts_together(&self, original: &Mounted, namespace: &Namespace, copy: &Mounted) -> bool {
+    pub(crate) fn unmounts_together(&self, original: &Mounted, namespace: &Namespace, copy: &Mounted) -> bool {
         let Some(sender) = self.own.parent_of(original) else { return false };
         let Some(receiver) = namespace.parent_of(copy) else { return false };
         let Some(group) = sender.peer_group else { return false };

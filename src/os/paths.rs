@@ -9,12 +9,12 @@ use crate::{Context, Error, Result};
 
 /// The absolute path without symlinks, as far as it can be followed. What cannot be, because it
 /// was deleted or lies in a dead mount, is kept as written.
-pub fn resolve(path: &Path) -> Result<PathBuf> {
+pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     resolve_where(path, |_| true)
 }
 
 /// As [`resolve`], but the only paths that are looked at are those that `may_touch` allows.
-pub fn resolve_where(path: &Path, may_touch: impl Fn(&Path) -> bool) -> Result<PathBuf> {
+pub(crate) fn resolve_where(path: &Path, may_touch: impl Fn(&Path) -> bool) -> Result<PathBuf> {
     let mut resolved = if path.is_absolute() { PathBuf::new() } else { current_dir()? };
     for component in path.components() {
         match component {
@@ -35,7 +35,7 @@ pub fn resolve_where(path: &Path, may_touch: impl Fn(&Path) -> bool) -> Result<P
 }
 
 /// As [`resolve`], but a symlink at the end is the thing meant.
-pub fn resolve_parent(path: &Path) -> Result<PathBuf> {
+pub(crate) fn resolve_parent(path: &Path) -> Result<PathBuf> {
     match (path.parent(), path.file_name()) {
         (Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
         _ => resolve(path),
@@ -60,12 +60,12 @@ fn absolute_path_in(variable: &str) -> Option<PathBuf> {
 }
 
 /// A path that leads to exactly the file that `fd` refers to.
-pub fn of_fd(fd: &impl AsFd) -> PathBuf {
+pub(crate) fn of_fd(fd: &impl AsFd) -> PathBuf {
     format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd()).into()
 }
 
 /// Where stores and workspaces are kept: `$XDG_DATA_HOME/everfs`.
-pub fn data_home() -> Result<PathBuf> {
+pub(crate) fn data_home() -> Result<PathBuf> {
     if let Some(base) = absolute_path_in("XDG_DATA_HOME") {
         return resolve(&base.join("everfs"));
     }
@@ -76,14 +76,14 @@ pub fn data_home() -> Result<PathBuf> {
 }
 
 /// `$XDG_CONFIG_HOME`, which holds the user's systemd units.
-pub fn config_home() -> Result<PathBuf> {
+pub(crate) fn config_home() -> Result<PathBuf> {
     let usual = || Some(std::env::home_dir()?.join(".config"));
     let home = absolute_path_in("XDG_CONFIG_HOME").or_else(usual);
     home.ok_or_else(|| Error::new("there is no home directory").hint("set XDG_CONFIG_HOME"))
 }
 
 /// A short, readable name for `path` that no other path shares.
-pub fn label(path: &Path) -> String {
+pub(crate) fn label(path: &Path) -> String {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     let is_plain = |c: &char| c.is_ascii_alphanumeric() || matches!(c, '-' | '_');
     let mut readable: String = name.chars().filter(is_plain).take(32).collect();
@@ -96,7 +96,7 @@ pub fn label(path: &Path) -> String {
 
 /// Locks a directory for as long as the result is open. `None` if another process keeps it for
 /// longer than `patience`.
-pub fn lock(dir: &Path, patience: Duration) -> std::io::Result<Option<File>> {
+pub(crate) fn lock(dir: &Path, patience: Duration) -> std::io::Result<Option<File>> {
     let lock = File::open(dir)?;
     let start = Instant::now();
     loop {

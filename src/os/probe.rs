@@ -19,7 +19,7 @@ use super::sys;
 
 /// What `work` returns, unless that takes longer than `patience`. Its effects on this process's
 /// memory are lost. A process that cannot fork, as one with threads, does the work itself.
-pub fn within<T: Serialize + DeserializeOwned>(patience: Duration, work: impl FnOnce() -> T) -> Option<T> {
+pub(crate) fn within<T: Serialize + DeserializeOwned>(patience: Duration, work: impl FnOnce() -> T) -> Option<T> {
     let Ok((reader, writer)) = std::io::pipe() else { return Some(work()) };
     let child = match sys::fork() {
         Ok(Some(child)) => child,
@@ -36,7 +36,7 @@ pub fn within<T: Serialize + DeserializeOwned>(patience: Duration, work: impl Fn
 }
 
 /// Whether there is something to read within `patience`, if only the end.
-pub fn is_readable(source: impl AsFd, patience: Duration) -> bool {
+pub(crate) fn is_readable(source: impl AsFd, patience: Duration) -> bool {
     let timeout = patience.try_into().ok();
     let poll = || rustix::event::poll(&mut [PollFd::new(&source, PollFlags::IN)], timeout.as_ref());
     rustix::io::retry_on_intr(poll) != Ok(0)

@@ -14,14 +14,14 @@ use super::mount_table::Device;
 use crate::text;
 
 /// A keeper's name in the process list.
-pub const KEEPER_NAME: &str = "everfs-keeper";
+pub(crate) const KEEPER_NAME: &str = "everfs-keeper";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct ProcessId(pub u32);
+pub(crate) struct ProcessId(pub u32);
 
 /// A file that a process has in its memory.
-pub struct MappedFile {
+pub(crate) struct MappedFile {
     pub device: Device,
     pub inode: u64,
     pub path: PathBuf,
@@ -31,13 +31,13 @@ pub struct MappedFile {
 
 impl ProcessId {
     /// Every process but this one, lowest number first.
-    pub fn others() -> impl Iterator<Item = Self> {
+    pub(crate) fn others() -> impl Iterator<Item = Self> {
         let pids = entries("/proc".as_ref()).filter_map(|entry| entry.file_name()?.to_str()?.parse().ok());
         pids.filter(|&pid| pid != std::process::id()).map(Self)
     }
 
     /// The daemon with this control socket, if it is alive. Nothing is asked of it.
-    pub fn of_daemon(socket: &Path) -> Option<Self> {
+    pub(crate) fn of_daemon(socket: &Path) -> Option<Self> {
         let written = std::fs::read_to_string(socket.with_extension("pid")).ok()?;
         let process = Self(written.trim().parse().ok()?);
         // The number may have passed to another process, or be one of another pid namespace.
@@ -45,57 +45,57 @@ impl ProcessId {
         process.descriptors().any(is_fuse_device).then_some(process)
     }
 
-    pub fn file(self, name: &str) -> PathBuf {
+    pub(crate) fn file(self, name: &str) -> PathBuf {
         format!("/proc/{}/{name}", self.0).into()
     }
 
-    pub fn read(self, name: &str) -> Vec<u8> {
+    pub(crate) fn read(self, name: &str) -> Vec<u8> {
         std::fs::read(self.file(name)).unwrap_or_default()
     }
 
-    pub fn program(self) -> Program {
+    pub(crate) fn program(self) -> Program {
         Program { pid: self, name: text::escape(self.read("comm").trim_ascii()) }
     }
 
     /// A keeper shares its daemon's descriptors, and so seems to hold whatever that does.
-    pub fn is_keeper(self) -> bool {
+    pub(crate) fn is_keeper(self) -> bool {
         self.read("comm").trim_ascii() == KEEPER_NAME.as_bytes()
     }
 
     /// A link for each open file.
-    pub fn descriptors(self) -> impl Iterator<Item = PathBuf> {
+    pub(crate) fn descriptors(self) -> impl Iterator<Item = PathBuf> {
         entries(&self.file("fd"))
     }
 
     /// A link for each open file, and for the working directory, the root and the binary.
-    pub fn links(self) -> impl Iterator<Item = PathBuf> {
+    pub(crate) fn links(self) -> impl Iterator<Item = PathBuf> {
         ["cwd", "root", "exe"].map(|name| self.file(name)).into_iter().chain(self.descriptors())
     }
 
     /// What the kernel says of the open file behind one of [`Self::descriptors`], a line for each of its locks.
-    pub fn locks_of(self, link: &Path) -> Vec<String> {
+    pub(crate) fn locks_of(self, link: &Path) -> Vec<String> {
         let number = link.file_name().unwrap_or_default().to_string_lossy();
         let info = self.read(&format!("fdinfo/{number}"));
         String::from_utf8_lossy(&info).lines().filter_map(|line| line.strip_prefix("lock:")).map(String::from).collect()
     }
 
-    pub fn has_locked(self, path: &Path) -> bool {
+    pub(crate) fn has_locked(self, path: &Path) -> bool {
         let leads_there = |link: &PathBuf| link.read_link().is_ok_and(|target| target == path);
         self.descriptors().filter(leads_there).any(|link| !self.locks_of(&link).is_empty())
     }
 
     /// This waits for a process that is in the middle of unmapping a file of a stuck mount.
-    pub fn mapped_files(self) -> Vec<MappedFile> {
+    pub(crate) fn mapped_files(self) -> Vec<MappedFile> {
         self.read("maps").split(|&byte| byte == b'\n').filter_map(parse_mapping).collect()
     }
 
     /// Whether a signal has suspended it.
-    pub fn is_stopped(self) -> bool {
+    pub(crate) fn is_stopped(self) -> bool {
         stat_fields(&self.file("stat")).first().is_some_and(|state| state == "T")
     }
 
     /// Whether one of its threads is running, or waits for a disk.
-    pub fn is_busy(self) -> bool {
+    pub(crate) fn is_busy(self) -> bool {
         let is_busy = |thread: PathBuf| {
             stat_fields(&thread.join("stat")).first().is_some_and(|state| state == "R" || state == "D")
         };
@@ -111,7 +111,7 @@ impl fmt::Display for ProcessId {
 
 /// A running program.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Program {
+pub(crate) struct Program {
     pub pid: ProcessId,
     /// Safe for a terminal.
     pub name: String,
@@ -147,7 +147,7 @@ fn parse_mapping(line: &[u8]) -> Option<MappedFile> {
 }
 
 /// The files in `dir` that some process has a shared mapping of.
-pub fn mapped_files(dir: &Path) -> BTreeSet<PathBuf> {
+pub(crate) fn mapped_files(dir: &Path) -> BTreeSet<PathBuf> {
     let mapped = ProcessId::others().flat_map(ProcessId::mapped_files);
     mapped.filter(|file| file.is_shared && file.path.starts_with(dir)).map(|file| file.path).collect()
 }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rustix::io::{DupFlags, Errno, FdFlags};
 
 /// Takes ownership of a descriptor that was left open for this process across `exec`.
-pub fn adopt(raw: RawFd) -> io::Result<OwnedFd> {
+pub(crate) fn adopt(raw: RawFd) -> io::Result<OwnedFd> {
     // Held so that two threads cannot both find a descriptor unclaimed.
     static ADOPTING: Mutex<()> = Mutex::new(());
     let _adopting = ADOPTING.lock();
@@ -34,7 +34,7 @@ pub fn adopt(raw: RawFd) -> io::Result<OwnedFd> {
 }
 
 /// Makes `target` refer to what `source` does. Its owner goes on owning the number.
-pub fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()> {
+pub(crate) fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()> {
     // SAFETY: `target` is open for this call, and `ManuallyDrop` keeps us from closing it.
     let mut target = std::mem::ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(target.as_raw_fd()) });
     Ok(rustix::io::dup3(source, &mut target, DupFlags::CLOEXEC)?)
@@ -48,7 +48,7 @@ fn open_descriptors() -> io::Result<Vec<RawFd>> {
 }
 
 /// Closes what this process inherited and has not adopted.
-pub fn close_unclaimed_descriptors() {
+pub(crate) fn close_unclaimed_descriptors() {
     for raw in open_descriptors().unwrap_or_default() {
         // Dropping it closes it.
         let _ = adopt(raw);
@@ -57,7 +57,7 @@ pub fn close_unclaimed_descriptors() {
 
 /// Closes every descriptor but the standard streams and `kept`, which stay open across `exec`, and
 /// then runs `exec`. Should that fail, the process ends.
-pub fn exec_keeping_only(kept: &BTreeSet<RawFd>, exec: impl FnOnce()) -> ! {
+pub(crate) fn exec_keeping_only(kept: &BTreeSet<RawFd>, exec: impl FnOnce()) -> ! {
     if require_one_thread().is_ok() {
         for raw in open_descriptors().unwrap_or_default() {
             // SAFETY: no other thread exists and this one never returns, so no owner of a
@@ -84,7 +84,7 @@ fn require_one_thread() -> io::Result<()> {
 
 /// Starts a child that shares this process's table of descriptors: what either opens or closes, the
 /// other has opened or closed. If `child` returns, it ends with status 1. Refuses once a second thread exists.
-pub fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<Pid> {
+pub(crate) fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<Pid> {
     require_one_thread()?;
     // SAFETY: there is one thread, so the child inherits no lock that another thread holds. It has
     // a copy of the memory, and never returns to the owners of the shared descriptors.
@@ -101,14 +101,14 @@ pub fn fork_sharing_descriptors(child: impl FnOnce()) -> io::Result<Pid> {
 }
 
 /// The process at the other end of a socket.
-pub struct Peer {
+pub(crate) struct Peer {
     /// In this process's pid namespace, and 0 if it is outside that.
     pub pid: u32,
     pub uid: u32,
 }
 
 /// `rustix` has this call too, but its type for a pid cannot hold the 0.
-pub fn peer_of(stream: &UnixStream) -> io::Result<Peer> {
+pub(crate) fn peer_of(stream: &UnixStream) -> io::Result<Peer> {
     use nix::libc::{SO_PEERCRED, SOL_SOCKET, getsockopt, socklen_t, ucred};
     let mut peer = ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
     let mut size = size_of::<ucred>() as socklen_t;
@@ -121,7 +121,7 @@ pub fn peer_of(stream: &UnixStream) -> io::Result<Peer> {
 }
 
 /// Forks, and returns the child's id in the parent. Refuses once a second thread exists.
-pub fn fork() -> io::Result<Option<Pid>> {
+pub(crate) fn fork() -> io::Result<Option<Pid>> {
     require_one_thread()?;
     // SAFETY: there is one thread, so the child inherits no lock that another thread holds.
     let side = unsafe { nix::unistd::fork() }?;
@@ -135,7 +135,7 @@ fn last_errno() -> Errno {
     Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)
 }
 
-pub fn fanotify_init(flags: libc::c_uint) -> Result<OwnedFd, Errno> {
+pub(crate) fn fanotify_init(flags: libc::c_uint) -> Result<OwnedFd, Errno> {
     // SAFETY: it takes no pointer.
     let raw = unsafe { libc::fanotify_init(flags, libc::O_RDONLY as libc::c_uint) };
     if raw < 0 {
@@ -146,7 +146,7 @@ pub fn fanotify_init(flags: libc::c_uint) -> Result<OwnedFd, Errno> {
 }
 
 /// `dir` may have been opened with `O_PATH`.
-pub fn fanotify_mark_dir(queue: BorrowedFd<'_>, events: u64, dir: BorrowedFd<'_>) -> Result<(), Errno> {
+pub(crate) fn fanotify_mark_dir(queue: BorrowedFd<'_>, events: u64, dir: BorrowedFd<'_>) -> Result<(), Errno> {
     // SAFETY: both descriptors are open, and the path ends in a NUL.
     let status =
         unsafe { libc::fanotify_mark(queue.as_raw_fd(), libc::FAN_MARK_ADD, events, dir.as_raw_fd(), c".".as_ptr()) };
@@ -154,7 +154,7 @@ pub fn fanotify_mark_dir(queue: BorrowedFd<'_>, events: u64, dir: BorrowedFd<'_>
 }
 
 /// The bytes of the `file_handle` by which fanotify names a file.
-pub fn file_handle(file: BorrowedFd<'_>) -> Result<Vec<u8>, Errno> {
+pub(crate) fn file_handle(file: BorrowedFd<'_>) -> Result<Vec<u8>, Errno> {
     const ROOM: usize = 128;
     /// Since Linux 6.5, it gives a handle also on a disk that cannot be exported.
     const AT_HANDLE_FID: libc::c_int = 0x200;
@@ -181,7 +181,7 @@ pub fn file_handle(file: BorrowedFd<'_>) -> Result<Vec<u8>, Errno> {
 
 /// Makes glibc shrink the end of each thread's heap. Left alone, these limits grow to the size of a
 /// FUSE buffer, and every thread keeps up to 32 MB that it has freed.
-pub fn limit_kept_memory() {
+pub(crate) fn limit_kept_memory() {
     #[cfg(target_env = "gnu")]
     for limit in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
         // SAFETY: it sets one number under the allocator's lock, as the allocator itself does.
@@ -190,7 +190,7 @@ pub fn limit_kept_memory() {
 }
 
 /// Gives back the freed memory that lies between allocations.
-pub fn release_free_memory() {
+pub(crate) fn release_free_memory() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it takes the allocator's locks, and touches nothing that is allocated.
     unsafe {
@@ -199,7 +199,7 @@ pub fn release_free_memory() {
 }
 
 /// A part of a file in memory. Only one process at a time may use that part, and the file must not shrink.
-pub struct Mapping {
+pub(crate) struct Mapping {
     start: *mut u8,
     length: usize,
 }
@@ -209,7 +209,7 @@ unsafe impl Send for Mapping {}
 
 impl Mapping {
     /// `offset` is a multiple of the page size.
-    pub fn new(file: BorrowedFd<'_>, offset: usize, length: usize) -> io::Result<Self> {
+    pub(crate) fn new(file: BorrowedFd<'_>, offset: usize, length: usize) -> io::Result<Self> {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the kernel picks the address, so nothing that exists is replaced.
         let start = unsafe {
@@ -221,13 +221,13 @@ impl Mapping {
         Ok(Self { start: start.cast(), length })
     }
 
-    pub fn bytes(&mut self) -> &mut [u8] {
+    pub(crate) fn bytes(&mut self) -> &mut [u8] {
         // SAFETY: the range is mapped for as long as `self` lives, and the borrow is exclusive.
         unsafe { std::slice::from_raw_parts_mut(self.start, self.length) }
     }
 
     /// Keeps the memory for good, as words that any thread or process may use.
-    pub fn into_words(self) -> &'static [AtomicU64] {
+    pub(crate) fn into_words(self) -> &'static [AtomicU64] {
         let this = std::mem::ManuallyDrop::new(self);
         // SAFETY: a mapping starts at a page, this one is never unmapped, and any bits are a valid word.
         unsafe { std::slice::from_raw_parts(this.start.cast(), this.length / size_of::<AtomicU64>()) }

@@ -13,7 +13,7 @@ const BACKLOG: usize = 128;
 /// Waking the thread for each would cost about what closing does.
 const GATHER: Duration = Duration::from_millis(2);
 
-pub struct Closer {
+pub(crate) struct Closer {
     waiting: Mutex<Vec<Arc<OwnedFd>>>,
     /// Held while a batch is closed, so that [`Self::finish`] also waits for the one under way.
     closing: Mutex<()>,
@@ -23,7 +23,7 @@ pub struct Closer {
 }
 
 impl Closer {
-    pub fn new() -> Arc<Self> {
+    pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self {
             waiting: Mutex::default(),
             closing: Mutex::default(),
@@ -32,7 +32,7 @@ impl Closer {
         })
     }
 
-    pub fn close(self: &Arc<Self>, fd: Arc<OwnedFd>) {
+    pub(crate) fn close(self: &Arc<Self>, fd: Arc<OwnedFd>) {
         self.started.call_once(|| {
             let this = self.clone();
             // Without the thread, they are closed by those who call `finish`.
@@ -50,7 +50,7 @@ impl Closer {
     }
 
     /// Returns once the space is free.
-    pub fn finish(&self) {
+    pub(crate) fn finish(&self) {
         let _closing = self.closing.lock();
         let batch = std::mem::take(&mut *self.waiting.lock());
         drop(batch);

@@ -22,12 +22,12 @@ pub(super) enum RootAccess {
 
 impl Passthrough {
     /// The kernel knows nothing of this mount yet.
-    pub fn expect_first_access(&self) {
+    pub(crate) fn expect_first_access(&self) {
         *self.root_access.lock() = RootAccess::NotAsked;
     }
 
     /// Has the kernel drop what it has cached about nodes that were changed behind its back.
-    pub fn revalidate(&self) {
+    pub(crate) fn revalidate(&self) {
         let ids = self.nodes.lock().ids();
         for node in ids {
             let _naming = self.naming.read();

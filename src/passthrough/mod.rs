@@ -21,11 +21,11 @@ use rustix::io::Errno;
 
 use closer::Closer;
 use contested::ContestedNames;
-pub use nodes::{Nodes, SavedNodes};
-pub use observer::{Change, Edit, Found, FsObserver};
+pub(crate) use nodes::{Nodes, SavedNodes};
+pub(crate) use observer::{Change, Edit, Found, FsObserver};
 
 use kernel_cache::RootAccess;
-pub use suspects::{SuspectName, Suspicion};
+pub(crate) use suspects::{SuspectName, Suspicion};
 
 use crate::beneath::{Root, Stat};
 use crate::shell::{Caller, FsError, FsResult, Invalidations};
@@ -33,7 +33,7 @@ use crate::shell::{Caller, FsError, FsResult, Invalidations};
 /// The kernel says that it is done with a deleted file only some time after `unlink` has returned.
 const FORGET_DELAY: Duration = Duration::from_millis(100);
 
-pub struct Passthrough {
+pub(crate) struct Passthrough {
     root: Arc<Root>,
     observer: Arc<dyn FsObserver>,
     invalidations: Invalidations,
@@ -52,7 +52,12 @@ pub struct Passthrough {
 
 impl Passthrough {
     /// `ttl` is how long a change that bypasses the mount may go unseen through it.
-    pub fn new(root: Arc<Root>, observer: Arc<dyn FsObserver>, invalidations: Invalidations, ttl: Duration) -> Self {
+    pub(crate) fn new(
+        root: Arc<Root>,
+        observer: Arc<dyn FsObserver>,
+        invalidations: Invalidations,
+        ttl: Duration,
+    ) -> Self {
         let this = Self {
             root,
             observer,
@@ -73,12 +78,12 @@ impl Passthrough {
     }
 
     /// For a hot upgrade to save or replace.
-    pub fn nodes(&self) -> MutexGuard<'_, Nodes> {
+    pub(crate) fn nodes(&self) -> MutexGuard<'_, Nodes> {
         self.nodes.lock()
     }
 
     /// Runs `work` while no change is being made.
-    pub fn exclusively<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn exclusively<T>(&self, work: impl FnOnce() -> T) -> T {
         let _changing = self.changing.lock();
         work()
     }

@@ -23,14 +23,14 @@ const RECENT_HANDLES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 
 /// What a descriptor is good for. Each level includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Access {
+pub(crate) enum Access {
     Path,
     Read,
     Write,
 }
 
 impl Access {
-    pub fn open_flags(self) -> OFlags {
+    pub(crate) fn open_flags(self) -> OFlags {
         match self {
             Self::Path => OFlags::PATH,
             Self::Read => OFlags::RDONLY,
@@ -40,33 +40,33 @@ impl Access {
 }
 
 #[derive(Clone)]
-pub struct Handle {
+pub(crate) struct Handle {
     pub fd: Arc<OwnedFd>,
     pub access: Access,
 }
 
 impl Handle {
-    pub fn new(fd: OwnedFd, access: Access) -> Self {
+    pub(crate) fn new(fd: OwnedFd, access: Access) -> Self {
         Self { fd: Arc::new(fd), access }
     }
 }
 
 /// A node as this daemon last saw it. If the disk differs, something bypassed the mount.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct LastSeen {
+pub(crate) struct LastSeen {
     mtime: Time,
     size: u64,
 }
 
 impl LastSeen {
-    pub fn of(stat: &Stat) -> Self {
+    pub(crate) fn of(stat: &Stat) -> Self {
         Self { mtime: stat.mtime, size: stat.size }
     }
 }
 
 /// A node that the kernel has been told of.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct KernelNode {
+pub(crate) struct KernelNode {
     /// The latest comes last.
     pub names: Names<NodeId>,
     references: u64,
@@ -98,7 +98,7 @@ impl KernelNode {
     }
 }
 
-pub struct Nodes {
+pub(crate) struct Nodes {
     nodes: NodeMap<KernelNode>,
     /// The only way to nodes that have no name left, until the kernel forgets them.
     pinned: FxHashMap<NodeId, Handle>,
@@ -107,7 +107,7 @@ pub struct Nodes {
 
 /// [`Nodes`] in the state of a hot upgrade.
 #[derive(Serialize, Deserialize)]
-pub struct SavedNodes<'a> {
+pub(crate) struct SavedNodes<'a> {
     nodes: Cow<'a, NodeMap<KernelNode>>,
     pinned: Vec<SavedHandle>,
 }
@@ -126,7 +126,7 @@ fn mirror_pin(mirror: &Mirror, node: NodeId, handle: &Handle) {
 
 /// A descriptor for a node whose name is about to go. It is mirrored before that, or a daemon that
 /// died just then would take an open file with it.
-pub struct PreparedPin {
+pub(crate) struct PreparedPin {
     node: NodeId,
     handle: Handle,
     mirror: Option<Mirror>,
@@ -150,7 +150,7 @@ impl Nodes {
         }
     }
 
-    pub fn save(&self, handover: &mut Handover) -> Result<SavedNodes<'_>> {
+    pub(crate) fn save(&self, handover: &mut Handover) -> Result<SavedNodes<'_>> {
         let mut pinned = Vec::new();
         for (&node, handle) in &self.pinned {
             let fd = handover.keep(handle.fd.clone())?;
@@ -159,7 +159,7 @@ impl Nodes {
         Ok(SavedNodes { nodes: Cow::Borrowed(&self.nodes), pinned })
     }
 
-    pub fn restore(saved: SavedNodes<'_>) -> Result<Self> {
+    pub(crate) fn restore(saved: SavedNodes<'_>) -> Result<Self> {
         let mut pinned = FxHashMap::default();
         for SavedHandle { node, fd, access } in saved.pinned {
             pinned.insert(node, Handle::new(fd.take()?, access));
@@ -167,7 +167,7 @@ impl Nodes {
         Ok(Self { nodes: saved.nodes.into_owned(), pinned, recent: LruCache::new(RECENT_HANDLES) })
     }
 
-    pub fn mirror_into(&mut self, mirror: &Mirror) {
+    pub(crate) fn mirror_into(&mut self, mirror: &Mirror) {
         self.nodes.mirror_into(mirror, MirrorTable::Nodes);
         for (&node, handle) in &self.pinned {
             mirror_pin(mirror, node, handle);
@@ -204,16 +204,16 @@ impl Nodes {
     }
 
     /// Whether a deleted file may still hold space.
-    pub fn has_pinned(&self) -> bool {
+    pub(crate) fn has_pinned(&self) -> bool {
         !self.pinned.is_empty()
     }
 
     /// What is changed through this does not outlive the daemon.
-    pub fn get(&mut self, node: NodeId) -> Option<&mut KernelNode> {
+    pub(crate) fn get(&mut self, node: NodeId) -> Option<&mut KernelNode> {
         self.nodes.get_unmirrored(node)
     }
 
-    pub fn ids(&self) -> Vec<NodeId> {
+    pub(crate) fn ids(&self) -> Vec<NodeId> {
         self.nodes.keys().copied().collect()
     }
 
@@ -231,13 +231,13 @@ impl Nodes {
     }
 
     /// The directory in which the node was last reached.
-    pub fn parent(&self, node: NodeId) -> Option<NodeId> {
+    pub(crate) fn parent(&self, node: NodeId) -> Option<NodeId> {
         let (parent, _) = self.nodes.get(&node)?.names.last()?;
         Some(*parent)
     }
 
     /// The path by which the node was last reached.
-    pub fn path(&self, mut node: NodeId) -> Option<RelPath> {
+    pub(crate) fn path(&self, mut node: NodeId) -> Option<RelPath> {
         let mut names = Vec::new();
         while node != NodeId::ROOT {
             // Renames that bypass the mount can leave a loop.
@@ -252,7 +252,7 @@ impl Nodes {
     }
 
     /// The kernel is being told of this node, by `slot` unless it has no name.
-    pub fn reference(&mut self, slot: Option<Slot<'_>>, stat: &Stat) {
+    pub(crate) fn reference(&mut self, slot: Option<Slot<'_>>, stat: &Stat) {
         let mut node = self.nodes.get_or_insert_with(stat.node, || KernelNode::new(stat));
         node.references += 1;
         // The inode number has gone to another file.
@@ -276,7 +276,7 @@ impl Nodes {
         }
     }
 
-    pub fn add_name(&mut self, id: NodeId, slot: Slot<'_>) {
+    pub(crate) fn add_name(&mut self, id: NodeId, slot: Slot<'_>) {
         let Some(mut node) = self.nodes.get_mut(id) else { return };
         node.names.push((slot.parent, Name::from_slice(slot.name)));
         drop(node);
@@ -294,7 +294,7 @@ impl Nodes {
     }
 
     /// `pin` is kept if this was the node's last known name.
-    pub fn remove_name(&mut self, id: NodeId, slot: Slot<'_>, pin: Option<PreparedPin>) {
+    pub(crate) fn remove_name(&mut self, id: NodeId, slot: Slot<'_>, pin: Option<PreparedPin>) {
         let Some(mut node) = self.nodes.get_mut(id) else { return };
         let index = node.index_of_name(slot);
         if let Some(index) = index {
@@ -313,7 +313,7 @@ impl Nodes {
         }
     }
 
-    pub fn prepare_pin(&self, node: NodeId, handle: Handle) -> PreparedPin {
+    pub(crate) fn prepare_pin(&self, node: NodeId, handle: Handle) -> PreparedPin {
         // One that is pinned already is in the mirror, and must stay there whatever happens.
         let mirror = if self.pinned.contains_key(&node) { None } else { self.nodes.mirror().cloned() };
         if let Some(mirror) = &mirror {
@@ -322,7 +322,7 @@ impl Nodes {
         PreparedPin { node, handle, mirror }
     }
 
-    pub fn pin(&mut self, node: NodeId, handle: Handle) {
+    pub(crate) fn pin(&mut self, node: NodeId, handle: Handle) {
         if let Some(mirror) = self.nodes.mirror() {
             mirror_pin(mirror, node, &handle);
         }
@@ -338,16 +338,16 @@ impl Nodes {
         Some(handle)
     }
 
-    pub fn pinned(&self, node: NodeId) -> Option<Handle> {
+    pub(crate) fn pinned(&self, node: NodeId) -> Option<Handle> {
         self.pinned.get(&node).cloned()
     }
 
-    pub fn handle(&mut self, node: NodeId) -> Option<Handle> {
+    pub(crate) fn handle(&mut self, node: NodeId) -> Option<Handle> {
         self.pinned(node).or_else(|| self.recent.get(&node).cloned())
     }
 
     /// Holds on to a descriptor, in place of the one that the node had.
-    pub fn keep(&mut self, node: NodeId, handle: Handle) {
+    pub(crate) fn keep(&mut self, node: NodeId, handle: Handle) {
         if self.pinned.contains_key(&node) {
             self.pin(node, handle);
         } else {
@@ -355,12 +355,12 @@ impl Nodes {
         }
     }
 
-    pub fn close(&mut self, node: NodeId) {
+    pub(crate) fn close(&mut self, node: NodeId) {
         self.recent.pop(&node);
     }
 
     /// Returns a descriptor to be closed outside the lock: that can free a whole file.
-    pub fn forget(&mut self, id: NodeId, references: u64) -> Option<Handle> {
+    pub(crate) fn forget(&mut self, id: NodeId, references: u64) -> Option<Handle> {
         if id == NodeId::ROOT {
             return None;
         }

@@ -8,7 +8,7 @@ use crate::shell::{Caller, FsResult};
 
 /// A change to a node that leaves its names alone.
 #[derive(Clone, Copy, Debug)]
-pub enum Edit<'a> {
+pub(crate) enum Edit<'a> {
     Write {
         offset: u64,
         data: &'a [u8],
@@ -38,20 +38,20 @@ pub enum Edit<'a> {
 }
 
 impl Edit<'_> {
-    pub fn changes_content(&self) -> bool {
+    pub(crate) fn changes_content(&self) -> bool {
         matches!(self, Self::Write { .. } | Self::Truncate | Self::Allocate { .. })
     }
 }
 
 /// A node as it was found just before a change. It has no path once its last known name is gone.
 #[derive(Clone, Debug)]
-pub struct Found {
+pub(crate) struct Found {
     pub path: Option<RelPath>,
     pub stat: Stat,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Change<'a> {
+pub(crate) enum Change<'a> {
     /// A new node. `inherits` says that its directory has a default ACL.
     Add {
         path: &'a RelPath,
@@ -82,7 +82,7 @@ pub enum Change<'a> {
 }
 
 /// Changes are made one at a time, and nothing else changes between `before` and `after`.
-pub trait FsObserver: Send + Sync {
+pub(crate) trait FsObserver: Send + Sync {
     /// An error stops the change from being made.
     fn before(&self, caller: Caller, change: &Change<'_>) -> FsResult<()>;
 

@@ -8,7 +8,7 @@ use crate::shell::{Attempt, NodeId, Shell, Slot, Subject};
 
 impl Passthrough {
     /// Brings the names of nodes into line with the disk, wherever `interrupted` changes may have moved them.
-    pub fn recover(&self, mirror: &Mirror, interrupted: &[Attempt]) -> Result<()> {
+    pub(crate) fn recover(&self, mirror: &Mirror, interrupted: &[Attempt]) -> Result<()> {
         *self.nodes.lock() = Nodes::recover(mirror)?;
         // A node is pinned just before its name goes. It stays pinned if it has no name left.
         let pinned = self.nodes.lock().pinned_ids();
@@ -48,7 +48,7 @@ impl Passthrough {
     }
 
     /// The paths that a change was about.
-    pub fn paths_of(&self, subject: &Subject) -> Vec<RelPath> {
+    pub(crate) fn paths_of(&self, subject: &Subject) -> Vec<RelPath> {
         if let Subject::Node(node) = subject {
             return self.path(*node).into_iter().collect();
         }

@@ -11,14 +11,14 @@ use crate::opcode::RelPath;
 use crate::shell::{NodeId, Slot, Stale};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SuspectName {
+pub(crate) struct SuspectName {
     pub dir: NodeId,
     /// Empty for the directory itself.
     pub name: Box<[u8]>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Suspicion {
+pub(crate) struct Suspicion {
     /// The name may have been made, deleted or moved.
     pub name: bool,
     /// It was not the daemon's own doing, so the cache goes even if the times are the same.
@@ -26,7 +26,7 @@ pub struct Suspicion {
 }
 
 impl Passthrough {
-    pub fn refresh(&self, suspects: &BTreeMap<SuspectName, Suspicion>) {
+    pub(crate) fn refresh(&self, suspects: &BTreeMap<SuspectName, Suspicion>) {
         if suspects.is_empty() {
             return;
         }
@@ -73,7 +73,7 @@ impl Passthrough {
     }
 
     /// As [`Self::refresh`], for paths that are known to have changed.
-    pub fn refresh_paths(&self, paths: &[RelPath]) {
+    pub(crate) fn refresh_paths(&self, paths: &[RelPath]) {
         let mut suspects = BTreeMap::new();
         for path in paths {
             if let Ok(Some(dir)) = self.root.stat(&path.parent()) {

@@ -19,7 +19,7 @@ use crate::{Error, ErrorKind, Result, text};
 impl OpenRepository {
     /// Checks every change against its hash, and the channel's tree against history at the same
     /// seq, at which no save may be half done. Returns the number of changes.
-    pub fn check(&self, history: &History) -> Result<u64> {
+    pub(crate) fn check(&self, history: &History) -> Result<u64> {
         guarded(|| {
             let txn = self.pristine.arc_txn_begin().or_fail()?;
             let channel = txn.read().load_channel(self.channel.clone()).or_fail()?;

@@ -26,7 +26,7 @@ impl NotedPosition {
     }
 }
 
-pub fn dir(store_dir: &Path) -> PathBuf {
+pub(crate) fn dir(store_dir: &Path) -> PathBuf {
     store_dir.join("pijul")
 }
 
@@ -40,12 +40,12 @@ pub(super) fn doomed_dir(store_dir: &Path) -> PathBuf {
 }
 
 /// The seq that the repository was last known to be at.
-pub fn position(store_dir: &Path) -> Seq {
+pub(crate) fn position(store_dir: &Path) -> Seq {
     NotedPosition::read(store_dir).seq
 }
 
 /// Removes the repository all at once, so that it is built anew.
-pub fn remove(disk: &Disk, store_dir: &Path) -> Result<()> {
+pub(crate) fn remove(disk: &Disk, store_dir: &Path) -> Result<()> {
     let repository = dir(store_dir);
     let doomed = doomed_dir(store_dir);
     disk.remove(&doomed)?;

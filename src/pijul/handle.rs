@@ -25,13 +25,13 @@ static IS_THE_COMMAND: AtomicBool = AtomicBool::new(false);
 
 /// Says that this program has the worker's command. Tests and benchmarks that link the library
 /// have not, so there jobs are done in the calling thread, on the disk that it was given.
-pub fn use_worker_processes() {
+pub(crate) fn use_worker_processes() {
     IS_THE_COMMAND.store(true, Ordering::Relaxed);
 }
 
 /// Who wants the work done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
+pub(crate) enum Urgency {
     /// It gets a low priority, and a quarter of a core.
     Background,
     /// A command is waiting.
@@ -50,7 +50,7 @@ struct PendingJob {
 }
 
 /// Dropping it ends its worker, and with it any job.
-pub struct PijulRepository {
+pub(crate) struct PijulRepository {
     disk: Disk,
     store_dir: PathBuf,
     channel: String,
@@ -68,7 +68,7 @@ pub struct PijulRepository {
 
 impl PijulRepository {
     /// The first job creates the repository if there is none.
-    pub fn new(disk: &Disk, store_dir: &Path, channel: &str) -> Self {
+    pub(crate) fn new(disk: &Disk, store_dir: &Path, channel: &str) -> Self {
         Self {
             disk: disk.clone(),
             store_dir: store_dir.into(),
@@ -83,23 +83,23 @@ impl PijulRepository {
     }
 
     /// How far it has come. A job that is going on may take it further.
-    pub fn seq(&self) -> Seq {
+    pub(crate) fn seq(&self) -> Seq {
         self.seq
     }
 
     /// Makes sure that the worker will not resume from before [`Self::seq`], even after a power cut.
-    pub fn hold_position(&self) -> Result<()> {
+    pub(crate) fn hold_position(&self) -> Result<()> {
         self.disk.sync(&NotedPosition::path(&self.store_dir))?;
         self.disk.sync(&files::dot_dir(&self.store_dir))
     }
 
     /// Whether it is known to need no work to be at `seq`.
-    pub fn has_reached(&self, seq: Seq) -> bool {
+    pub(crate) fn has_reached(&self, seq: Seq) -> bool {
         self.was_opened && self.seq >= seq
     }
 
     /// Ends any job, and finds out exactly where that leaves the repository, which is created if there is none.
-    pub fn come_to_rest(&mut self) -> Result<()> {
+    pub(crate) fn come_to_rest(&mut self) -> Result<()> {
         let is_known = self.was_opened && self.pending.is_none();
         self.end_worker();
         if !is_known {
@@ -110,19 +110,19 @@ impl PijulRepository {
     }
 
     /// Whether a job is going on.
-    pub fn is_at_work(&self) -> bool {
+    pub(crate) fn is_at_work(&self) -> bool {
         self.pending.is_some()
     }
 
     /// Whether the background should leave it alone for now.
-    pub fn is_resting(&self) -> bool {
+    pub(crate) fn is_resting(&self) -> bool {
         let is_a_commands_turn = self.last_awaited.is_some_and(|at| at.elapsed() < COMMANDS_TURN);
         is_a_commands_turn || (self.pending.is_none() && Instant::now() < self.rests_until)
     }
 
     /// Works for a moment on the saves up to `until` that were made before the time `ripe`.
     /// Returns whether there may be more to do.
-    pub fn advance(&mut self, until: Seq, ripe: i64, urgency: Urgency) -> Result<bool> {
+    pub(crate) fn advance(&mut self, until: Seq, ripe: i64, urgency: Urgency) -> Result<bool> {
         if urgency == Urgency::Awaited {
             self.last_awaited = Some(Instant::now());
         }
@@ -144,7 +144,7 @@ impl PijulRepository {
 
     /// Checks every change against its hash, and the channel's tree against history at the same
     /// seq, at which no save may be half done. Returns the number of changes.
-    pub fn check(&mut self) -> Result<u64> {
+    pub(crate) fn check(&mut self) -> Result<u64> {
         self.end_worker();
         Ok(self.finish(PijulTask::Check)?.changes)
     }
@@ -159,7 +159,7 @@ impl PijulRepository {
     }
 
     /// Ends the worker if it has no job.
-    pub fn end_idle_worker(&mut self) {
+    pub(crate) fn end_idle_worker(&mut self) {
         if self.pending.is_none() {
             self.end_worker();
         }

@@ -13,7 +13,7 @@ use crate::opcode::Seq;
 use crate::{Result, text};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum PijulTask {
+pub(crate) enum PijulTask {
     /// Records one transaction's worth of the saves up to `until` that were made before the time `ripe`.
     Advance { until: Seq, ripe: i64 },
     /// Compares the repository with history.

@@ -9,16 +9,16 @@ use crate::shell::{Kind, NAME_MAX};
 use crate::store::index::NodeVersion;
 
 /// Larger files go in as a pointer: Pijul holds several copies of a file in memory.
-pub const MAX_FILE: u64 = 16 << 20;
+pub(crate) const MAX_FILE: u64 = 16 << 20;
 const DOT_PIJUL: &str = "%2Epijul";
 
 /// A `.git` and what it holds stay out.
-pub fn includes(path: &RelPath) -> bool {
+pub(crate) fn includes(path: &RelPath) -> bool {
     path.git_dir().is_none()
 }
 
 /// The path in Pijul, or `None` for what stays out.
-pub fn path(path: &RelPath) -> Option<String> {
+pub(crate) fn path(path: &RelPath) -> Option<String> {
     if !includes(path) {
         return None;
     }
@@ -55,7 +55,7 @@ fn reads_as_escape(text: &str) -> bool {
     matches!(text.as_bytes(), [b'2', b'5', ..] | [b'8' | b'9' | b'A'..=b'F', b'0'..=b'9' | b'A'..=b'F', ..])
 }
 
-pub fn content(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
+pub(crate) fn content(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
     if history.is_thinned(entry)? {
         return Ok(b"EVERFS-THINNED-VERSION\n".to_vec());
     }
@@ -74,11 +74,11 @@ fn pointer(history: &History, entry: &NodeVersion) -> Result<Vec<u8>> {
     Ok(format!("{}version {}\n", pointer_start(entry.state.size), &version[..32]).into_bytes())
 }
 
-pub fn pointer_start(size: u64) -> String {
+pub(crate) fn pointer_start(size: u64) -> String {
     format!("EVERFS-LARGE-FILE\nsize {size}\n")
 }
 
-pub fn is_executable(entry: &NodeVersion) -> bool {
+pub(crate) fn is_executable(entry: &NodeVersion) -> bool {
     entry.is_dir() || (entry.state.kind == Kind::File && entry.state.mode & 0o100 != 0)
 }
 

@@ -22,7 +22,7 @@ mod steps;
 mod view;
 mod worker;
 
-pub use files::{dir, position, remove};
-pub use handle::{PijulRepository, Urgency, use_worker_processes};
-pub use repository::{REBUILD_HINT, check_channel_name};
-pub use worker::{WORKER_COMMAND, serve};
+pub(crate) use files::{dir, position, remove};
+pub(crate) use handle::{PijulRepository, Urgency, use_worker_processes};
+pub(crate) use repository::{REBUILD_HINT, check_channel_name};
+pub(crate) use worker::{WORKER_COMMAND, serve};

@@ -22,7 +22,7 @@ use crate::history::History;
 use crate::opcode::Seq;
 use crate::{Context, Error, ErrorKind, Result};
 
-pub const REBUILD_HINT: &str =
+pub(crate) const REBUILD_HINT: &str =
     "history is safe in the journal; `everfs verify --repair` rebuilds the repository from it";
 
 /// A write transaction holds up the `pijul` program, so it is kept about this short.
@@ -34,7 +34,7 @@ const DATABASE: &str = "pristine/db";
 /// In `.pijul`. It is written last, so a repository without it is only half made.
 const CONFIG: &str = "config.toml";
 
-pub fn check_channel_name(name: &str) -> Result<()> {
+pub(crate) fn check_channel_name(name: &str) -> Result<()> {
     if name.is_empty() || name.len() > 200 || name.contains(char::is_control) {
         return Err(Error::of(ErrorKind::Invalid, "a channel's name has 1 to 200 bytes, and no control characters"));
     }
@@ -55,7 +55,7 @@ pub(super) struct OpenRepository {
 
 impl OpenRepository {
     /// Creates it if there is none.
-    pub fn open(disk: &Disk, store_dir: &Path, channel: &str) -> Result<Self> {
+    pub(crate) fn open(disk: &Disk, store_dir: &Path, channel: &str) -> Result<Self> {
         check_channel_name(channel)?;
         disk.remove(&files::doomed_dir(store_dir))?;
         let dot = files::dot_dir(store_dir);
@@ -102,7 +102,7 @@ impl OpenRepository {
         Ok(last)
     }
 
-    pub fn seq(&self) -> Seq {
+    pub(crate) fn seq(&self) -> Seq {
         self.seq
     }
 
@@ -132,7 +132,7 @@ impl OpenRepository {
 
     /// Records one transaction's worth of the saves up to `until` that were made before the time
     /// `ripe`. Returns whether there were any.
-    pub fn advance(&mut self, history: &History, until: Seq, ripe: i64) -> Result<bool> {
+    pub(crate) fn advance(&mut self, history: &History, until: Seq, ripe: i64) -> Result<bool> {
         let _held = history.index.hold()?;
         let lag = self.lag(history)?;
         let steps = steps::next(history, self.seq, until, ripe, lag)?;

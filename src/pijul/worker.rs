@@ -19,7 +19,7 @@ use crate::os::sys;
 use crate::{Error, ErrorKind, Result};
 
 /// The hidden command that runs [`serve`].
-pub const WORKER_COMMAND: &str = "pijul-worker";
+pub(crate) const WORKER_COMMAND: &str = "pijul-worker";
 /// Its name in the process list.
 const NAME: &str = "everfs-pijul";
 /// Of private memory. The mapped database does not count.
@@ -52,7 +52,7 @@ impl Faults for Pulse {
 }
 
 /// Takes jobs from the socket that is standard input.
-pub fn serve(parent_pid: i32) -> Result<()> {
+pub(crate) fn serve(parent_pid: i32) -> Result<()> {
     rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?;
     if rustix::process::getppid().is_none_or(|parent| parent.as_raw_pid() != parent_pid) {
         return Err(Error::of(ErrorKind::Invalid, "only everfs itself starts this"));

@@ -21,9 +21,9 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 use guard::Guard;
-pub use open::RecordingOptions;
-pub use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus};
-pub use recorder::RUN_LEADER;
+pub(crate) use open::RecordingOptions;
+pub(crate) use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus};
+pub(crate) use recorder::RUN_LEADER;
 use recorder::{Memory, Observer, Pass, Recorder};
 use shell::LiveAndPast;
 use watch::Watch;

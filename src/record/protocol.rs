@@ -12,7 +12,7 @@ use crate::{Result, disk, json, pijul, text};
 
 /// Each is answered with what the function of the same name returns, in `commands`, `finish` or `store_commands`.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum RecordingRequest {
+pub(crate) enum RecordingRequest {
     /// Answered with a [`Location`].
     Locate,
     /// Settle what has been recorded, so that it can be read.
@@ -53,7 +53,7 @@ pub enum RecordingRequest {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Location {
+pub(crate) struct Location {
     #[serde(with = "text::any_path")]
     pub store: PathBuf,
 }
@@ -66,7 +66,7 @@ pub struct ExportProgress {
 
 /// What a recording adds to `everfs status`.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RecordingStatus {
+pub(crate) struct RecordingStatus {
     #[serde(flatten, with = "json::dir")]
     pub dir: PathBuf,
     pub seq: Seq,
@@ -92,7 +92,7 @@ pub struct RecordingStatus {
 
 impl RecordingStatus {
     /// As much as the store alone can say.
-    pub fn of_store(store_dir: &Path, seq: Seq) -> Result<Self> {
+    pub(crate) fn of_store(store_dir: &Path, seq: Seq) -> Result<Self> {
         Ok(Self::of_config(store_dir, Config::load(store_dir)?, seq))
     }
 

@@ -12,7 +12,7 @@ use crate::shell::{
     WriteMode, XattrMode,
 };
 
-pub struct LiveAndPast {
+pub(crate) struct LiveAndPast {
     pub live: Passthrough,
     pub past: Past,
 }

@@ -23,7 +23,7 @@ const FILE: &str = "reverts.jsonl";
 /// What is reverted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum RevertSubject {
+pub(crate) enum RevertSubject {
     Run(RunId),
     Save(Seq),
     Span {
@@ -39,7 +39,7 @@ pub enum RevertSubject {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Direction {
+pub(crate) enum Direction {
     Undo,
     Redo,
     Restore,
@@ -47,7 +47,7 @@ pub enum Direction {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Completion {
+pub(crate) enum Completion {
     /// It is going on, or has failed or been killed.
     Unfinished,
     /// It has done a part of its subject, on purpose.
@@ -56,7 +56,7 @@ pub enum Completion {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct RevertAttempt {
+pub(crate) struct RevertAttempt {
     pub subject: RevertSubject,
     pub direction: Direction,
     /// A hash of the request as it was typed. An age means the same moment when that is repeated.
@@ -72,7 +72,7 @@ pub struct RevertAttempt {
 
 /// How far a subject has been undone.
 #[derive(Clone, Debug, Default)]
-pub struct Standing {
+pub(crate) struct Standing {
     /// The attempts since it was last redone.
     attempts: Vec<RevertAttempt>,
     /// If all of it is undone, the moment from which that was done.
@@ -81,12 +81,12 @@ pub struct Standing {
 
 impl Standing {
     /// Whether nothing of it is undone.
-    pub fn is_untouched(&self) -> bool {
+    pub(crate) fn is_untouched(&self) -> bool {
         self.attempts.is_empty()
     }
 
     /// The opcodes that the attempts made.
-    pub fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
+    pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
         let mut ops = BTreeSet::new();
         for attempt in &self.attempts {
             refuse_pruned(history, attempt.after)?;
@@ -97,13 +97,13 @@ impl Standing {
 }
 
 impl RevertAttempt {
-    pub fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
+    pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
         ops_by(history, self.after, self.up_to.unwrap_or(Seq::MAX), |author| author.pid == self.pid)
     }
 }
 
 /// A line of the file is a begun attempt, or the same attempt again when it has ended.
-pub struct Attempts {
+pub(crate) struct Attempts {
     path: PathBuf,
     /// Oldest first.
     all: Vec<RevertAttempt>,
@@ -112,7 +112,7 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    pub fn read(store: &Path) -> Result<Self> {
+    pub(crate) fn read(store: &Path) -> Result<Self> {
         let path = store.join(FILE);
         let text = match std::fs::read(&path) {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Vec::new(),
@@ -136,12 +136,12 @@ impl Attempts {
     }
 
     /// The processes by which the changes of reverts are told from others.
-    pub fn pids(&self) -> BTreeSet<u32> {
+    pub(crate) fn pids(&self) -> BTreeSet<u32> {
         self.all.iter().map(|attempt| attempt.pid).collect()
     }
 
     /// Waits until no other process is reverting this directory, and keeps them out until dropped.
-    pub fn lock(store: &Path) -> Result<Self> {
+    pub(crate) fn lock(store: &Path) -> Result<Self> {
         let path = store.join(FILE);
         let file = Disk::real().open_or_create(&path)?;
         rustix::fs::flock(&file, FlockOperation::LockExclusive).cannot("lock", &path)?;
@@ -149,7 +149,7 @@ impl Attempts {
     }
 
     /// Durably notes an attempt that is about to make its first change.
-    pub fn begin(&mut self, attempt: RevertAttempt) -> Result<()> {
+    pub(crate) fn begin(&mut self, attempt: RevertAttempt) -> Result<()> {
         self.append(&attempt)?;
         if let Some(killed) = self.all.last_mut() {
             killed.up_to.get_or_insert(attempt.after);
@@ -159,7 +159,7 @@ impl Attempts {
     }
 
     /// Notes the end of the attempt that was begun last.
-    pub fn end(&mut self, up_to: Seq, outcome: Completion) -> Result<()> {
+    pub(crate) fn end(&mut self, up_to: Seq, outcome: Completion) -> Result<()> {
         let Some(attempt) = self.all.last_mut() else { return Ok(()) };
         attempt.up_to = Some(up_to);
         attempt.outcome = outcome;
@@ -179,7 +179,7 @@ impl Attempts {
     }
 
     /// What the last attempt was about, if that was at this very request and did not finish.
-    pub fn unfinished(&self, request: &str) -> Option<&RevertSubject> {
+    pub(crate) fn unfinished(&self, request: &str) -> Option<&RevertSubject> {
         let last = self.all.last().filter(|last| last.outcome == Completion::Unfinished && last.request == request);
         last.map(|last| &last.subject)
     }
@@ -200,7 +200,7 @@ impl Attempts {
     }
 
     /// `runs` is every run, oldest first.
-    pub fn standing(&self, subject: &RevertSubject, runs: &[Run]) -> Standing {
+    pub(crate) fn standing(&self, subject: &RevertSubject, runs: &[Run]) -> Standing {
         let lies_in = |inner: &RevertSubject, outer: &RevertSubject| match (inner, outer) {
             (RevertSubject::Run(inner), RevertSubject::Run(outer)) => {
                 inner == outer || (inner > outer && family(runs, *outer).contains(inner))
@@ -226,7 +226,7 @@ impl Attempts {
     }
 
     /// What was undone last, and has not been redone.
-    pub fn last_undone(&self, runs: &[Run]) -> Result<RevertSubject> {
+    pub(crate) fn last_undone(&self, runs: &[Run]) -> Result<RevertSubject> {
         let undos = self.in_force().into_iter().rev().filter(|attempt| attempt.direction == Direction::Undo);
         let mut subjects = undos.map(|attempt| &attempt.subject);
         subjects.find(|subject| !self.standing(subject, runs).is_untouched()).cloned().ok_or_else(|| {

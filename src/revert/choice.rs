@@ -20,7 +20,7 @@ pub enum Question {
 }
 
 /// Answers yes or no.
-pub type Chooser<'a> = &'a dyn Fn(&Question) -> Result<bool>;
+pub(crate) type Chooser<'a> = &'a dyn Fn(&Question) -> Result<bool>;
 
 /// Leaves only the chosen wishes in `target`. Returns whether all were chosen.
 pub(super) fn choose(target: &mut Target<'_>, chooser: Chooser<'_>) -> Result<bool> {

@@ -6,31 +6,28 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::Result;
-use crate::beneath::Root;
 use crate::history::History;
 use crate::opcode::{Process, RelPath, Seq};
 use crate::store::index::NodeVersion;
 
 /// Each is asked once for each revert.
-pub trait CompoundPlanner {
+pub(crate) trait CompoundPlanner {
     /// One plan for each whole that the revert concerns. It changes nothing.
     fn plan(&self, scene: &Scene<'_>) -> Result<Vec<CompoundPlan>>;
 }
 
 /// What a compound planner has to go on.
-pub struct Scene<'a> {
+pub(crate) struct Scene<'a> {
     /// It has the directory exactly as it is: `history.seq` is the present.
     pub history: &'a History,
     /// The directory itself, only to be read.
-    pub root: &'a Root,
-    /// Where `root` is, for libraries that want a path.
     pub dir: &'a std::path::Path,
     pub goal: Goal<'a>,
 }
 
 /// What is being reverted.
 #[derive(Clone, Copy)]
-pub enum Goal<'a> {
+pub(crate) enum Goal<'a> {
     /// Undo or redo: take the selected changes out of the present, and keep all others.
     TakeBack {
         /// What the selected changes did to each path.
@@ -54,12 +51,12 @@ pub enum GitDirs {
 
 /// Paths, each with its stretches, oldest first. A path follows the directories above it to where
 /// they are now, so renaming a directory touches only its own two names.
-pub type Touched = BTreeMap<RelPath, Vec<Stretch>>;
+pub(crate) type Touched = BTreeMap<RelPath, Vec<Stretch>>;
 
 /// What a path held before and after a stretch of time in which only selected opcodes changed it.
 /// Between two stretches, and after the last, any difference is someone else's.
 #[derive(Clone, Debug)]
-pub struct Stretch {
+pub(crate) struct Stretch {
     /// Its first opcode.
     pub first: Seq,
     /// Its last opcode.
@@ -70,7 +67,7 @@ pub struct Stretch {
 
 impl Scene<'_> {
     /// Who made the last change to `path` that is not being taken back, to be named in a [`Conflict`].
-    pub fn last_other_author(&self, path: &RelPath) -> Result<Option<Process>> {
+    pub(crate) fn last_other_author(&self, path: &RelPath) -> Result<Option<Process>> {
         let mut author = None;
         self.history.log(path, Seq::ZERO, |save| {
             if matches!(self.goal, Goal::TakeBack { selected, .. } if selected.contains(&save.seq)) {
@@ -85,7 +82,7 @@ impl Scene<'_> {
 
 /// What is to become of one whole, such as one repository.
 #[derive(Debug, Default)]
-pub struct CompoundPlan {
+pub(crate) struct CompoundPlan {
     /// The generic planner leaves these paths, and all below them, as they are now: it neither
     /// changes what is there, nor brings back what is not.
     pub claims: Vec<RelPath>,
@@ -99,13 +96,13 @@ pub struct CompoundPlan {
 
 /// What one claimed path is to hold. One that holds it already is passed over.
 #[derive(Debug)]
-pub struct Edit {
+pub(crate) struct Edit {
     pub path: RelPath,
     pub wanted: Wanted,
 }
 
 #[derive(Clone, Debug)]
-pub enum Wanted {
+pub(crate) enum Wanted {
     /// A directory goes only if it is empty by then.
     Absent,
     /// A file, symlink or directory (without what it held) as history has it.

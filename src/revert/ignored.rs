@@ -20,7 +20,7 @@ enum Coverage {
     LeftOut,
 }
 
-pub struct Ignored<'a> {
+pub(crate) struct Ignored<'a> {
     history: &'a History,
     seq: Seq,
     defaults: DefaultIgnores,
@@ -32,7 +32,7 @@ pub struct Ignored<'a> {
 }
 
 impl<'a> Ignored<'a> {
-    pub fn at(history: &'a History, seq: Seq) -> Result<Self> {
+    pub(crate) fn at(history: &'a History, seq: Seq) -> Result<Self> {
         let text = history.rules_file(seq)?;
         let config = history.config()?;
         let defaults = config.default_ignores;
@@ -43,12 +43,12 @@ impl<'a> Ignored<'a> {
 
     /// As of the last look at the whole tree up to `seq`. What has stopped being ignored since then
     /// may be missing from history only because it had not been found yet.
-    pub fn at_last_scan(history: &'a History, seq: Seq) -> Result<Self> {
+    pub(crate) fn at_last_scan(history: &'a History, seq: Seq) -> Result<Self> {
         Self::at(history, history.index.last_boundary_up_to(seq)?.unwrap_or(seq))
     }
 
     /// A cache directory counts as ignored as a whole, tag and all.
-    pub fn covers(&mut self, path: &RelPath, is_dir: bool) -> Result<bool> {
+    pub(crate) fn covers(&mut self, path: &RelPath, is_dir: bool) -> Result<bool> {
         let mut above = Coverage::Recorded;
         for dir in if is_dir { path.clone() } else { path.parent() }.prefixes() {
             above = match self.dirs.get(&dir) {

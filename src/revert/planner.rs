@@ -177,7 +177,7 @@ impl<'a> Planner<'a> {
 
     /// Asks the compound planners, and leaves to them what they claim.
     fn claim(&self, target: &mut Target<'_>, goal: Goal<'_>) -> Result<Vec<CompoundPlan>> {
-        let scene = Scene { history: self.history, root: self.surroundings.root, dir: self.surroundings.dir, goal };
+        let scene = Scene { history: self.history, dir: self.surroundings.dir, goal };
         let mut wholes = sqlite::Databases.plan(&scene)?;
         wholes.extend(GitPlanner.plan(&scene)?);
         let claims: BTreeSet<RelPath> = wholes.iter().flat_map(|whole| whole.claims.iter().cloned()).collect();
@@ -266,7 +266,7 @@ fn sorted(mut plan: Plan) -> Plan {
 }
 
 /// What the selected changes came to, told as the way back from their last moment.
-pub fn effects(history: &History, selection: &Selection) -> Result<Vec<Difference>> {
+pub(crate) fn effects(history: &History, selection: &Selection) -> Result<Vec<Difference>> {
     let Some(&end) = selection.ops.last() else { return Ok(Vec::new()) };
     let TakenBack { mut target, hidden, .. } = TakenBack::of(history, selection, end)?;
     for node in hidden {
@@ -286,7 +286,7 @@ pub fn effects(history: &History, selection: &Selection) -> Result<Vec<Differenc
 }
 
 /// The whole tree at `seq`, for an empty directory.
-pub fn replay(history: &History, seq: Seq) -> Result<Plan> {
+pub(crate) fn replay(history: &History, seq: Seq) -> Result<Plan> {
     history.check_whole(&RelPath::ROOT, seq)?;
     let mut target = Target::new(history, Seq::ZERO);
     restore::replay(&mut target, seq)?;

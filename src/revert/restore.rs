@@ -20,7 +20,7 @@ pub struct RestoredPath {
 }
 
 /// The last moment at which `path` was there, and not as it is now.
-pub fn previous_version(history: &History, path: &RelPath) -> Result<Seq> {
+pub(crate) fn previous_version(history: &History, path: &RelPath) -> Result<Seq> {
     let now = history.index.entry_at(path, history.seq)?;
     let mut saves = Vec::new();
     history.log(path, Seq::ZERO, |save| {

@@ -5,14 +5,14 @@ use serde::{Deserialize, Serialize};
 use super::{Name, NodeId, Slot};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Attempt {
+pub(crate) struct Attempt {
     /// The thread that asked for it.
     pub pid: u32,
     pub subject: Subject,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Subject {
+pub(crate) enum Subject {
     /// Its content or its attributes were to change.
     Node(NodeId),
     /// It was to be made or removed.
@@ -26,7 +26,7 @@ pub enum Subject {
 }
 
 impl Subject {
-    pub fn slots(&self) -> Vec<Slot<'_>> {
+    pub(crate) fn slots(&self) -> Vec<Slot<'_>> {
         match self {
             Self::Node(_) => Vec::new(),
             Self::Name(slot) => vec![slot.as_slot()],
@@ -36,17 +36,17 @@ impl Subject {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OwnedSlot {
+pub(crate) struct OwnedSlot {
     parent: NodeId,
     name: Name,
 }
 
 impl OwnedSlot {
-    pub fn of(slot: Slot<'_>) -> Self {
+    pub(crate) fn of(slot: Slot<'_>) -> Self {
         Self { parent: slot.parent, name: Name::from_slice(slot.name) }
     }
 
-    pub fn as_slot(&self) -> Slot<'_> {
+    pub(crate) fn as_slot(&self) -> Slot<'_> {
         Slot { parent: self.parent, name: &self.name }
     }
 }

@@ -1,7 +1,7 @@
 //! What several shells need in order to number nodes and serve reads.
 
 /// A number that depends only on `parts`, in every process and version.
-pub fn digest(parts: &[&[u8]]) -> u64 {
+pub(crate) fn digest(parts: &[&[u8]]) -> u64 {
     let mut hasher = blake3::Hasher::new();
     for part in parts {
         let length = part.len() as u64;
@@ -14,7 +14,7 @@ pub fn digest(parts: &[&[u8]]) -> u64 {
 }
 
 /// The part of `data` that a read asks for.
-pub fn slice(data: &[u8], offset: u64, size: u32) -> Vec<u8> {
+pub(crate) fn slice(data: &[u8], offset: u64, size: u32) -> Vec<u8> {
     let Ok(start) = usize::try_from(offset) else { return Vec::new() };
     let rest = data.get(start..).unwrap_or_default();
     let length = rest.len().min(size as usize);

@@ -10,16 +10,16 @@ mod types;
 
 use std::time::Duration;
 
-pub use attempt::{Attempt, OwnedSlot, Subject};
-pub use error::{FsError, FsResult};
-pub use helpers::{digest, slice};
-pub use listing::{AFTER_FIRST_CHILD, Listing, list_dots};
-pub use node_map::NodeMap;
-pub use stale::{Invalidations, Stale};
+pub(crate) use attempt::{Attempt, OwnedSlot, Subject};
+pub(crate) use error::{FsError, FsResult};
+pub(crate) use helpers::{digest, slice};
+pub(crate) use listing::{AFTER_FIRST_CHILD, Listing, list_dots};
+pub(crate) use node_map::NodeMap;
+pub(crate) use stale::{Invalidations, Stale};
 pub use types::*;
 
 /// The longest name in a directory, in bytes.
-pub const NAME_MAX: usize = 255;
+pub(crate) const NAME_MAX: usize = 255;
 
 /// A filesystem. It is read-only until it overrides the methods that change things.
 ///

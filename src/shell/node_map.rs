@@ -13,7 +13,7 @@ use crate::os::mirror::{Mirror, MirrorTable};
 /// It reads and serialises as a plain map. Once mirrored, each change is copied to the mirror.
 #[derive(Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct NodeMap<V> {
+pub(crate) struct NodeMap<V> {
     nodes: FxHashMap<NodeId, V>,
     #[serde(skip)]
     copy: Option<(Mirror, MirrorTable)>,
@@ -48,37 +48,37 @@ impl<V> Deref for NodeMap<V> {
 
 impl<V: Serialize + DeserializeOwned> NodeMap<V> {
     /// The map that a dead daemon kept in `table`. It stays mirrored there.
-    pub fn recover(mirror: &Mirror, table: MirrorTable) -> Result<Self> {
+    pub(crate) fn recover(mirror: &Mirror, table: MirrorTable) -> Result<Self> {
         let nodes = mirror.table(table)?.into_iter().map(|(key, value)| (NodeId(key), value)).collect();
         Ok(Self { nodes, copy: Some((mirror.clone(), table)) })
     }
 
-    pub fn mirror_into(&mut self, mirror: &Mirror, table: MirrorTable) {
+    pub(crate) fn mirror_into(&mut self, mirror: &Mirror, table: MirrorTable) {
         for (node, value) in &self.nodes {
             mirror.put(table, node.0, value);
         }
         self.copy = Some((mirror.clone(), table));
     }
 
-    pub fn mirror(&self) -> Option<&Mirror> {
+    pub(crate) fn mirror(&self) -> Option<&Mirror> {
         self.copy.as_ref().map(|(mirror, _)| mirror)
     }
 
-    pub fn get_mut(&mut self, node: NodeId) -> Option<Changing<'_, V>> {
+    pub(crate) fn get_mut(&mut self, node: NodeId) -> Option<Changing<'_, V>> {
         let value = self.nodes.get_mut(&node)?;
         Some(Changing { node, value, copy: self.copy.as_ref() })
     }
 
     /// For changing only what the next daemon can do without, or works out for itself.
-    pub fn get_unmirrored(&mut self, node: NodeId) -> Option<&mut V> {
+    pub(crate) fn get_unmirrored(&mut self, node: NodeId) -> Option<&mut V> {
         self.nodes.get_mut(&node)
     }
 
-    pub fn get_or_insert_with(&mut self, node: NodeId, new: impl FnOnce() -> V) -> Changing<'_, V> {
+    pub(crate) fn get_or_insert_with(&mut self, node: NodeId, new: impl FnOnce() -> V) -> Changing<'_, V> {
         Changing { node, value: self.nodes.entry(node).or_insert_with(new), copy: self.copy.as_ref() }
     }
 
-    pub fn remove(&mut self, node: NodeId) -> Option<V> {
+    pub(crate) fn remove(&mut self, node: NodeId) -> Option<V> {
         let removed = self.nodes.remove(&node)?;
         if let Some((mirror, table)) = &self.copy {
             mirror.remove(*table, node.0);
@@ -88,7 +88,7 @@ impl<V: Serialize + DeserializeOwned> NodeMap<V> {
 }
 
 /// A value of a [`NodeMap`] that is being changed. It reaches the mirror when this is dropped.
-pub struct Changing<'a, V: Serialize> {
+pub(crate) struct Changing<'a, V: Serialize> {
     node: NodeId,
     value: &'a mut V,
     copy: Option<&'a (Mirror, MirrorTable)>,

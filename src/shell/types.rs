@@ -124,7 +124,7 @@ pub struct DirEntry<'a> {
 }
 
 /// Takes entries until it is full, then returns `false` without having taken that one.
-pub type DirSink<'a> = dyn FnMut(DirEntry<'_>) -> bool + 'a;
+pub(crate) type DirSink<'a> = dyn FnMut(DirEntry<'_>) -> bool + 'a;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetTime {
@@ -153,7 +153,7 @@ pub struct WriteMode {
 }
 
 /// The mode that is left when a write or a change of owner drops privileges.
-pub fn without_privileges(mode: u32) -> u32 {
+pub(crate) fn without_privileges(mode: u32) -> u32 {
     const SET_USER_ID: u32 = 0o4000;
     const SET_GROUP_ID: u32 = 0o2000;
     const GROUP_EXECUTE: u32 = 0o010;
@@ -230,6 +230,6 @@ impl From<rustix::fs::StatVfs> for Space {
 }
 
 /// A name in a directory. Most are short enough to need no allocation.
-pub type Name = smallvec::SmallVec<[u8; 24]>;
+pub(crate) type Name = smallvec::SmallVec<[u8; 24]>;
 /// The names of one node, each with its directory. Only hard links make more than one.
-pub type Names<Dir> = smallvec::SmallVec<[(Dir, Name); 1]>;
+pub(crate) type Names<Dir> = smallvec::SmallVec<[(Dir, Name); 1]>;

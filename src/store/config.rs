@@ -47,7 +47,7 @@ pub struct Config {
 }
 
 /// Tells one run of the kernel from the next.
-pub fn boot() -> String {
+pub(crate) fn boot() -> String {
     std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
 }
 

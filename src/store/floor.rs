@@ -13,20 +13,20 @@ const HIGHEST_FLOOR: u64 = 1 << 30;
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug)]
-pub struct FreeSpace {
+pub(crate) struct FreeSpace {
     pub free: u64,
     pub floor: u64,
 }
 
 impl FreeSpace {
     /// `None` for a disk that does not tell its size.
-    pub fn of(dir: &Path) -> Option<Self> {
+    pub(crate) fn of(dir: &Path) -> Option<Self> {
         let space = rustix::fs::statvfs(dir).ok().filter(|space| space.f_blocks > 0)?;
         let size = space.f_blocks.saturating_mul(space.f_frsize);
         Some(Self { free: space.f_bavail.saturating_mul(space.f_frsize), floor: (size / 4).min(HIGHEST_FLOOR) })
     }
 
-    pub fn is_low(self) -> bool {
+    pub(crate) fn is_low(self) -> bool {
         self.free < self.floor
     }
 }

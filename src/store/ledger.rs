@@ -20,7 +20,7 @@ number_id! {
 const ROOT: LedgerNode = LedgerNode(0);
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct LedgerEntry {
+pub(crate) struct LedgerEntry {
     pub kind: Kind,
     pub mode: u32,
     /// The disk's word on the node when it last agreed with history.
@@ -52,13 +52,13 @@ impl LedgerEntry {
     }
 
     /// How many recorded names it has.
-    pub fn links(&self) -> usize {
+    pub(crate) fn links(&self) -> usize {
         self.names.len()
     }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Ledger {
+pub(crate) struct Ledger {
     nodes: FxHashMap<LedgerNode, Box<LedgerEntry>>,
     /// Finds the other names of a file with hard links.
     by_inode: FxHashMap<u64, LedgerNode>,
@@ -78,7 +78,7 @@ impl Default for Ledger {
 
 impl Ledger {
     /// The tree at `seq`. Files changed after `trusted` get a stamp that matches nothing.
-    pub fn load(index: &Index, seq: Seq, trusted: Seq) -> Result<Self> {
+    pub(crate) fn load(index: &Index, seq: Seq, trusted: Seq) -> Result<Self> {
         let mut ledger = Self::default();
         // The names of a file with hard links share one node.
         let mut id_of_node = FxHashMap::default();
@@ -105,30 +105,30 @@ impl Ledger {
         Ok(ledger)
     }
 
-    pub fn id(&self, path: &RelPath) -> Option<LedgerNode> {
+    pub(crate) fn id(&self, path: &RelPath) -> Option<LedgerNode> {
         path.names().try_fold(ROOT, |dir, name| self.nodes.get(&dir)?.children.get(name).copied())
     }
 
-    pub fn get(&self, path: &RelPath) -> Option<&LedgerEntry> {
+    pub(crate) fn get(&self, path: &RelPath) -> Option<&LedgerEntry> {
         self.nodes.get(&self.id(path)?).map(Box::as_ref)
     }
 
-    pub fn get_mut(&mut self, path: &RelPath) -> Option<&mut LedgerEntry> {
+    pub(crate) fn get_mut(&mut self, path: &RelPath) -> Option<&mut LedgerEntry> {
         self.nodes.get_mut(&self.id(path)?).map(Box::as_mut)
     }
 
     /// Whether `path` is recorded, and as a directory.
-    pub fn has_dir(&self, path: &RelPath) -> bool {
+    pub(crate) fn has_dir(&self, path: &RelPath) -> bool {
         self.get(path).is_some_and(|known| known.kind == Kind::Dir)
     }
 
-    pub fn children(&self, dir: &RelPath) -> Vec<RelPath> {
+    pub(crate) fn children(&self, dir: &RelPath) -> Vec<RelPath> {
         let Some(known) = self.get(dir) else { return Vec::new() };
         known.children.keys().map(|name| dir.join(name)).collect()
     }
 
     /// `top` and all below it, each directory before what it holds.
-    pub fn subtree(&self, top: &RelPath) -> Vec<RelPath> {
+    pub(crate) fn subtree(&self, top: &RelPath) -> Vec<RelPath> {
         if self.id(top).is_none() {
             return Vec::new();
         }
@@ -142,7 +142,7 @@ impl Ledger {
     }
 
     /// One of the paths of a node.
-    pub fn path(&self, mut id: LedgerNode) -> Option<RelPath> {
+    pub(crate) fn path(&self, mut id: LedgerNode) -> Option<RelPath> {
         let mut names = Vec::new();
         while id != ROOT {
             let (parent, name) = self.nodes.get(&id)?.names.first()?;
@@ -153,24 +153,24 @@ impl Ledger {
     }
 
     /// A path of the node that was last seen with this inode number.
-    pub fn path_of_inode(&self, inode: u64) -> Option<RelPath> {
+    pub(crate) fn path_of_inode(&self, inode: u64) -> Option<RelPath> {
         self.path(*self.by_inode.get(&inode)?)
     }
 
     /// Every node that is made from now on has a higher id.
-    pub fn last_id(&self) -> LedgerNode {
+    pub(crate) fn last_id(&self) -> LedgerNode {
         self.last
     }
 
     /// The directories that count as caches, or hold something with one of these names.
-    pub fn caches_and_holders_of(&self, names: &[&[u8]]) -> Vec<RelPath> {
+    pub(crate) fn caches_and_holders_of(&self, names: &[&[u8]]) -> Vec<RelPath> {
         let is_wanted =
             |known: &LedgerEntry| known.is_cache || names.iter().any(|&name| known.children.contains_key(name));
         self.nodes.iter().filter(|(_, known)| is_wanted(known)).filter_map(|(&id, _)| self.path(id)).collect()
     }
 
     /// Whether what `op` acts on exists.
-    pub fn fits(&self, op: &Operation) -> bool {
+    pub(crate) fn fits(&self, op: &Operation) -> bool {
         match op {
             Operation::FileCreate { path, .. }
             | Operation::DirCreate { path, .. }
@@ -185,7 +185,7 @@ impl Ledger {
         }
     }
 
-    pub fn apply(&mut self, op: &Operation) {
+    pub(crate) fn apply(&mut self, op: &Operation) {
         match op {
             Operation::FileCreate { path, mode, .. } => {
                 self.create(path, Kind::File, *mode);
@@ -243,7 +243,7 @@ impl Ledger {
         }
     }
 
-    pub fn stamp(&mut self, path: &RelPath, stamp: Stamp) {
+    pub(crate) fn stamp(&mut self, path: &RelPath, stamp: Stamp) {
         if let Some(id) = self.id(path) {
             self.set_stamp(id, stamp);
         }

@@ -5,17 +5,17 @@
 
 mod chunk_locations;
 mod config;
-pub mod extents;
+pub(crate) mod extents;
 mod floor;
-pub mod frames;
+pub(crate) mod frames;
 mod head;
-pub mod index;
+pub(crate) mod index;
 pub(crate) mod ledger;
-pub mod packs;
+pub(crate) mod packs;
 mod pins;
 mod presence;
-pub mod raw;
-pub mod registry;
+pub(crate) mod raw;
+pub(crate) mod registry;
 mod settle;
 mod sweep;
 
@@ -27,11 +27,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-pub use config::{Config, boot};
-pub use floor::{Floor, FreeSpace};
+pub use config::Config;
+pub(crate) use config::boot;
+pub(crate) use floor::{Floor, FreeSpace};
 use frames::Pos;
-pub use head::Head;
-pub use pins::{Pin, pin, pin_on, pins, unpin, unpin_on};
+pub(crate) use head::Head;
+pub(crate) use pins::{pin, pins, unpin};
 pub use settle::{LastRecord, Settler};
 
 use crate::disk::{Disk, Reserve};

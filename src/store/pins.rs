@@ -9,34 +9,26 @@ use crate::{Context, Error, Result, text};
 const DIR: &str = "pins";
 const EXTENSION: &str = "pin";
 
-pub struct Pin {
+pub(crate) struct Pin {
     /// It begins with the name of the workspace's directory.
     pub name: String,
     pub seq: Seq,
 }
 
 /// Keeps the moment `seq` from being pruned, until [`unpin`]. `name` must be usable as a file name.
-pub fn pin(store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
-    pin_on(&Disk::real(), store_dir, name, seq)
-}
-
-pub fn pin_on(disk: &Disk, store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
+pub(crate) fn pin(disk: &Disk, store_dir: &Path, name: &str, seq: Seq) -> Result<()> {
     let dir = store_dir.join(DIR);
     std::fs::create_dir_all(&dir).cannot("create", &dir)?;
     disk.replace(&pin_path(store_dir, name), seq.to_string().as_bytes())?;
     disk.sync(store_dir)
 }
 
-pub fn unpin(store_dir: &Path, name: &str) -> Result<()> {
-    unpin_on(&Disk::real(), store_dir, name)
-}
-
-pub fn unpin_on(disk: &Disk, store_dir: &Path, name: &str) -> Result<()> {
+pub(crate) fn unpin(disk: &Disk, store_dir: &Path, name: &str) -> Result<()> {
     disk.remove(&pin_path(store_dir, name))
 }
 
 /// Every pinned moment, in no order.
-pub fn pins(store_dir: &Path) -> Result<Vec<Pin>> {
+pub(crate) fn pins(store_dir: &Path) -> Result<Vec<Pin>> {
     let Ok(entries) = store_dir.join(DIR).read_dir() else { return Ok(Vec::new()) };
     let mut pinned = Vec::new();
     for entry in entries.flatten() {

@@ -35,7 +35,7 @@ fn registered() -> Result<Vec<Registered>> {
 }
 
 /// Every known store, with its configuration, in the order of their directories.
-pub fn all() -> Result<Vec<(PathBuf, Config)>> {
+pub(crate) fn all() -> Result<Vec<(PathBuf, Config)>> {
     let mut stores = Vec::new();
     for Registered { entry, config } in registered()? {
         stores.push((paths::resolve(&entry)?, config));
@@ -46,12 +46,12 @@ pub fn all() -> Result<Vec<(PathBuf, Config)>> {
 }
 
 /// Where the store of `dir` is or, if it has none, where it would go.
-pub fn store_for(dir: &Path) -> Result<PathBuf> {
+pub(crate) fn store_for(dir: &Path) -> Result<PathBuf> {
     paths::resolve(&entry_for(dir)?)
 }
 
 /// The store of exactly `dir`. If `dir` was moved here while unmounted, its store follows it.
-pub fn find(dir: &Path) -> Result<Option<PathBuf>> {
+pub(crate) fn find(dir: &Path) -> Result<Option<PathBuf>> {
     let entry = entry_for(dir)?;
     let config = Config::load(&entry).ok();
     let exists = entry.is_symlink() || Store::exists(&entry);
@@ -101,7 +101,7 @@ fn entry_left_behind(dir: &Path) -> Result<Option<PathBuf>> {
 }
 
 /// Tells the subvolumes of a Btrfs disk apart, also after a reboot. `None` on other disks.
-pub fn subvolume(dir: &Path) -> Option<u64> {
+pub(crate) fn subvolume(dir: &Path) -> Option<u64> {
     const BTRFS: u32 = 0x9123_683e;
     let is_btrfs = rustix::fs::statfs(dir).ok()?.f_type as u32 == BTRFS;
     if is_btrfs { rustix::fs::statvfs(dir).ok().map(|disk| disk.f_fsid) } else { None }
@@ -126,7 +126,7 @@ fn set_aside(entry: &Path) -> Result<()> {
 }
 
 /// Makes `store` the one that is found for `dir`. A store that was there before is kept.
-pub fn register(dir: &Path, store: &Path) -> Result<()> {
+pub(crate) fn register(dir: &Path, store: &Path) -> Result<()> {
     let entry = entry_for(dir)?;
     let home = paths::data_home()?;
     if paths::resolve(&entry)? == store {
@@ -145,7 +145,7 @@ pub fn register(dir: &Path, store: &Path) -> Result<()> {
 }
 
 /// The store of `dir`, and those that it had before and that were set aside.
-pub fn all_of(dir: &Path) -> Result<Vec<PathBuf>> {
+pub(crate) fn all_of(dir: &Path) -> Result<Vec<PathBuf>> {
     let mut stores = Vec::new();
     if let Some(current) = find(dir)? {
         stores.push(current);
@@ -159,7 +159,7 @@ pub fn all_of(dir: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Deletes a store and the entries that lead to it. If that is cut short, it can be done again.
-pub fn delete(store: Store) -> Result<()> {
+pub(crate) fn delete(store: Store) -> Result<()> {
     let mut links = Vec::new();
     for Registered { entry, .. } in registered()? {
         if entry.is_symlink() && paths::resolve(&entry)? == store.dir {

@@ -7,18 +7,18 @@ use imara_diff::sources::byte_lines_with_terminator;
 
 /// Lines of the old text, and the lines of the new one that take their place.
 #[derive(Clone, Debug)]
-pub struct LineChange {
+pub(crate) struct LineChange {
     pub old: Range<usize>,
     pub new: Range<usize>,
 }
 
 /// Each line keeps its newline, which only the last may lack.
-pub fn split(text: &[u8]) -> Vec<&[u8]> {
+pub(crate) fn split(text: &[u8]) -> Vec<&[u8]> {
     text.split_inclusive(|&byte| byte == b'\n').collect()
 }
 
 /// In order. Git's heuristics keep this quick on unlike texts, where the result may not be the shortest.
-pub fn changes(old: &[u8], new: &[u8]) -> Vec<LineChange> {
+pub(crate) fn changes(old: &[u8], new: &[u8]) -> Vec<LineChange> {
     let input = InternedInput::new(byte_lines_with_terminator(old), byte_lines_with_terminator(new));
     let widen = |lines: Range<u32>| lines.start as usize..lines.end as usize;
     let mut changes = Vec::new();
@@ -45,7 +45,7 @@ impl Replacement<'_> {
 }
 
 /// `base` with the changes of both sides. `None` if they change the same line, or add at the same place.
-pub fn merge(base: &[u8], sides: [&[u8]; 2]) -> Option<Vec<u8>> {
+pub(crate) fn merge(base: &[u8], sides: [&[u8]; 2]) -> Option<Vec<u8>> {
     let lines_of_sides = sides.map(split);
     let mut replacements = Vec::new();
     for (side, lines) in sides.iter().zip(&lines_of_sides) {

@@ -1,6 +1,6 @@
 //! Users' bytes as text that is safe in a terminal or in JSON.
 
-pub mod lines;
+pub(crate) mod lines;
 
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -9,7 +9,7 @@ use std::path::Path;
 use serde_json::{Map, Value};
 
 /// One printable line: control characters, direction overrides and invalid UTF-8 are escaped.
-pub fn escape(bytes: &[u8]) -> String {
+pub(crate) fn escape(bytes: &[u8]) -> String {
     let mut out = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
@@ -27,11 +27,11 @@ pub fn escape(bytes: &[u8]) -> String {
     out
 }
 
-pub fn path(path: &Path) -> String {
+pub(crate) fn path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
-pub fn hex(bytes: &[u8]) -> String {
+pub(crate) fn hex(bytes: &[u8]) -> String {
     let mut out = String::new();
     for byte in bytes {
         let _ = write!(out, "{byte:02x}");
@@ -40,31 +40,31 @@ pub fn hex(bytes: &[u8]) -> String {
 }
 
 /// Sets `key` to the text of `bytes`. What is not UTF-8 also gets an exact `<key>_hex`.
-pub fn put_bytes(object: &mut Map<String, Value>, key: &str, bytes: &[u8]) {
+pub(crate) fn put_bytes(object: &mut Map<String, Value>, key: &str, bytes: &[u8]) {
     object.insert(key.into(), String::from_utf8_lossy(bytes).into());
     if str::from_utf8(bytes).is_err() {
         object.insert(format!("{key}_hex"), hex(bytes).into());
     }
 }
 
-pub fn put_path(object: &mut Map<String, Value>, key: &str, path: &Path) {
+pub(crate) fn put_path(object: &mut Map<String, Value>, key: &str, path: &Path) {
     put_bytes(object, key, path.as_os_str().as_bytes());
 }
 
 /// `1 file`, `2 files`.
-pub fn count(n: impl TryInto<u64>, noun: &str) -> String {
+pub(crate) fn count(n: impl TryInto<u64>, noun: &str) -> String {
     match n.try_into().unwrap_or(u64::MAX) {
         1 => format!("1 {noun}"),
         n => format!("{n} {noun}s"),
     }
 }
 
-pub fn size(bytes: u64) -> String {
+pub(crate) fn size(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }
 
 /// Units are powers of 1024, however they are spelled.
-pub fn parse_size(size: &str) -> Result<u64, &'static str> {
+pub(crate) fn parse_size(size: &str) -> Result<u64, &'static str> {
     let size = size.trim().to_ascii_lowercase();
     let unit_start = size.find(|c: char| c.is_ascii_alphabetic()).unwrap_or(size.len());
     let (number, unit) = size.split_at(unit_start);
@@ -88,21 +88,21 @@ fn bytes_in_unit(unit: &str) -> Option<u64> {
 }
 
 /// Serde for paths of any bytes: a string where that is exact, else the bytes.
-pub mod any_path {
+pub(crate) mod any_path {
     use std::ffi::OsString;
     use std::os::unix::ffi::{OsStrExt, OsStringExt};
     use std::path::{Path, PathBuf};
 
     use serde::{Deserializer, Serializer};
 
-    pub fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
         match path.to_str() {
             Some(text) => to.serialize_str(text),
             None => to.serialize_bytes(path.as_os_str().as_bytes()),
         }
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
         let bytes: Vec<u8> = serde_bytes::deserialize(from)?;
         Ok(OsString::from_vec(bytes).into())
     }

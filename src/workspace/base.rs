@@ -9,20 +9,20 @@ use super::base_path::{join, parent_of};
 use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, Shell, Slot};
 use crate::text;
 
-pub struct Base {
+pub(crate) struct Base {
     pub shell: Arc<dyn Shell>,
     /// Each holds one reference in the shell. The root is always here.
     found: Mutex<HashMap<Vec<u8>, Attrs>>,
 }
 
 impl Base {
-    pub fn new(shell: Arc<dyn Shell>) -> FsResult<Self> {
+    pub(crate) fn new(shell: Arc<dyn Shell>) -> FsResult<Self> {
         let root = shell.attrs(NodeId::ROOT)?;
         Ok(Self { shell, found: Mutex::new(HashMap::from([(Vec::new(), root)])) })
     }
 
     /// What is at `path`, which is relative to the root and empty for the root itself.
-    pub fn find(&self, path: &[u8]) -> FsResult<Option<Attrs>> {
+    pub(crate) fn find(&self, path: &[u8]) -> FsResult<Option<Attrs>> {
         let mut found = self.found.lock();
         let mut nearest = path;
         while !found.contains_key(nearest) {

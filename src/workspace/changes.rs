@@ -15,7 +15,7 @@ struct PathToCompare {
 
 impl MergedView {
     /// The sorted paths of files and symlinks, here or in the base, that may differ between the two.
-    pub fn changed_paths(&self) -> FsResult<BTreeSet<Vec<u8>>> {
+    pub(crate) fn changed_paths(&self) -> FsResult<BTreeSet<Vec<u8>>> {
         let touched = self.touched_base_paths();
         let mut changed = BTreeSet::new();
         let root = FoundNode { id: NodeId::ROOT, node: self.node(NodeId::ROOT)? };

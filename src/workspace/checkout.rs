@@ -20,14 +20,14 @@ const SETTINGS: Settings = Settings {
     exact_times: true,
 };
 
-pub struct Checkout {
+pub(crate) struct Checkout {
     worktree: Worktree,
     snapshots: Snapshots,
     root: NodeId,
 }
 
 impl Checkout {
-    pub fn open(worktree: Worktree) -> FsResult<Self> {
+    pub(crate) fn open(worktree: Worktree) -> FsResult<Self> {
         let snapshots = Snapshots::new(&worktree.repository, SETTINGS);
         let root = snapshots.commit(worktree.commit)?.node;
         Ok(Self { worktree, snapshots, root })

@@ -13,7 +13,7 @@ use crate::git::{ObjectId, Repository, output_of, succeeds};
 use crate::{Context, Error, ErrorKind, Result, text};
 
 /// A commit that is to be made of a mounted workspace.
-pub struct NewCommit<'a> {
+pub(crate) struct NewCommit<'a> {
     pub mountpoint: &'a Path,
     pub message: &'a str,
     pub branch: Option<&'a str>,
@@ -26,7 +26,7 @@ type GitInWorkspace<'a> = dyn Fn() -> Command + 'a;
 
 impl NewCommit<'_> {
     /// The new commit, or `None` if there is nothing to commit.
-    pub fn run(&self, workspace: &Description) -> Result<Option<String>> {
+    pub(crate) fn run(&self, workspace: &Description) -> Result<Option<String>> {
         if self.message.trim().is_empty() {
             return Err(Error::of(ErrorKind::Invalid, "the commit message is empty"));
         }

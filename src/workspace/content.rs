@@ -20,7 +20,7 @@ const OPEN_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// Work that waits for the next flush.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Owed {
+pub(crate) struct Owed {
     /// Written since it was last synced.
     pub unsynced: HashSet<DataId>,
     /// It stands in for content that may have been durable, so it is synced before that goes.
@@ -29,7 +29,7 @@ pub struct Owed {
     pub garbage: HashSet<DataId>,
 }
 
-pub struct ContentFiles {
+pub(crate) struct ContentFiles {
     pub dir: PathBuf,
     pub owed: Owed,
     /// How many nodes, in the tree and in the last commit, have each file as their body.
@@ -38,16 +38,16 @@ pub struct ContentFiles {
     open: LruCache<DataId, Arc<File>>,
 }
 
-pub fn path(dir: &Path, data: DataId) -> PathBuf {
+pub(crate) fn path(dir: &Path, data: DataId) -> PathBuf {
     dir.join(data.0.to_string())
 }
 
-pub fn create(dir: &Path, data: DataId) -> std::io::Result<File> {
+pub(crate) fn create(dir: &Path, data: DataId) -> std::io::Result<File> {
     File::options().read(true).write(true).create_new(true).mode(0o600).open(path(dir, data))
 }
 
 impl ContentFiles {
-    pub fn new(dir: PathBuf, state: &WorkspaceState, owed: Owed) -> Self {
+    pub(crate) fn new(dir: PathBuf, state: &WorkspaceState, owed: Owed) -> Self {
         let mut content =
             Self { dir, owed, users: HashMap::new(), blobs: HashMap::new(), open: LruCache::new(OPEN_FILES) };
         content.recount(state);
@@ -55,7 +55,7 @@ impl ContentFiles {
     }
 
     /// Counts users afresh, after the whole tree has changed.
-    pub fn recount(&mut self, state: &WorkspaceState) {
+    pub(crate) fn recount(&mut self, state: &WorkspaceState) {
         self.owed.garbage.extend(self.users.drain().map(|(data, _)| data));
         self.blobs.clear();
         self.open.clear();
@@ -71,7 +71,7 @@ impl ContentFiles {
         }
     }
 
-    pub fn retain(&mut self, body: &Body) {
+    pub(crate) fn retain(&mut self, body: &Body) {
         let Some(data) = body.data() else { return };
         *self.users.entry(data).or_default() += 1;
         self.owed.garbage.remove(&data);
@@ -80,7 +80,7 @@ impl ContentFiles {
         }
     }
 
-    pub fn release(&mut self, body: &Body) {
+    pub(crate) fn release(&mut self, body: &Body) {
         let Some(data) = body.data() else { return };
         if let Some(users @ 2..) = self.users.get_mut(&data) {
             *users -= 1;
@@ -95,15 +95,15 @@ impl ContentFiles {
         }
     }
 
-    pub fn users(&self, data: DataId) -> usize {
+    pub(crate) fn users(&self, data: DataId) -> usize {
         self.users.get(&data).copied().unwrap_or(0)
     }
 
-    pub fn blob(&self, hash: &DataHash) -> Option<DataId> {
+    pub(crate) fn blob(&self, hash: &DataHash) -> Option<DataId> {
         self.blobs.get(hash).copied().filter(|data| self.users(*data) > 0)
     }
 
-    pub fn file(&mut self, data: DataId) -> FsResult<Arc<File>> {
+    pub(crate) fn file(&mut self, data: DataId) -> FsResult<Arc<File>> {
         let open = || {
             let path = path(&self.dir, data);
             match File::options().read(true).write(true).open(&path) {
@@ -115,12 +115,12 @@ impl ContentFiles {
     }
 
     /// Keeps a file that was just created open.
-    pub fn adopt(&mut self, data: DataId, file: File) {
+    pub(crate) fn adopt(&mut self, data: DataId, file: File) {
         self.open.put(data, Arc::new(file));
     }
 
     /// Takes the garbage, for the caller to delete.
-    pub fn take_garbage(&mut self) -> HashSet<DataId> {
+    pub(crate) fn take_garbage(&mut self) -> HashSet<DataId> {
         for data in &self.owed.garbage {
             self.open.pop(data);
             self.owed.unsynced.remove(data);

@@ -12,7 +12,7 @@ use super::view::MergedView;
 use crate::shell::{FsResult, Kind, NodeId, Slot, Stale};
 
 /// What is left after a discard.
-pub enum DiscardTo {
+pub(crate) enum DiscardTo {
     /// The last commit, or the base if there has been none.
     LastCommit,
     /// A fresh copy of another base.

@@ -52,7 +52,7 @@ struct ContentChanged<T> {
 }
 
 impl MergedView {
-    pub fn set_xattr(&mut self, id: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {
+    pub(crate) fn set_xattr(&mut self, id: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {
         let mut node = self.lifted(id)?;
         if is_acl(name) {
             return Err(FsError::Unsupported);
@@ -72,7 +72,7 @@ impl MergedView {
         self.put(id, node, SpaceEffect::MayTake)
     }
 
-    pub fn remove_xattr(&mut self, id: NodeId, name: &[u8]) -> FsResult<()> {
+    pub(crate) fn remove_xattr(&mut self, id: NodeId, name: &[u8]) -> FsResult<()> {
         let mut node = self.lifted(id)?;
         if node.xattrs.remove(name).is_none() {
             return Err(FsError::NoAttribute);
@@ -84,7 +84,7 @@ impl MergedView {
 
 impl Overlay {
     /// May write less than all.
-    pub fn write_some(&self, id: NodeId, asked_offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
+    pub(crate) fn write_some(&self, id: NodeId, asked_offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
         let privileges = if mode.drop_privileges { Privileges::Drop } else { Privileges::Keep };
         self.change_content(id, WHOLE_FILE, privileges, |file, size| {
             let end_is_in_doubt = mode.append && self.has_discarded.load(Ordering::Relaxed);
@@ -97,7 +97,7 @@ impl Overlay {
         })
     }
 
-    pub fn allocate(&self, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+    pub(crate) fn allocate(&self, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
         self.change_content(id, WHOLE_FILE, Privileges::Keep, |file, _| {
             rustix::fs::fallocate(file, how.flags(), offset, length)?;
             Ok(ContentChanged { answer: (), size: file.metadata()?.len() })
@@ -107,7 +107,7 @@ impl Overlay {
         Ok(())
     }
 
-    pub fn change_attrs(&self, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
+    pub(crate) fn change_attrs(&self, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
         // An empty file needs no content file, so a size of 0 is only a change to the node.
         if let Some(size @ 1..) = set.size {
             let privileges = if set.drop_privileges { Privileges::Drop } else { Privileges::Keep };

@@ -19,7 +19,7 @@ const MANY_FILES: usize = 64;
 const DIRS_ABOVE_JOURNAL: usize = 4;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum FlushScope {
+pub(crate) enum FlushScope {
     /// The journal, and the content that is urgent.
     Needed,
     Everything,
@@ -100,7 +100,7 @@ impl Overlay {
 }
 
 /// Makes these content files durable, with their names.
-pub fn sync_content(disk: &Disk, dir: &Path, files: &HashSet<DataId>) -> io::Result<()> {
+pub(crate) fn sync_content(disk: &Disk, dir: &Path, files: &HashSet<DataId>) -> io::Result<()> {
     if files.is_empty() {
         return Ok(());
     }

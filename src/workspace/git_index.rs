@@ -26,12 +26,12 @@ struct GitIndexWriter {
 }
 
 /// Git refuses to check this name out: it would let a commit plant hooks and configuration.
-pub fn is_dot_git(name: &[u8]) -> bool {
+pub(crate) fn is_dot_git(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b".git")
 }
 
 /// Each entry carries what `stat` will say, so that Git need not read a file to trust it.
-pub fn build(repository: &Repository, commit: ObjectId, time: Time) -> Result<Vec<u8>> {
+pub(crate) fn build(repository: &Repository, commit: ObjectId, time: Time) -> Result<Vec<u8>> {
     let objects = Objects::new(repository, 1);
     let mut writer = GitIndexWriter::new(time);
     let (root, _) = objects.commit(commit)?;

@@ -26,7 +26,7 @@ const SLACK: u64 = 4 << 20;
 
 /// In bytes. Part of the upgrade state.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct JournalLengths {
+pub(crate) struct JournalLengths {
     snapshot: u64,
     /// Up to the end of the last whole frame.
     end: u64,
@@ -34,7 +34,7 @@ pub struct JournalLengths {
 
 /// What some edits do to the space that the workspace takes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum SpaceEffect {
+pub(crate) enum SpaceEffect {
     MayTake,
     /// Only such edits may use up the reserve.
     Frees,
@@ -42,19 +42,19 @@ pub enum SpaceEffect {
 
 /// When a new journal is first synced.
 #[derive(Clone, Copy, PartialEq)]
-pub enum FirstSync {
+pub(crate) enum FirstSync {
     /// A power cut then leaves the old journal or the new.
     BeforeItReplaces,
     AtNextFlush,
 }
 
 /// What a journal holds.
-pub struct ReplayedJournal {
+pub(crate) struct ReplayedJournal {
     pub state: WorkspaceState,
     pub lengths: JournalLengths,
 }
 
-pub struct WorkspaceJournal {
+pub(crate) struct WorkspaceJournal {
     disk: Disk,
     path: PathBuf,
     file: Arc<File>,
@@ -104,7 +104,7 @@ fn read_header(path: &Path, bytes: &[u8]) -> Result<u64> {
 }
 
 /// Reads a journal without changing it. `None` if a crash came before it was first written.
-pub fn read(path: &Path) -> Result<Option<ReplayedJournal>> {
+pub(crate) fn read(path: &Path) -> Result<Option<ReplayedJournal>> {
     let bytes = match std::fs::read(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         bytes => bytes.cannot("read", path)?,
@@ -138,7 +138,7 @@ impl WorkspaceJournal {
     }
 
     /// Replaces whatever is at `path`.
-    pub fn create(disk: &Disk, path: &Path, state: &WorkspaceState, first_sync: FirstSync) -> Result<Self> {
+    pub(crate) fn create(disk: &Disk, path: &Path, state: &WorkspaceState, first_sync: FirstSync) -> Result<Self> {
         let durable = 0_u64;
         let bytes = [&MAGIC[..], &VERSION.to_le_bytes(), &durable.to_le_bytes(), &frame(state)?].concat();
         let draft = disk::draft_of(path);
@@ -162,7 +162,7 @@ impl WorkspaceJournal {
     }
 
     /// Carries on from the end in `lengths`, and cuts off a torn frame after it.
-    pub fn open(disk: &Disk, path: &Path, lengths: JournalLengths) -> Result<Self> {
+    pub(crate) fn open(disk: &Disk, path: &Path, lengths: JournalLengths) -> Result<Self> {
         let file = File::options().write(true).open(path).cannot("open", path)?;
         if file.metadata()?.len() > lengths.end {
             file.set_len(lengths.end)?;
@@ -170,7 +170,7 @@ impl WorkspaceJournal {
         Ok(Self::new(disk, path, file, lengths))
     }
 
-    pub fn append(&mut self, edits: &[TreeEdit], space: SpaceEffect) -> Result<()> {
+    pub(crate) fn append(&mut self, edits: &[TreeEdit], space: SpaceEffect) -> Result<()> {
         let frame = frame(&edits)?;
         let end = self.lengths.end + frame.len() as u64;
         if let Err(error) = self.reserve.hold_beyond(self.lengths.end..end) {
@@ -185,17 +185,17 @@ impl WorkspaceJournal {
         Ok(())
     }
 
-    pub fn is_bloated(&self) -> bool {
+    pub(crate) fn is_bloated(&self) -> bool {
         self.lengths.end > 2 * self.lengths.snapshot + SLACK
     }
 
-    pub fn compact(&mut self, state: &WorkspaceState) -> Result<()> {
+    pub(crate) fn compact(&mut self, state: &WorkspaceState) -> Result<()> {
         *self = Self::create(&self.disk, &self.path, state, FirstSync::BeforeItReplaces)?;
         Ok(())
     }
 
     /// Makes durable all that has been appended by now, when it is called later without the lock.
-    pub fn syncer(&self) -> impl FnOnce() -> io::Result<()> + use<> {
+    pub(crate) fn syncer(&self) -> impl FnOnce() -> io::Result<()> + use<> {
         let disk = self.disk.clone();
         let file = self.file.clone();
         let end = self.lengths.end;

@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-pub fn journal_in(dir: &Path) -> PathBuf {
+pub(crate) fn journal_in(dir: &Path) -> PathBuf {
     dir.join("journal")
 }
 
-pub fn content_in(dir: &Path) -> PathBuf {
+pub(crate) fn content_in(dir: &Path) -> PathBuf {
     dir.join("data")
 }

@@ -28,8 +28,8 @@ mod tree;
 mod view;
 mod worktree;
 
-pub use base::Base;
-pub use commit::NewCommit;
+pub(crate) use base::Base;
+pub(crate) use commit::NewCommit;
 pub use home::{Home, Start};
-pub use origin::Origin;
-pub use service::{Description, Workspace, WorkspaceRequest, WorkspaceStatus};
+pub(crate) use origin::Origin;
+pub(crate) use service::{Description, Workspace, WorkspaceRequest, WorkspaceStatus};

@@ -14,7 +14,7 @@ const SET_GROUP_ID: u32 = 0o2000;
 
 /// What a node is made of, apart from what it gets from its directory.
 #[derive(Clone)]
-pub struct NodeRecipe {
+pub(crate) struct NodeRecipe {
     pub kind: Kind,
     pub mode: u32,
     pub rdev: u32,
@@ -23,7 +23,7 @@ pub struct NodeRecipe {
 
 /// Which call's rules a name is removed by.
 #[derive(Clone, Copy)]
-pub enum RemoveAs {
+pub(crate) enum RemoveAs {
     /// It must not be a directory.
     Unlink,
     /// It must be an empty directory.
@@ -32,7 +32,13 @@ pub enum RemoveAs {
 
 impl MergedView {
     /// Makes a node in `parent`, with no name if `name` is `None`.
-    pub fn make(&mut self, caller: Caller, parent: NodeId, name: Option<&[u8]>, recipe: NodeRecipe) -> FsResult<Attrs> {
+    pub(crate) fn make(
+        &mut self,
+        caller: Caller,
+        parent: NodeId,
+        name: Option<&[u8]>,
+        recipe: NodeRecipe,
+    ) -> FsResult<Attrs> {
         let dir = self.dir(parent)?;
         let now = Time::now();
         let inherits_group = dir.mode & SET_GROUP_ID != 0;
@@ -74,7 +80,7 @@ impl MergedView {
         Ok(self.hand_out(id, &node))
     }
 
-    pub fn link(&mut self, id: NodeId, slot: Slot<'_>) -> FsResult<Attrs> {
+    pub(crate) fn link(&mut self, id: NodeId, slot: Slot<'_>) -> FsResult<Attrs> {
         let node = self.node(id)?;
         if node.kind == Kind::Dir {
             return Err(FsError::NotPermitted);
@@ -89,14 +95,14 @@ impl MergedView {
         Ok(self.hand_out(id, &linked))
     }
 
-    pub fn remove(&mut self, slot: Slot<'_>, rules: RemoveAs) -> FsResult<()> {
+    pub(crate) fn remove(&mut self, slot: Slot<'_>, rules: RemoveAs) -> FsResult<()> {
         let removed = self.at(slot)?.ok_or(FsError::NotFound)?;
         let mut batch = NameBatch::new(self, Time::now());
         batch.remove(slot, &removed, rules)?;
         batch.apply(SpaceEffect::Frees)
     }
 
-    pub fn rename(&mut self, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
+    pub(crate) fn rename(&mut self, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
         let moved = self.at(from)?.ok_or(FsError::NotFound)?;
         let target = self.at(to)?;
         match (mode, &target) {

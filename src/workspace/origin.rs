@@ -15,7 +15,7 @@ use crate::{Context, Result, text};
 
 /// Part of the on-disk format.
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Origin {
+pub(crate) enum Origin {
     Commit(Worktree),
     Moment {
         #[serde(with = "text::any_path")]
@@ -27,7 +27,7 @@ pub enum Origin {
 }
 
 impl Origin {
-    pub fn open(&self) -> Result<Base> {
+    pub(crate) fn open(&self) -> Result<Base> {
         let base = match self {
             Self::Commit(worktree) => {
                 Checkout::open(worktree.clone()).and_then(|checkout| Base::new(Arc::new(checkout)))
@@ -44,14 +44,14 @@ impl Origin {
     pub(super) fn hold(&self, disk: &Disk) -> Result<()> {
         match self {
             Self::Commit(worktree) => worktree.hold(),
-            Self::Moment { store, seq, pin } => crate::store::pin_on(disk, store, pin, *seq),
+            Self::Moment { store, seq, pin } => crate::store::pin(disk, store, pin, *seq),
         }
     }
 
     pub(super) fn let_go(&self, disk: &Disk) -> Result<()> {
         match self {
             Self::Commit(worktree) => worktree.remove(),
-            Self::Moment { store, pin, .. } if store.exists() => crate::store::unpin_on(disk, store, pin),
+            Self::Moment { store, pin, .. } if store.exists() => crate::store::unpin(disk, store, pin),
             Self::Moment { .. } => Ok(()),
         }
     }

@@ -17,13 +17,13 @@ const LISTINGS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// Whether a power cut would leave the journal under its name.
 #[derive(Clone, Copy, PartialEq)]
-pub enum JournalName {
+pub(crate) enum JournalName {
     Unsynced,
     Durable,
 }
 
 /// A writable filesystem on top of a read-only one.
-pub struct Overlay {
+pub(crate) struct Overlay {
     pub(super) disk: Disk,
     pub(super) view: Mutex<MergedView>,
     /// Held during a flush, and taken before `view`.
@@ -40,7 +40,7 @@ pub struct Overlay {
 }
 
 impl Overlay {
-    pub fn new(disk: &Disk, view: MergedView) -> Self {
+    pub(crate) fn new(disk: &Disk, view: MergedView) -> Self {
         Self {
             disk: disk.clone(),
             view: Mutex::new(view),

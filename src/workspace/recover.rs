@@ -22,7 +22,7 @@ struct LeftUndone {
 }
 
 /// The view of a workspace whose journal has been replayed. The kernel still has the nodes in `held`.
-pub fn recovered_view(
+pub(crate) fn recovered_view(
     mut state: WorkspaceState,
     base: Base,
     journal: WorkspaceJournal,

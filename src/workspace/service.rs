@@ -32,7 +32,7 @@ use crate::{Context, Error, ErrorKind, Result, json, text};
 const TRIM_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Serialize, Deserialize)]
-pub enum WorkspaceRequest {
+pub(crate) enum WorkspaceRequest {
     /// Answered with a [`Description`], once Git can be run on the workspace.
     Describe,
     /// Answered with the paths that may differ from the base.
@@ -43,7 +43,7 @@ pub enum WorkspaceRequest {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Description {
+pub(crate) struct Description {
     pub origin: Origin,
     /// What `everfs commit` last made.
     pub commit: Option<String>,
@@ -51,7 +51,7 @@ pub struct Description {
 
 /// What a workspace adds to `everfs status`.
 #[derive(Debug, Serialize, Deserialize)]
-pub struct WorkspaceStatus {
+pub(crate) struct WorkspaceStatus {
     #[serde(flatten)]
     pub source: BaseSource,
     /// A commit's id, or a seq.
@@ -67,7 +67,7 @@ pub struct WorkspaceStatus {
 /// Where the base is kept.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(untagged)]
-pub enum BaseSource {
+pub(crate) enum BaseSource {
     Repository(#[serde(with = "json::repo")] PathBuf),
     Store(#[serde(with = "json::from_store")] PathBuf),
 }

@@ -9,7 +9,7 @@ use crate::beneath::{self, PIECE};
 use crate::disk::Disk;
 use crate::shell::{FsError, FsResult, NodeId, Seek};
 
-pub enum ContentSource {
+pub(crate) enum ContentSource {
     Empty,
     /// A node of the base's own shell.
     Base(Arc<Base>, NodeId),
@@ -17,7 +17,7 @@ pub enum ContentSource {
 }
 
 impl ContentSource {
-    pub fn read(&self, offset: u64, size: u32) -> FsResult<Vec<u8>> {
+    pub(crate) fn read(&self, offset: u64, size: u32) -> FsResult<Vec<u8>> {
         match self {
             Self::Empty => Ok(Vec::new()),
             Self::Base(base, node) => base.shell.read(*node, offset, size),
@@ -25,7 +25,7 @@ impl ContentSource {
         }
     }
 
-    pub fn seek(&self, offset: u64, to: Seek) -> FsResult<Option<u64>> {
+    pub(crate) fn seek(&self, offset: u64, to: Seek) -> FsResult<Option<u64>> {
         match self {
             Self::Empty => Ok(None),
             Self::Base(base, node) => base.shell.seek(*node, offset, to),
@@ -34,7 +34,7 @@ impl ContentSource {
     }
 
     /// Copies the first `size` bytes, keeping holes.
-    pub fn copy(&self, disk: &Disk, to: &File, size: u64) -> FsResult<()> {
+    pub(crate) fn copy(&self, disk: &Disk, to: &File, size: u64) -> FsResult<()> {
         if size == 0 {
             return Ok(());
         }

@@ -16,13 +16,13 @@ use super::tree::{Body, DataHash, DataId, OverlayNode};
 use super::view::MergedView;
 use crate::shell::{FsResult, NodeId};
 
-pub const QUIET: Duration = Duration::from_secs(1);
+pub(crate) const QUIET: Duration = Duration::from_secs(1);
 /// A larger file stays hot: hashing it would cost more than sharing is likely to save.
 const MAX_PROMOTED: u64 = 64 << 20;
 
 /// What a round of tidying left.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Tidied {
+pub(crate) enum Tidied {
     AllThatWasDue,
     MoreIsDue,
 }

@@ -14,13 +14,13 @@ use crate::time::Time;
 
 /// The name of a file in the content directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct DataId(pub u64);
+pub(crate) struct DataId(pub u64);
 
 /// The BLAKE3 hash of a content file.
-pub type DataHash = [u8; 32];
+pub(crate) type DataHash = [u8; 32];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Body {
+pub(crate) enum Body {
     /// Whatever the base has at the node's `origin`.
     Base,
     Empty,
@@ -32,7 +32,7 @@ pub enum Body {
 }
 
 impl Body {
-    pub fn data(&self) -> Option<DataId> {
+    pub(crate) fn data(&self) -> Option<DataId> {
         match self {
             Self::Hot(data) | Self::Blob(data, _) => Some(*data),
             Self::Base | Self::Empty | Self::Link(_) => None,
@@ -41,7 +41,7 @@ impl Body {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OverlayNode {
+pub(crate) struct OverlayNode {
     pub kind: Kind,
     pub mode: u32,
     pub uid: u32,
@@ -65,14 +65,14 @@ pub struct OverlayNode {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum OverlayEntry {
+pub(crate) enum OverlayEntry {
     Node(NodeId),
     /// Hides the base's entry of this name.
     Tombstone,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct PendingTree {
+pub(crate) struct PendingTree {
     /// Boxed, so that a growing table moves pointers rather than nodes.
     pub nodes: HashMap<NodeId, Box<OverlayNode>>,
     pub entries: HashMap<NodeId, BTreeMap<Vec<u8>, OverlayEntry>>,
@@ -80,7 +80,7 @@ pub struct PendingTree {
 
 impl PendingTree {
     /// Those that `is_open` stay.
-    pub fn drop_nameless(&mut self, is_open: impl Fn(NodeId) -> bool) {
+    pub(crate) fn drop_nameless(&mut self, is_open: impl Fn(NodeId) -> bool) {
         self.nodes.retain(|id, node| node.nlink > 0 || is_open(*id));
         self.entries.retain(|dir, _| self.nodes.contains_key(dir));
     }
@@ -88,13 +88,13 @@ impl PendingTree {
 
 /// The tree as it was at `everfs commit`, which is what `everfs discard` returns to.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct LastCommit {
+pub(crate) struct LastCommit {
     pub commit: String,
     pub tree: PendingTree,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct WorkspaceState {
+pub(crate) struct WorkspaceState {
     pub origin: Origin,
     pub tree: PendingTree,
     pub last_commit: Option<LastCommit>,
@@ -103,7 +103,7 @@ pub struct WorkspaceState {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum TreeEdit {
+pub(crate) enum TreeEdit {
     Node(NodeId, OverlayNode),
     Entry {
         dir: NodeId,
@@ -120,15 +120,15 @@ pub enum TreeEdit {
 }
 
 impl WorkspaceState {
-    pub fn new(origin: Origin) -> Self {
+    pub(crate) fn new(origin: Origin) -> Self {
         Self { origin, tree: PendingTree::default(), last_commit: None, next_id: NodeId::ROOT.0 + 1 }
     }
 
-    pub fn new_node_id(&mut self) -> NodeId {
+    pub(crate) fn new_node_id(&mut self) -> NodeId {
         NodeId(self.take_id())
     }
 
-    pub fn new_data_id(&mut self) -> DataId {
+    pub(crate) fn new_data_id(&mut self) -> DataId {
         DataId(self.take_id())
     }
 
@@ -139,13 +139,13 @@ impl WorkspaceState {
     }
 
     /// Keeps the number of a node or of a content file from being given out again.
-    pub fn note_id_used(&mut self, id: u64) {
+    pub(crate) fn note_id_used(&mut self, id: u64) {
         if id < BASE_IDS {
             self.next_id = self.next_id.max(id + 1);
         }
     }
 
-    pub fn apply(&mut self, edit: TreeEdit) {
+    pub(crate) fn apply(&mut self, edit: TreeEdit) {
         match edit {
             TreeEdit::Node(id, node) => {
                 self.note_id_used(id.0);

@@ -15,13 +15,13 @@ use super::tree::{Body, OverlayEntry, OverlayNode, TreeEdit, WorkspaceState};
 use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, NodeMap, Slot};
 
 /// Every change comes through the kernel, or is announced to it.
-pub const TTL: Duration = Duration::from_secs(3600);
+pub(crate) const TTL: Duration = Duration::from_secs(3600);
 /// Programs judge by its blocks whether a file has holes, which matters only for one larger than this.
 const EXACT_BLOCKS_ABOVE: u64 = 64 << 10;
 
 /// A node that the kernel holds. Part of the upgrade state.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct HeldNode {
+pub(crate) struct HeldNode {
     references: u64,
     pub generation: u32,
     #[serde(with = "serde_bytes")]
@@ -29,13 +29,13 @@ pub struct HeldNode {
 }
 
 /// What a name leads to.
-pub struct FoundNode {
+pub(crate) struct FoundNode {
     pub id: NodeId,
     pub node: OverlayNode,
 }
 
 /// The pending tree laid over the base.
-pub struct MergedView {
+pub(crate) struct MergedView {
     pub state: WorkspaceState,
     pub base: Arc<Base>,
     pub journal: WorkspaceJournal,
@@ -46,18 +46,18 @@ pub struct MergedView {
 }
 
 /// ACLs would have to be kept in step with modes and inherited, which a workspace does not do.
-pub fn is_acl(name: &[u8]) -> bool {
+pub(crate) fn is_acl(name: &[u8]) -> bool {
     name.starts_with(b"system.posix_acl_")
 }
 
 /// The nodes count as written just now, so each is promoted after a quiet second.
-pub fn hot_from_now(ids: Vec<NodeId>) -> HashMap<NodeId, Instant> {
+pub(crate) fn hot_from_now(ids: Vec<NodeId>) -> HashMap<NodeId, Instant> {
     ids.into_iter().map(|id| (id, Instant::now())).collect()
 }
 
 impl MergedView {
     /// The node as it is now. One that is still only in the base comes without its xattrs.
-    pub fn node(&self, id: NodeId) -> FsResult<OverlayNode> {
+    pub(crate) fn node(&self, id: NodeId) -> FsResult<OverlayNode> {
         if let Some(node) = self.state.tree.nodes.get(&id) {
             return Ok(OverlayNode::clone(node));
         }
@@ -91,7 +91,7 @@ impl MergedView {
     }
 
     /// The whole node, ready to be changed and put back. This is copy-up, short of content.
-    pub fn lift(&self, id: NodeId, mut node: OverlayNode) -> FsResult<OverlayNode> {
+    pub(crate) fn lift(&self, id: NodeId, mut node: OverlayNode) -> FsResult<OverlayNode> {
         if let Some(origin) = &node.origin
             && !self.state.tree.nodes.contains_key(&id)
         {
@@ -106,11 +106,11 @@ impl MergedView {
         Ok(node)
     }
 
-    pub fn lifted(&self, id: NodeId) -> FsResult<OverlayNode> {
+    pub(crate) fn lifted(&self, id: NodeId) -> FsResult<OverlayNode> {
         self.lift(id, self.node(id)?)
     }
 
-    pub fn dir(&self, id: NodeId) -> FsResult<OverlayNode> {
+    pub(crate) fn dir(&self, id: NodeId) -> FsResult<OverlayNode> {
         let node = self.node(id)?;
         if node.kind != Kind::Dir {
             return Err(FsError::NotDir);
@@ -118,12 +118,12 @@ impl MergedView {
         Ok(node)
     }
 
-    pub fn at(&self, slot: Slot<'_>) -> FsResult<Option<FoundNode>> {
+    pub(crate) fn at(&self, slot: Slot<'_>) -> FsResult<Option<FoundNode>> {
         self.child(&self.dir(slot.parent)?, slot)
     }
 
     /// As [`Self::at`], for a caller that already has the parent, `dir`.
-    pub fn child(&self, dir: &OverlayNode, slot: Slot<'_>) -> FsResult<Option<FoundNode>> {
+    pub(crate) fn child(&self, dir: &OverlayNode, slot: Slot<'_>) -> FsResult<Option<FoundNode>> {
         let entry = self.state.tree.entries.get(&slot.parent).and_then(|entries| entries.get(slot.name));
         match entry {
             Some(OverlayEntry::Node(id)) => Ok(Some(FoundNode { id: *id, node: self.node(*id)? })),
@@ -153,7 +153,7 @@ impl MergedView {
         Ok(self.base_node(origin)?.map(|node| FoundNode { id, node }))
     }
 
-    pub fn names(&self, id: NodeId, dir: &OverlayNode) -> FsResult<BTreeSet<Vec<u8>>> {
+    pub(crate) fn names(&self, id: NodeId, dir: &OverlayNode) -> FsResult<BTreeSet<Vec<u8>>> {
         let mut names = match &dir.origin {
             Some(origin) => BTreeSet::from_iter(self.base.names(origin)?),
             None => BTreeSet::new(),
@@ -169,7 +169,7 @@ impl MergedView {
         Ok(names)
     }
 
-    pub fn source(&mut self, node: &OverlayNode) -> FsResult<ContentSource> {
+    pub(crate) fn source(&mut self, node: &OverlayNode) -> FsResult<ContentSource> {
         if node.kind == Kind::Dir {
             return Err(FsError::IsDir);
         }
@@ -184,7 +184,7 @@ impl MergedView {
         Ok(ContentSource::Empty)
     }
 
-    pub fn describe(&mut self, id: NodeId, node: &OverlayNode) -> Attrs {
+    pub(crate) fn describe(&mut self, id: NodeId, node: &OverlayNode) -> Attrs {
         let mut attrs = Attrs {
             generation: self.held.get(&id).map_or(0, |held| held.generation),
             uid: node.uid,
@@ -206,14 +206,14 @@ impl MergedView {
     }
 
     /// As [`Self::describe`], and counts the reference that the kernel now holds.
-    pub fn hand_out(&mut self, id: NodeId, node: &OverlayNode) -> Attrs {
+    pub(crate) fn hand_out(&mut self, id: NodeId, node: &OverlayNode) -> Attrs {
         let first_time = || HeldNode { references: 0, generation: 0, origin: node.origin.clone() };
         self.held.get_or_insert_with(id, first_time).references += 1;
         self.describe(id, node)
     }
 
     /// Gives references back. A node that is left with neither a reference nor a name is dropped.
-    pub fn forget(&mut self, id: NodeId, references: u64) {
+    pub(crate) fn forget(&mut self, id: NodeId, references: u64) {
         if let Some(mut held) = self.held.get_mut(id) {
             held.references = held.references.saturating_sub(references);
             if held.references > 0 {
@@ -234,7 +234,7 @@ impl MergedView {
     }
 
     /// Journals `edits` as one frame, then applies them. On failure nothing has changed.
-    pub fn apply(&mut self, edits: Vec<TreeEdit>, space: SpaceEffect) -> FsResult<()> {
+    pub(crate) fn apply(&mut self, edits: Vec<TreeEdit>, space: SpaceEffect) -> FsResult<()> {
         self.journal.append(&edits, space)?;
         for edit in edits {
             match &edit {
@@ -255,12 +255,12 @@ impl MergedView {
         Ok(())
     }
 
-    pub fn put(&mut self, id: NodeId, node: OverlayNode, space: SpaceEffect) -> FsResult<()> {
+    pub(crate) fn put(&mut self, id: NodeId, node: OverlayNode, space: SpaceEffect) -> FsResult<()> {
         self.apply(vec![TreeEdit::Node(id, node)], space)
     }
 
     /// The edits that journal the exact times of the files being written.
-    pub fn edits_for_exact_times(&self) -> Vec<TreeEdit> {
+    pub(crate) fn edits_for_exact_times(&self) -> Vec<TreeEdit> {
         let mut edits = Vec::new();
         for (id, node) in &self.state.tree.nodes {
             if node.writing {

@@ -19,7 +19,7 @@ const LOCK_REASON: &str = "an everfs workspace; `everfs workspace --delete` remo
 
 /// Part of the on-disk format.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Worktree {
+pub(crate) struct Worktree {
     /// Its `git_dir` is the worktree's own.
     pub repository: Repository,
     #[serde(with = "text::any_path")]

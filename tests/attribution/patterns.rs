@@ -2,9 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use everfs::opcode::RelPath;
-use everfs::opcode::rules::{DefaultIgnores, ParentDir, Rules};
-use everfs::shell::Kind;
+use everfs::internals::{DefaultIgnores, Kind, ParentDir, RelPath, Rules};
 use everfs_testkit::Sandbox;
 use everfs_testkit::fixtures::{recorded, sandbox};
 use rstest::rstest;

@@ -8,7 +8,7 @@ use everfs_testkit::fixtures::sandbox;
 use everfs_testkit::{Outcome, Sandbox, eventually};
 
 /// The symlink `beneath` leads to the real `d`, as the working directory of an earlier shell does.
-pub struct Covered {
+pub(crate) struct Covered {
     sandbox: Sandbox,
     _real: File,
 }
@@ -23,7 +23,7 @@ impl Deref for Covered {
 
 impl Covered {
     /// `script` fills `d`, which is not mounted yet. `watch` is `fanotify`, `inotify` or `none`.
-    pub fn unmounted(watch: &str, script: &str) -> Self {
+    pub(crate) fn unmounted(watch: &str, script: &str) -> Self {
         let mut sandbox = sandbox();
         sandbox.set_env("EVERFS_WATCH", watch);
         sandbox.sh("mkdir d");
@@ -34,7 +34,7 @@ impl Covered {
         Self { sandbox, _real: real }
     }
 
-    pub fn mounted(watch: &str, script: &str) -> Self {
+    pub(crate) fn mounted(watch: &str, script: &str) -> Self {
         let this = Self::unmounted(watch, script);
         this.everfs("mount d").succeeds();
         assert_eq!(this.status("d")["watch"], watch);
@@ -42,26 +42,26 @@ impl Covered {
     }
 
     #[track_caller]
-    pub fn beneath(&self, script: &str) -> String {
+    pub(crate) fn beneath(&self, script: &str) -> String {
         self.sh(&format!("cd beneath; {script}"))
     }
 
     /// Waits until history has this as the file's present content. It asks for no checkpoint.
     #[track_caller]
-    pub fn await_recorded(&self, file: &str, content: &str) {
+    pub(crate) fn await_recorded(&self, file: &str, content: &str) {
         eventually(&format!("history has {content:?} in {file}"), || {
             self.try_everfs("d", &["show", file]).is_ok_and(|shown| shown == content.as_bytes())
         });
     }
 
     #[track_caller]
-    pub fn await_unrecorded(&self, file: &str) {
+    pub(crate) fn await_unrecorded(&self, file: &str) {
         eventually(&format!("{file} has left history"), || self.try_everfs("d", &["show", file]).is_err());
     }
 
     /// Waits until a script succeeds in the mount. A cached name or attribute would outlast this wait.
     #[track_caller]
-    pub fn await_shown(&self, script: &str) {
+    pub(crate) fn await_shown(&self, script: &str) {
         let began = std::time::Instant::now();
         eventually(script, || self.holds(&format!("cd d; {script}")));
         assert!(began.elapsed().as_secs() < 50, "it showed only when the cache expired: {script}");

@@ -1,10 +1,8 @@
 //! Changes that did not go through the mount.
 
-use everfs::beneath::Root;
-use everfs::history::{History, Moments};
-use everfs::opcode::RelPath;
-use everfs::revert::compound::GitDirs;
-use everfs::revert::{Destination, OnConflict, Planner, RestoredPath, Surroundings, SystemCalls};
+use everfs::internals::{
+    Destination, GitDirs, History, Moments, OnConflict, Planner, RelPath, RestoredPath, Root, Surroundings, SystemCalls,
+};
 use everfs_testkit::fixtures::{recorded, sandbox};
 use everfs_testkit::{Outcome, Sandbox, assert_output};
 use rstest::rstest;

@@ -13,14 +13,14 @@ use rustix::fs::{Mode, OFlags};
 const WRITERS: usize = 16;
 const DIRECTORIES: usize = 4;
 
-pub struct LoadReport {
+pub(crate) struct LoadReport {
     /// What each writer has been told was appended to its log.
     pub acknowledged: Vec<String>,
     pub any_call_failed: bool,
 }
 
 /// Keeps up the load in `d/round{round}` until `meanwhile` returns. Each thread pauses between turns.
-pub fn under_load(sandbox: &Sandbox, round: usize, pause: Duration, meanwhile: impl FnOnce()) -> LoadReport {
+pub(crate) fn under_load(sandbox: &Sandbox, round: usize, pause: Duration, meanwhile: impl FnOnce()) -> LoadReport {
     let top = sandbox.path(format!("d/round{round}"));
     let mut directories = Vec::new();
     for number in 0..DIRECTORIES {

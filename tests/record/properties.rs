@@ -4,10 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use everfs::opcode::{self, Content, Event, Operation, Process, Record, RelPath, Seq};
-use everfs::store::extents::{Extent, ExtentEdit, Extents, Source};
-use everfs::store::frames::Pos;
-use everfs::time::Time;
+use everfs::internals::{
+    Content, Event, Extent, ExtentEdit, Extents, Operation, Pos, Process, Record, RelPath, Seq, Source, Time, absorb,
+};
 use proptest::prelude::*;
 use rstest::rstest;
 
@@ -100,7 +99,7 @@ fn coalesce(raw: &[StagedRecord]) -> Vec<StagedRecord> {
     let mut merged: Vec<StagedRecord> = Vec::new();
     for next in raw {
         if let Some(pending) = merged.last_mut()
-            && opcode::absorb(&mut pending.record, &next.record, 100)
+            && absorb(&mut pending.record, &next.record, 100)
         {
             pending.bytes.extend(&next.bytes);
         } else {
@@ -210,7 +209,7 @@ proptest! {
     #[test]
     fn records_survive_serialisation(op in operation(), seq: u64, time: i64) {
         let record = record(seq, 7, time, op);
-        prop_assert_eq!(everfs::store::decode_record(&postcard::to_stdvec(&record).unwrap()).unwrap(), record);
+        prop_assert_eq!(everfs::internals::decode_record(&postcard::to_stdvec(&record).unwrap()).unwrap(), record);
     }
 
     #[test]

@@ -3,7 +3,7 @@
 //! Each script has `$n`, a word that no other has, and `$k`, a digit from 1 to 3 by which moves collide.
 
 /// Each makes a worktree `c/main` of `../upstream`.
-pub const LAYOUTS: [(&str, &str); 8] = [
+pub(crate) const LAYOUTS: [(&str, &str); 8] = [
     ("plain", "clone c/main"),
     ("reftable", "clone --ref-format=reftable c/main"),
     (
@@ -25,7 +25,7 @@ pub const LAYOUTS: [(&str, &str); 8] = [
 ];
 
 /// Each is run in a worktree, and may fail.
-pub const MOVES: &[&str] = &[
+pub(crate) const MOVES: &[&str] = &[
     "echo $n > a/$n; git add a/$n; git commit -qm $n",
     "echo $n > a/$n; git add a/$n; git commit -qm $n",
     "sed -i \"${k}0s/.*/$n/\" f; git commit -qam $n",
@@ -79,7 +79,7 @@ pub const MOVES: &[&str] = &[
 ];
 
 /// What someone can do in a worktree of their own that is in no one's way.
-pub const MOVES_APART: &[&str] = &[
+pub(crate) const MOVES_APART: &[&str] = &[
     "echo $n > a/$n; git add a/$n; git commit -qm $n",
     "echo staged-$n > a/$n; git add a/$n",
     "git tag $n",
@@ -90,10 +90,10 @@ pub const MOVES_APART: &[&str] = &[
 ];
 
 /// What changes nothing that anyone has made.
-pub const UPKEEP: &[&str] = &["git status", "git pack-refs --all", "git gc -q --prune=now", "git repack -qad"];
+pub(crate) const UPKEEP: &[&str] = &["git status", "git pack-refs --all", "git gc -q --prune=now", "git repack -qad"];
 
 /// Makes `upstream`, whose branches conflict with each other, and which has commits that a clone does not get.
-pub const UPSTREAM: &str = r#"
+pub(crate) const UPSTREAM: &str = r#"
     export GIT_COMMITTER_NAME=upstream
     git init -q -b main upstream; cd upstream; mkdir a z; seq 30 > f
     for k in 1 2 3; do echo $k > a/$k; echo $k > z/$k; git add -A; git commit -qm $k; git tag t$k; done
@@ -104,5 +104,5 @@ pub const UPSTREAM: &str = r#"
     done
     git switch -q main"#;
 
-pub const CONFIG: &str = "[core]\nfsync = none\neditor = true\n[gc]\nauto = 0\nwriteCommitGraph = false
+pub(crate) const CONFIG: &str = "[core]\nfsync = none\neditor = true\n[gc]\nauto = 0\nwriteCommitGraph = false
 [maintenance]\nauto = false\n[protocol \"file\"]\nallow = always\n[pack]\nthreads = 1\n[init]\ntemplateDir =\n";

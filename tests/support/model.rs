@@ -12,7 +12,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
 
 #[derive(Clone, Debug)]
-pub enum Call {
+pub(crate) enum Call {
     Create(String),
     Rewrite(String, Data),
     Write(String, u64, Data),
@@ -39,7 +39,7 @@ pub enum Call {
 
 /// Lines of letters.
 #[derive(Clone, Copy, Debug)]
-pub struct Data {
+pub(crate) struct Data {
     seed: u8,
     length: usize,
 }
@@ -91,7 +91,7 @@ fn calls() -> impl Strategy<Value = Vec<Call>> {
 }
 
 /// Checks `test` on `cases` sequences, always the same ones, and shrinks one that fails.
-pub fn check(cases: u32, test: impl Fn(Vec<Call>)) {
+pub(crate) fn check(cases: u32, test: impl Fn(Vec<Call>)) {
     let seed = std::env::var("EVERFS_TEST_SEED").map_or(1, |seed| seed.parse().unwrap());
     let config = Config {
         cases,
@@ -182,7 +182,7 @@ impl Actor {
 
 /// Makes every call in both directories. At each mark and at the end, the trees must be equal,
 /// and `on_mark` is given what they hold.
-pub fn run_alike(calls: &[Call], mount: &Path, plain: &Path, mut on_mark: impl FnMut(Tree)) {
+pub(crate) fn run_alike(calls: &[Call], mount: &Path, plain: &Path, mut on_mark: impl FnMut(Tree)) {
     let mut tested = Actor::new(mount);
     let mut model = Actor::new(plain);
     for (index, call) in calls.iter().chain([&Call::Mark]).enumerate() {

@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use everfs::maintain::{Pipeline, PruneCause, Pruned};
-use everfs::opcode::{Content, Event, Operation, Process, RelPath, Seq};
-use everfs::record::store_commands;
-use everfs::store::{Config, Store};
+use everfs::internals::{
+    Config, Content, Event, Operation, Pipeline, Process, PruneCause, Pruned, RelPath, Seq, Store, store_commands,
+};
 
 pub(crate) const HOUR: i64 = 3600 * 1_000_000_000;
 pub(crate) const DAY: i64 = 24 * HOUR;
@@ -130,7 +129,7 @@ impl Script {
     }
 
     pub(crate) fn size(&self) -> u64 {
-        everfs::disk::usage(&self.pipeline.store.dir)
+        everfs::internals::usage(&self.pipeline.store.dir)
     }
 
     /// As the daemon does.

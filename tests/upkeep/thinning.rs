@@ -1,7 +1,6 @@
 //! What the size limit takes, and what history says of it afterwards.
 
-use everfs::maintain::PruneCause;
-use everfs::opcode::Seq;
+use everfs::internals::{PruneCause, Seq};
 use everfs_testkit::fixtures::sandbox;
 use everfs_testkit::{Outcome, Sandbox, eventually};
 use rstest::rstest;

@@ -2,8 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use everfs::opcode::Seq;
-use everfs::time::Time;
+use everfs::internals::{Seq, Time};
 use everfs_testkit::fixtures::sandbox;
 use everfs_testkit::{Outcome, Sandbox};
 use rstest::rstest;

@@ -3,7 +3,7 @@
 use super::trial::Trial;
 use crate::Result;
 
-pub struct Benchmark {
+pub(crate) struct Benchmark {
     /// What chooses it on the command line.
     pub name: &'static str,
     pub contenders: Vec<Contender>,
@@ -12,7 +12,7 @@ pub struct Benchmark {
 }
 
 /// Gets a trial of its own in each round.
-pub struct Contender {
+pub(crate) struct Contender {
     pub name: &'static str,
     pub work: Box<Work>,
 }
@@ -20,7 +20,7 @@ pub struct Contender {
 type Work = dyn Fn(&mut Trial) -> Result<()>;
 
 #[derive(Clone, Copy)]
-pub enum Repeat {
+pub(crate) enum Repeat {
     EachRound,
     /// For work that repeats itself, or that is too large to repeat.
     Once,
@@ -28,7 +28,7 @@ pub enum Repeat {
 
 /// One line of the report.
 #[derive(Clone, Copy)]
-pub struct Row {
+pub(crate) struct Row {
     pub title: &'static str,
     /// The series of samples that this row is about.
     pub subject: &'static str,
@@ -37,7 +37,7 @@ pub struct Row {
 }
 
 #[derive(Clone, Copy)]
-pub enum Unit {
+pub(crate) enum Unit {
     Microseconds,
     Bytes,
     Mebibytes,
@@ -45,7 +45,7 @@ pub enum Unit {
 }
 
 #[derive(Clone, Copy)]
-pub enum Target {
+pub(crate) enum Target {
     /// The subject's median is at most this, in the row's unit.
     AtMost(f64),
     /// The subject's median is at most `factor` times that of the series `baseline`.
@@ -53,26 +53,26 @@ pub enum Target {
 }
 
 impl Benchmark {
-    pub fn new(name: &'static str) -> Self {
+    pub(crate) fn new(name: &'static str) -> Self {
         Self { name, contenders: Vec::new(), repeat: Repeat::EachRound, rows: Vec::new() }
     }
 
-    pub fn contender(mut self, name: &'static str, work: impl Fn(&mut Trial) -> Result<()> + 'static) -> Self {
+    pub(crate) fn contender(mut self, name: &'static str, work: impl Fn(&mut Trial) -> Result<()> + 'static) -> Self {
         self.contenders.push(Contender { name, work: Box::new(work) });
         self
     }
 
-    pub fn once(self) -> Self {
+    pub(crate) fn once(self) -> Self {
         Self { repeat: Repeat::Once, ..self }
     }
 
-    pub fn row(mut self, row: Row) -> Self {
+    pub(crate) fn row(mut self, row: Row) -> Self {
         self.rows.push(row);
         self
     }
 
     /// Leaves out the contenders that no row refers to. A sole contender records every series, so it stays.
-    pub fn drop_bystanders(&mut self) {
+    pub(crate) fn drop_bystanders(&mut self) {
         if self.contenders.len() > 1 {
             self.contenders.retain(|contender| self.rows.iter().any(|row| row.refers_to(contender.name)));
         }
@@ -81,37 +81,37 @@ impl Benchmark {
 
 impl Row {
     /// A row with no target yet.
-    pub fn new(title: &'static str, subject: &'static str, unit: Unit) -> Self {
+    pub(crate) fn new(title: &'static str, subject: &'static str, unit: Unit) -> Self {
         Self { title, subject, unit, target: None }
     }
 
-    pub fn time(title: &'static str, subject: &'static str) -> Self {
+    pub(crate) fn time(title: &'static str, subject: &'static str) -> Self {
         Self::new(title, subject, Unit::Microseconds)
     }
 
-    pub fn at_most(self, limit: f64) -> Self {
+    pub(crate) fn at_most(self, limit: f64) -> Self {
         Self { target: Some(Target::AtMost(limit)), ..self }
     }
 
-    pub fn at_most_times(self, factor: f64, baseline: &'static str) -> Self {
+    pub(crate) fn at_most_times(self, factor: f64, baseline: &'static str) -> Self {
         Self { target: Some(Target::Relative { factor, baseline }), ..self }
     }
 
-    pub fn baseline(&self) -> Option<&'static str> {
+    pub(crate) fn baseline(&self) -> Option<&'static str> {
         match self.target {
             Some(Target::Relative { baseline, .. }) => Some(baseline),
             Some(Target::AtMost(_)) | None => None,
         }
     }
 
-    pub fn refers_to(&self, series: &str) -> bool {
+    pub(crate) fn refers_to(&self, series: &str) -> bool {
         self.subject == series || self.baseline() == Some(series)
     }
 }
 
 impl Target {
     /// The highest result that meets it.
-    pub fn limit(self) -> f64 {
+    pub(crate) fn limit(self) -> f64 {
         match self {
             Self::AtMost(limit) => limit,
             Self::Relative { factor, .. } => factor,

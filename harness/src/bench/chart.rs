@@ -11,7 +11,7 @@ const WIDTH: usize = 1010;
 const FIRST_BAR_TOP: usize = 36;
 const ROW_HEIGHT: usize = 24;
 
-pub fn draw(rows: &[Measured]) -> String {
+pub(crate) fn draw(rows: &[Measured]) -> String {
     let mut bars = String::new();
     let mut top = FIRST_BAR_TOP;
     for measured in rows {

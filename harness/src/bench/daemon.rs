@@ -6,21 +6,21 @@ use std::time::Duration;
 use super::workdir::Workdir;
 use crate::Result;
 
-pub struct DaemonProcess {
+pub(crate) struct DaemonProcess {
     pid: u64,
     ticks_per_second: u64,
 }
 
 impl DaemonProcess {
     /// The one that serves the directory's mount now. An upgrade or a remount may bring another.
-    pub fn serving(dir: &Workdir) -> Result<Self> {
+    pub(crate) fn serving(dir: &Workdir) -> Result<Self> {
         let pid = dir.status_number("pid")?;
         let ticks_per_second = dir.text(&["getconf", "CLK_TCK"])?.trim().parse()?;
         Ok(Self { pid, ticks_per_second })
     }
 
     /// Of all its threads and of the workers that have ended, in user and kernel mode.
-    pub fn cpu_time(&self) -> Result<Duration> {
+    pub(crate) fn cpu_time(&self) -> Result<Duration> {
         let stat = fs::read_to_string(format!("/proc/{}/stat", self.pid))?;
         // The name, which is the second field, may hold spaces. The times are fields 14 to 17.
         let (_, after_name) = stat.rsplit_once(") ").ok_or("a process's stat file has no name")?;
@@ -33,7 +33,7 @@ impl DaemonProcess {
 
     /// Waits until Pijul has come to `seq` by itself, and its worker has ended. It asks the daemon
     /// only once nothing has been computed for a while, because `status` costs CPU time too.
-    pub fn await_pijul(&self, dir: &Workdir, seq: u64) -> Result<()> {
+    pub(crate) fn await_pijul(&self, dir: &Workdir, seq: u64) -> Result<()> {
         for _ in 0..60 {
             let before = self.cpu_time()?;
             std::thread::sleep(Duration::from_secs(2));
@@ -46,12 +46,12 @@ impl DaemonProcess {
     }
 
     /// The most bytes that it ever had in memory.
-    pub fn peak_memory(&self) -> Result<u64> {
+    pub(crate) fn peak_memory(&self) -> Result<u64> {
         self.memory("VmHWM:")
     }
 
     /// The bytes that it has in memory now, without mapped files.
-    pub fn anonymous_memory(&self) -> Result<u64> {
+    pub(crate) fn anonymous_memory(&self) -> Result<u64> {
         self.memory("RssAnon:")
     }
 

@@ -4,7 +4,7 @@ use super::workdir::Workdir;
 use crate::Result;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Filesystem {
+pub(crate) enum Filesystem {
     Disk,
     Bindfs,
     FuseOverlayfs,
@@ -12,9 +12,9 @@ pub enum Filesystem {
 }
 
 impl Filesystem {
-    pub const ALL: [Self; 4] = [Self::Disk, Self::Bindfs, Self::FuseOverlayfs, Self::Everfs];
+    pub(crate) const ALL: [Self; 4] = [Self::Disk, Self::Bindfs, Self::FuseOverlayfs, Self::Everfs];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Disk => "disk",
             Self::Bindfs => "bindfs",
@@ -32,14 +32,14 @@ impl Filesystem {
     }
 
     /// Serves `mnt` with a copy of the directory `content` in it.
-    pub fn serve_copy(self, dir: &Workdir, content: &str) -> Result<()> {
+    pub(crate) fn serve_copy(self, dir: &Workdir, content: &str) -> Result<()> {
         dir.run(&["mkdir", "-p", self.backing()])?;
         dir.run(&["cp", "-a", &format!("{content}/."), self.backing()])?;
         self.serve(dir)
     }
 
     /// Serves `mnt`, and returns once the filesystem is idle.
-    pub fn serve(self, dir: &Workdir) -> Result<()> {
+    pub(crate) fn serve(self, dir: &Workdir) -> Result<()> {
         dir.run(&["mkdir", "-p", "mnt", self.backing()])?;
         match self {
             Self::Disk => Ok(()),

@@ -9,14 +9,14 @@ use super::workdir::Workdir;
 use crate::Result;
 
 /// The source tree as a tar file.
-pub fn tarball(trial: &Trial) -> Result<String> {
+pub(crate) fn tarball(trial: &Trial) -> Result<String> {
     let tree = trial.tree()?;
     let fixture = trial.fixture("tar", |dir| dir.run(&["tar", "-C", &tree.path, "-cf", "tree.tar", "."]))?;
     Ok(fixture.path("tree.tar"))
 }
 
 /// A file of 256 MiB that do not compress.
-pub fn random_data(trial: &Trial) -> Result<String> {
+pub(crate) fn random_data(trial: &Trial) -> Result<String> {
     let fixture = trial.fixture("random", |dir| write_random(&mut File::create(dir.path("data"))?, 256 << 20))?;
     Ok(fixture.path("data"))
 }
@@ -27,7 +27,7 @@ fn write_random(out: &mut impl Write, bytes: u64) -> Result<()> {
 }
 
 /// The source tree as a Git checkout with one commit, packed.
-pub fn checkout(trial: &Trial) -> Result<String> {
+pub(crate) fn checkout(trial: &Trial) -> Result<String> {
     let tree = trial.tree()?;
     let fixture = trial.fixture("checkout", |dir| {
         dir.run(&["cp", "-a", &format!("{}/.", tree.path), "."])?;
@@ -40,7 +40,7 @@ pub fn checkout(trial: &Trial) -> Result<String> {
 }
 
 /// The source tree's aho-corasick, ready to be built offline.
-pub fn aho_corasick(trial: &Trial) -> Result<String> {
+pub(crate) fn aho_corasick(trial: &Trial) -> Result<String> {
     let tree = trial.tree()?;
     let mut top_names = tree.files.iter().filter_map(|file| file.iter().next()?.to_str());
     let name = top_names.find(|name| name.starts_with("aho-corasick-")).ok_or("the tree holds no aho-corasick")?;
@@ -52,7 +52,7 @@ pub fn aho_corasick(trial: &Trial) -> Result<String> {
 }
 
 /// Ten copies of the source tree, named 0 to 9, with their letters rotated so that no two share content.
-pub fn tenfold(trial: &Trial) -> Result<String> {
+pub(crate) fn tenfold(trial: &Trial) -> Result<String> {
     let tree = trial.tree()?;
     let fixture = trial.fixture("tenfold", |dir| {
         for copy in 0..10 {
@@ -82,16 +82,16 @@ fn write_rotated_copy(tree: &SourceTree, places: usize, destination: &Path) -> R
 }
 
 #[derive(Clone, Copy)]
-pub struct RepositorySize {
+pub(crate) struct RepositorySize {
     pub files: u64,
     pub commits: u64,
 }
 
 /// A file that every generated repository has.
-pub const FIRST_FILE: &str = "src/0/0/0.rs";
+pub(crate) const FIRST_FILE: &str = "src/0/0/0.rs";
 
 /// A bare repository. Its first commit has files of about 4 kB, 50 to a directory; later commits edit one each.
-pub fn generated_repository(trial: &Trial, size: RepositorySize) -> Result<String> {
+pub(crate) fn generated_repository(trial: &Trial, size: RepositorySize) -> Result<String> {
     let files = trial.shrunk(size.files);
     let commits = trial.shrunk(size.commits);
     let name = format!("{files}-files-{commits}-commits");
@@ -124,7 +124,7 @@ fn write_source_file(stream: &mut impl Write, file: u64, text: &str) -> io::Resu
 }
 
 /// Makes the bare repository `repo` in `dir`, with one random file `blob`. It is too large to keep for the whole run.
-pub fn make_blob_repository(dir: &Workdir, bytes: u64) -> Result<()> {
+pub(crate) fn make_blob_repository(dir: &Workdir, bytes: u64) -> Result<()> {
     fast_import(dir, &["-c", "core.compression=1"], |stream| {
         begin_commit(stream, 0)?;
         writeln!(stream, "M 644 inline blob\ndata {bytes}")?;

@@ -29,7 +29,7 @@ const TRIAL_TIMEOUT: Duration = Duration::from_secs(1800);
 
 /// Measure everfs against its speed targets
 #[derive(clap::Args)]
-pub struct BenchArgs {
+pub(crate) struct BenchArgs {
     /// The benchmarks to run [default: all of the suite]
     #[arg(value_parser = PossibleValuesParser::new(suites::all().iter().map(|benchmark| benchmark.name)))]
     benchmarks: Vec<String>,
@@ -56,7 +56,7 @@ pub struct BenchArgs {
     results: PathBuf,
 }
 
-pub fn run(everfs: &Path, args: BenchArgs) -> Result<()> {
+pub(crate) fn run(everfs: &Path, args: BenchArgs) -> Result<()> {
     let tree = match &args.tree {
         Some(path) => Some(SourceTree::survey(path)?),
         None => None,

@@ -12,7 +12,7 @@ use crate::Result;
 const RAREST_LISTED: f64 = 0.05;
 
 /// What was measured where, and the head of the table.
-pub fn heading(settings: &Settings) -> Result<String> {
+pub(crate) fn heading(settings: &Settings) -> Result<String> {
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let cores = std::thread::available_parallelism()?;
     let load_averages = fs::read_to_string("/proc/loadavg")?;
@@ -33,7 +33,7 @@ pub fn heading(settings: &Settings) -> Result<String> {
 }
 
 /// A row with the series that it shows.
-pub struct Measured {
+pub(crate) struct Measured {
     pub row: Row,
     subject: Series,
     baseline: Option<Median>,
@@ -47,7 +47,7 @@ struct Median {
 }
 
 impl Measured {
-    pub fn new(benchmark: &Benchmark, row: &Row, samples: &Samples) -> Result<Self> {
+    pub(crate) fn new(benchmark: &Benchmark, row: &Row, samples: &Samples) -> Result<Self> {
         let recorded = |name: &str| {
             samples.series.get(name).ok_or_else(|| format!("{} recorded nothing as {name:?}", benchmark.name))
         };
@@ -65,24 +65,24 @@ impl Measured {
     }
 
     /// The figure that the target is for.
-    pub fn result(&self) -> f64 {
+    pub(crate) fn result(&self) -> f64 {
         match &self.baseline {
             Some(baseline) => self.subject.median() / baseline.value,
             None => self.subject.median(),
         }
     }
 
-    pub fn is_missed(&self) -> bool {
+    pub(crate) fn is_missed(&self) -> bool {
         // Nothing divided by nothing is not a number, and meets no target.
         self.row.target.is_some_and(|target| self.result().is_nan() || self.result() > target.limit())
     }
 
     /// A result or a target, as a ratio or in the row's unit.
-    pub fn figure(&self, value: f64) -> String {
+    pub(crate) fn figure(&self, value: f64) -> String {
         if self.baseline.is_some() { format!("{value:.2} ×") } else { amount(value, self.row.unit) }
     }
 
-    pub fn line(&self) -> String {
+    pub(crate) fn line(&self) -> String {
         let unit = self.row.unit;
         let named = |median: &Median| format!("{} {}", median.series, amount(median.value, unit));
         let subject = named(&Median { series: self.row.subject, value: self.subject.median() });

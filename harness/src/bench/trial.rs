@@ -11,14 +11,14 @@ use super::workdir::Workdir;
 use crate::{Result, ensure};
 
 /// What is the same for every trial of a run.
-pub struct Settings {
+pub(crate) struct Settings {
     pub tree: Option<SourceTree>,
     pub rounds: u16,
     pub shrink: u64,
 }
 
 /// The real source files that everyday work is done on.
-pub struct SourceTree {
+pub(crate) struct SourceTree {
     pub path: String,
     /// Relative to `path`.
     pub files: Vec<PathBuf>,
@@ -26,7 +26,7 @@ pub struct SourceTree {
 }
 
 impl SourceTree {
-    pub fn survey(path: &Path) -> Result<Self> {
+    pub(crate) fn survey(path: &Path) -> Result<Self> {
         let root = path.canonicalize().map_err(|error| format!("cannot use {}: {error}", path.display()))?;
         let mut found = tree::walk(&root, &[])?;
         found.retain(|file| file.metadata.is_file());
@@ -38,12 +38,12 @@ impl SourceTree {
         })
     }
 
-    pub fn per_file(&self) -> Per {
+    pub(crate) fn per_file(&self) -> Per {
         Per { count: self.files.len(), what: "file" }
     }
 }
 
-pub struct Trial<'a> {
+pub(crate) struct Trial<'a> {
     /// Empty at the start. Whatever is mounted at its `mnt` is unmounted at the end.
     pub dir: Workdir<'a>,
     pub contender: &'static str,
@@ -54,7 +54,7 @@ pub struct Trial<'a> {
 
 impl<'a> Trial<'a> {
     /// Runs `work`, and then removes its directory and every store.
-    pub fn conduct(
+    pub(crate) fn conduct(
         sandbox: &'a Sandbox,
         settings: &'a Settings,
         contender: &'static str,
@@ -69,22 +69,22 @@ impl<'a> Trial<'a> {
         Ok(())
     }
 
-    pub fn tree(&self) -> Result<&'a SourceTree> {
+    pub(crate) fn tree(&self) -> Result<&'a SourceTree> {
         self.settings.tree.as_ref().ok_or_else(|| "this needs a source tree; pass --tree".into())
     }
 
     /// For a benchmark that runs once and repeats its work itself.
-    pub fn rounds(&self) -> u16 {
+    pub(crate) fn rounds(&self) -> u16 {
         self.settings.rounds
     }
 
     /// A large size, as `--shrink` leaves it.
-    pub fn shrunk(&self, size: u64) -> u64 {
+    pub(crate) fn shrunk(&self, size: u64) -> u64 {
         size.div_ceil(self.settings.shrink)
     }
 
     /// A directory that lasts for the whole run. The first trial that asks for it has `make` fill it.
-    pub fn fixture(&self, name: &str, make: impl FnOnce(&Workdir) -> Result<()>) -> Result<Workdir<'a>> {
+    pub(crate) fn fixture(&self, name: &str, make: impl FnOnce(&Workdir) -> Result<()>) -> Result<Workdir<'a>> {
         let path = self.sandbox.path("fixtures").join(name);
         let is_made = fs::exists(&path)?;
         let dir = Workdir::open(self.sandbox, path)?;
@@ -95,16 +95,16 @@ impl<'a> Trial<'a> {
     }
 
     /// Adds a value to a series, in the unit of the row that shows it.
-    pub fn record(&mut self, series: &'static str, value: f64) {
+    pub(crate) fn record(&mut self, series: &'static str, value: f64) {
         self.samples.series_mut(series).values.push(value);
     }
 
-    pub fn record_time(&mut self, series: &'static str, time: Duration) {
+    pub(crate) fn record_time(&mut self, series: &'static str, time: Duration) {
         self.record(series, time.as_micros() as f64);
     }
 
     /// Records the wall time of `work`.
-    pub fn time(&mut self, series: &'static str, work: impl FnOnce(&Workdir) -> Result<()>) -> Result<()> {
+    pub(crate) fn time(&mut self, series: &'static str, work: impl FnOnce(&Workdir) -> Result<()>) -> Result<()> {
         let start = Instant::now();
         work(&self.dir)?;
         self.record_time(series, start.elapsed());
@@ -112,7 +112,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Times `work` as this contender, with the disk quiet beforehand, and counts its FUSE requests to everfs.
-    pub fn time_with_requests(&mut self, per: Per, work: impl FnOnce(&Workdir) -> Result<()>) -> Result<()> {
+    pub(crate) fn time_with_requests(&mut self, per: Per, work: impl FnOnce(&Workdir) -> Result<()>) -> Result<()> {
         self.dir.flush_disk()?;
         // There are none yet if it is the work that mounts.
         let before: RequestCounts = self.dir.request_counts()?.unwrap_or_default();

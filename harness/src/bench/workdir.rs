@@ -10,12 +10,12 @@ use super::samples::RequestCounts;
 use crate::Result;
 
 /// Looks up every file of the mount, and prints a line for each.
-pub const WALK: &[&str] = &["find", "mnt", "-printf", r"%s\n"];
+pub(crate) const WALK: &[&str] = &["find", "mnt", "-printf", r"%s\n"];
 
 /// How the mount table names every kind of everfs mount.
 const EVERFS_TYPE: &str = "fuse.everfs";
 
-pub struct Workdir<'a> {
+pub(crate) struct Workdir<'a> {
     sandbox: &'a Sandbox,
     /// Text, so that it can stand among a command's other words.
     root: String,
@@ -23,36 +23,36 @@ pub struct Workdir<'a> {
 
 impl<'a> Workdir<'a> {
     /// Makes the directory if it is not there.
-    pub fn open(sandbox: &'a Sandbox, path: PathBuf) -> Result<Self> {
+    pub(crate) fn open(sandbox: &'a Sandbox, path: PathBuf) -> Result<Self> {
         fs::create_dir_all(&path)?;
         let root = path.into_os_string().into_string().map_err(|path| format!("{path:?} is not UTF-8"))?;
         Ok(Self { sandbox, root })
     }
 
-    pub fn subdirectory(&self, name: &str) -> Result<Self> {
+    pub(crate) fn subdirectory(&self, name: &str) -> Result<Self> {
         Self::open(self.sandbox, self.path(name).into())
     }
 
-    pub fn path(&self, relative: &str) -> String {
+    pub(crate) fn path(&self, relative: &str) -> String {
         format!("{}/{relative}", self.root)
     }
 
     /// Runs a program with its arguments. It must succeed.
-    pub fn run(&self, words: &[&str]) -> Result<()> {
+    pub(crate) fn run(&self, words: &[&str]) -> Result<()> {
         self.output(words)?;
         Ok(())
     }
 
-    pub fn text(&self, words: &[&str]) -> Result<String> {
+    pub(crate) fn text(&self, words: &[&str]) -> Result<String> {
         Ok(String::from_utf8(self.output(words)?)?)
     }
 
-    pub fn json(&self, words: &[&str]) -> Result<Value> {
+    pub(crate) fn json(&self, words: &[&str]) -> Result<Value> {
         Ok(serde_json::from_slice(&self.output(words)?)?)
     }
 
     /// The lines go through a pipe. Kept here, they would swell this process and slow the start of every later program.
-    pub fn count_lines(&self, words: &[&str]) -> Result<u64> {
+    pub(crate) fn count_lines(&self, words: &[&str]) -> Result<u64> {
         let counter = ["bash", "-o", "pipefail", "-c", r#""$@" | wc -l"#, "bash"];
         Ok(self.text(&[&counter, words].concat())?.trim().parse()?)
     }
@@ -65,7 +65,7 @@ impl<'a> Workdir<'a> {
     }
 
     /// Writes out what earlier work left in the page cache, so that it is not done while the clock runs.
-    pub fn flush_disk(&self) -> Result<()> {
+    pub(crate) fn flush_disk(&self) -> Result<()> {
         self.run(&["sync", "-f", "."])
     }
 
@@ -74,16 +74,16 @@ impl<'a> Workdir<'a> {
         self.json(&["everfs", "-C", "mnt", "status", "--json"])
     }
 
-    pub fn status_number(&self, field: &str) -> Result<u64> {
+    pub(crate) fn status_number(&self, field: &str) -> Result<u64> {
         self.status()?[field].as_u64().ok_or_else(|| format!("`everfs status` has no number {field}").into())
     }
 
-    pub fn status_text(&self, field: &str) -> Result<String> {
+    pub(crate) fn status_text(&self, field: &str) -> Result<String> {
         Ok(self.status()?[field].as_str().ok_or_else(|| format!("`everfs status` has no text {field}"))?.into())
     }
 
     /// The requests that the mount has had so far, if it is one of everfs.
-    pub fn request_counts(&self) -> Result<Option<RequestCounts>> {
+    pub(crate) fn request_counts(&self) -> Result<Option<RequestCounts>> {
         if self.mount_type()?.as_deref() != Some(EVERFS_TYPE) {
             return Ok(None);
         }
@@ -91,7 +91,7 @@ impl<'a> Workdir<'a> {
     }
 
     /// Ends the mount in good order, if there is one.
-    pub fn unmount(&self) -> Result<()> {
+    pub(crate) fn unmount(&self) -> Result<()> {
         match self.mount_type()?.as_deref() {
             Some(EVERFS_TYPE) => self.run(&["everfs", "unmount", "mnt"]),
             Some(_) => self.run(&["fusermount3", "-u", "mnt"]),

@@ -10,7 +10,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 const MASK: &str = "XXXXXX";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Section {
+pub(crate) enum Section {
     Before,
     Workload,
     Output,
@@ -21,9 +21,9 @@ pub enum Section {
 
 impl Section {
     const SCRIPTS: [Self; 2] = [Self::Before, Self::Workload];
-    pub const EXPECTATIONS: [Self; 4] = [Self::Output, Self::Opcodes, Self::PijulChanges, Self::PijulTree];
+    pub(crate) const EXPECTATIONS: [Self; 4] = [Self::Output, Self::Opcodes, Self::PijulChanges, Self::PijulTree];
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Before => "before",
             Self::Workload => "workload",
@@ -41,15 +41,15 @@ impl Section {
 
 /// Text by section, as a file has it or as it was observed.
 #[derive(Debug, Default)]
-pub struct Sections(BTreeMap<Section, String>);
+pub(crate) struct Sections(BTreeMap<Section, String>);
 
 impl Sections {
     /// A section that is absent is empty, so leaving one out excuses nothing.
-    pub fn text(&self, section: Section) -> &str {
+    pub(crate) fn text(&self, section: Section) -> &str {
         self.0.get(&section).map_or("", String::as_str)
     }
 
-    pub fn append(&mut self, section: Section, text: &str) {
+    pub(crate) fn append(&mut self, section: Section, text: &str) {
         self.0.entry(section).or_default().push_str(text);
     }
 
@@ -63,7 +63,7 @@ impl Sections {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Compare {
+pub(crate) enum Compare {
     #[default]
     Exact,
     PerPath,
@@ -72,7 +72,7 @@ pub enum Compare {
 }
 
 #[derive(Debug, Default)]
-pub struct Scenario {
+pub(crate) struct Scenario {
     pub compare: Compare,
     pub timeout: Duration,
     pub needs_root: bool,
@@ -88,7 +88,7 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    pub fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         let mut scenario = Self { timeout: DEFAULT_TIMEOUT, ..Self::default() };
         let mut current = None;
         for (index, line) in text.lines().enumerate() {
@@ -132,7 +132,7 @@ impl Scenario {
     }
 
     /// The file's text with `observed` as its expectations.
-    pub fn blessed(&self, observed: &Sections) -> String {
+    pub(crate) fn blessed(&self, observed: &Sections) -> String {
         let mut file = self.source.clone();
         for section in Section::EXPECTATIONS {
             let text = observed.text(section);
@@ -144,7 +144,7 @@ impl Scenario {
     }
 
     /// Puts X in place of the random characters of temporary names.
-    pub fn mask(&self, mut text: String) -> String {
+    pub(crate) fn mask(&self, mut text: String) -> String {
         let is_random = |tail: &str| tail.bytes().all(|byte| byte.is_ascii_alphanumeric());
         for start in &self.random {
             let tail_offsets: Vec<_> = text.match_indices(start).map(|(offset, _)| offset + start.len()).collect();

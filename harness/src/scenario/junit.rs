@@ -4,27 +4,27 @@ use std::time::Duration;
 
 use crate::xml::escape;
 
-pub enum Verdict {
+pub(crate) enum Verdict {
     Passed,
     Skipped(&'static str),
     Failed(String),
 }
 
-pub struct Case {
+pub(crate) struct Case {
     pub name: String,
     pub time: Duration,
     pub verdict: Verdict,
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub(crate) struct Tally {
     pub passed: usize,
     pub failed: usize,
     pub skipped: usize,
 }
 
 impl Tally {
-    pub fn of(cases: &[Case]) -> Self {
+    pub(crate) fn of(cases: &[Case]) -> Self {
         let mut tally = Self::default();
         for case in cases {
             match case.verdict {
@@ -37,7 +37,7 @@ impl Tally {
     }
 }
 
-pub fn report(suite: &str, cases: &[Case]) -> String {
+pub(crate) fn report(suite: &str, cases: &[Case]) -> String {
     let suite = escape(suite);
     let tests = cases.len();
     let Tally { failed, skipped, .. } = Tally::of(cases);

@@ -14,14 +14,14 @@ use everfs_testkit::{Sandbox, text};
 use file::{Scenario, Section, Sections};
 use junit::{Case, Tally, Verdict};
 use selection::ScenarioFile;
-pub use selection::Selection;
+pub(crate) use selection::Selection;
 
 use crate::recorded_dir::RecordedDir;
 use crate::{Result, ensure};
 
 /// Run scenarios on this machine
 #[derive(clap::Args)]
-pub struct RunArgs {
+pub(crate) struct RunArgs {
     #[command(flatten)]
     selection: Selection,
     /// Where junit.xml goes, and the logs, store and files of each failure
@@ -35,7 +35,7 @@ pub struct RunArgs {
     patience: u16,
 }
 
-pub fn run(everfs: &Path, args: RunArgs) -> Result<()> {
+pub(crate) fn run(everfs: &Path, args: RunArgs) -> Result<()> {
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?;
     let suite = format!("Linux {}, uid {}", kernel.trim(), rustix::process::getuid().as_raw());
     let files = args.selection.files()?;

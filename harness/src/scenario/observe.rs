@@ -11,7 +11,7 @@ use crate::{Result, ensure, pijul};
 
 const PRELUDE: &str = include_str!("prelude.sh");
 
-pub fn observe(dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
+pub(crate) fn observe(dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
     run_script(&dir.sandbox, "the `before` section", scenario.sections.text(Section::Before))?;
     let observed = match scenario.compare {
         Compare::Output => observe_output(&dir.sandbox, scenario)?,

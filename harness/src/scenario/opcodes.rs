@@ -32,7 +32,7 @@ struct WrittenData {
     bytes: Vec<u8>,
 }
 
-pub fn render(opcodes: &[Value], compare: Compare, unlisted: &[String]) -> Result<String> {
+pub(crate) fn render(opcodes: &[Value], compare: Compare, unlisted: &[String]) -> Result<String> {
     let seqs: Vec<_> = opcodes.iter().map(|opcode| opcode["seq"].as_u64()).collect();
     ensure!(!seqs.contains(&None) && seqs.is_sorted_by(|a, b| a < b), "sequence numbers do not increase: {seqs:?}");
 

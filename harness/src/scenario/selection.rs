@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::{Result, ensure};
 
 #[derive(clap::Args)]
-pub struct Selection {
+pub(crate) struct Selection {
     /// Run only the scenarios whose name contains one of these
     filters: Vec<String>,
     /// The directory of *.scenario files
@@ -14,14 +14,14 @@ pub struct Selection {
     scenarios: PathBuf,
 }
 
-pub struct ScenarioFile {
+pub(crate) struct ScenarioFile {
     pub name: String,
     pub path: PathBuf,
 }
 
 impl Selection {
     /// In order of name.
-    pub fn files(&self) -> Result<Vec<ScenarioFile>> {
+    pub(crate) fn files(&self) -> Result<Vec<ScenarioFile>> {
         let shown = self.scenarios.display();
         let mut files = self.all_files().map_err(|error| format!("cannot read {shown}: {error}"))?;
         for filter in &self.filters {

@@ -10,7 +10,7 @@ use everfs_testkit::tree;
 use crate::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action {
+pub(crate) enum Action {
     Append,
     /// Truncate and write again, in place.
     Rewrite,
@@ -22,20 +22,20 @@ pub enum Action {
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Step {
+pub(crate) struct Step {
     pub action: Action,
     pub name: String,
     pub data: Vec<u8>,
 }
 
 /// File contents by name.
-pub type Files = BTreeMap<String, Vec<u8>>;
+pub(crate) type Files = BTreeMap<String, Vec<u8>>;
 
 /// The file that a replacement is written to first.
-pub const TEMPORARY: &str = "temporary";
+pub(crate) const TEMPORARY: &str = "temporary";
 
 /// The endless steps that follow from a seed.
-pub struct Load {
+pub(crate) struct Load {
     seed: u64,
     random: fastrand::Rng,
     steps_made: usize,
@@ -44,12 +44,12 @@ pub struct Load {
 }
 
 impl Load {
-    pub fn new(seed: u64) -> Self {
+    pub(crate) fn new(seed: u64) -> Self {
         Self { seed, random: fastrand::Rng::with_seed(seed), steps_made: 0, blobs: Vec::new() }
     }
 
     /// Each step's data is unique, so finding it in history proves that this very step is there.
-    pub fn next_step(&mut self) -> Step {
+    pub(crate) fn next_step(&mut self) -> Step {
         let index = self.steps_made;
         self.steps_made += 1;
         let mut data = format!("step {index} of load {}\n", self.seed).into_bytes();
@@ -78,7 +78,7 @@ impl Load {
 
 impl Step {
     /// Returns once the step is durable, by the rules that any Linux filesystem asks for.
-    pub fn perform(&self, directory: &Path) -> Result<()> {
+    pub(crate) fn perform(&self, directory: &Path) -> Result<()> {
         let path = directory.join(&self.name);
         let is_new = !path.exists();
         match self.action {
@@ -103,7 +103,7 @@ impl Step {
     }
 
     /// Does to a model what `perform` does to a directory.
-    pub fn apply(&self, files: &mut Files) {
+    pub(crate) fn apply(&self, files: &mut Files) {
         match self.action {
             Action::Append => files.entry(self.name.clone()).or_default().extend(&self.data),
             Action::Rewrite | Action::Replace | Action::Create => {
@@ -116,7 +116,7 @@ impl Step {
     }
 
     /// Whether a cut during this step may leave its file as `found`, when it was `before`.
-    pub fn may_leave(&self, before: Option<&[u8]>, found: Option<&[u8]>) -> bool {
+    pub(crate) fn may_leave(&self, before: Option<&[u8]>, found: Option<&[u8]>) -> bool {
         if found == before {
             return true;
         }
@@ -130,7 +130,7 @@ impl Step {
 }
 
 /// What a directory really holds.
-pub fn read_files(directory: &Path) -> Result<Files> {
+pub(crate) fn read_files(directory: &Path) -> Result<Files> {
     let mut files = Files::new();
     for found in tree::walk(directory, &[])? {
         files.insert(found.path.to_string_lossy().into(), fs::read(directory.join(&found.path))?);

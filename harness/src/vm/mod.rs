@@ -2,9 +2,9 @@
 
 mod load;
 mod phase;
-pub mod power_cut;
+pub(crate) mod power_cut;
 mod qemu;
-pub mod survivor;
+pub(crate) mod survivor;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -14,7 +14,7 @@ use crate::scenario::Selection;
 
 /// Run scenarios in a virtual machine
 #[derive(clap::Args)]
-pub struct VmArgs {
+pub(crate) struct VmArgs {
     #[command(flatten)]
     selection: Selection,
     #[command(flatten)]
@@ -27,7 +27,7 @@ pub struct VmArgs {
     results: PathBuf,
 }
 
-pub fn run(everfs: &Path, args: VmArgs) -> Result<()> {
+pub(crate) fn run(everfs: &Path, args: VmArgs) -> Result<()> {
     let scenarios: Vec<_> = args.selection.files()?.into_iter().map(|file| file.path).collect();
     let who = if args.user { "user" } else { "root" };
     let results = args.results.join(format!("vm-{}-{who}", args.machine.kernel));

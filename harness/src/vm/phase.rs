@@ -1,7 +1,7 @@
 //! The lines by which the guest tells the host what is being written.
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Phase {
+pub(crate) enum Phase {
     /// Announced after each step of the load, which acknowledges that step.
     Writes,
     Compaction,
@@ -9,9 +9,9 @@ pub enum Phase {
 }
 
 impl Phase {
-    pub const ALL: [Self; 3] = [Self::Writes, Self::Compaction, Self::Pijul];
+    pub(crate) const ALL: [Self; 3] = [Self::Writes, Self::Compaction, Self::Pijul];
 
-    pub fn line(self) -> &'static str {
+    pub(crate) fn line(self) -> &'static str {
         match self {
             Self::Writes => "writes",
             Self::Compaction => "compaction",
@@ -19,7 +19,7 @@ impl Phase {
         }
     }
 
-    pub fn announced_by(line: &str) -> Option<Self> {
+    pub(crate) fn announced_by(line: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|phase| phase.line() == line)
     }
 }

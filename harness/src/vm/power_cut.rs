@@ -19,7 +19,7 @@ const LEAST_ACKNOWLEDGED: usize = 10;
 
 /// Cut a virtual machine's power under load, and check that all that was synced survives
 #[derive(clap::Args)]
-pub struct PowerCutArgs {
+pub(crate) struct PowerCutArgs {
     #[command(flatten)]
     machine: MachineArgs,
     /// How many times to cut
@@ -33,7 +33,7 @@ pub struct PowerCutArgs {
     results: PathBuf,
 }
 
-pub fn run(everfs: &Path, args: PowerCutArgs) -> Result<()> {
+pub(crate) fn run(everfs: &Path, args: PowerCutArgs) -> Result<()> {
     let machine = Machine::new(args.machine, everfs, &[], args.results)?;
     let base_seed = u64::from(args.seed) * 1000;
     let mut survived = 0;

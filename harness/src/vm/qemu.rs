@@ -16,7 +16,7 @@ const KERNEL_OPTIONS: &str =
     "console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests";
 
 #[derive(clap::Args)]
-pub struct MachineArgs {
+pub(crate) struct MachineArgs {
     /// The directory with rootfs.img and a directory for each kernel; `make vm-images` fills it
     #[arg(long, value_name = "DIR")]
     images: PathBuf,
@@ -25,7 +25,7 @@ pub struct MachineArgs {
     pub kernel: String,
 }
 
-pub struct Machine {
+pub(crate) struct Machine {
     args: MachineArgs,
     /// Holds the job disk, and under `files` what a fresh one starts with.
     work: tempfile::TempDir,
@@ -57,7 +57,7 @@ impl Accelerator {
 }
 
 /// A running guest. Dropping it cuts the power.
-pub struct Guest {
+pub(crate) struct Guest {
     qemu: Child,
     lines: Receiver<String>,
     deadline: Instant,
@@ -65,7 +65,7 @@ pub struct Guest {
 
 impl Machine {
     /// `results` gets the console log, and the guest's own results on request.
-    pub fn new(args: MachineArgs, everfs: &Path, scenarios: &[PathBuf], results: PathBuf) -> Result<Self> {
+    pub(crate) fn new(args: MachineArgs, everfs: &Path, scenarios: &[PathBuf], results: PathBuf) -> Result<Self> {
         for file in [args.images.join("rootfs.img"), args.images.join(&args.kernel).join("initramfs")] {
             ensure!(file.exists(), "{} is missing; run `make vm-images`", file.display());
         }
@@ -97,7 +97,7 @@ impl Machine {
     }
 
     /// Makes a fresh job disk. It lasts from boot to boot.
-    pub fn format(&self) -> Result<()> {
+    pub(crate) fn format(&self) -> Result<()> {
         fs::File::create(self.disk())?.set_len(4 << 30)?;
         let mut mke2fs = Command::new("mke2fs");
         mke2fs.args(["-qFt", "ext4", "-E", "lazy_itable_init=0"]);
@@ -106,7 +106,7 @@ impl Machine {
     }
 
     /// `arguments` go to vm/guest.sh.
-    pub fn boot(&self, arguments: &str, timeout: Duration) -> Result<Guest> {
+    pub(crate) fn boot(&self, arguments: &str, timeout: Duration) -> Result<Guest> {
         let mut command = self.qemu_command(arguments);
         command.stdin(Stdio::null()).stdout(Stdio::piped());
         let mut qemu = command.spawn().map_err(|error| format!("cannot run qemu-system-x86_64: {error}"))?;
@@ -134,7 +134,7 @@ impl Machine {
     }
 
     /// Copies the guest's /mnt/results out of the job disk.
-    pub fn fetch_results(&self, destination: &Path) -> Result<()> {
+    pub(crate) fn fetch_results(&self, destination: &Path) -> Result<()> {
         // Replays the filesystem's journal; the status only says whether there was something to do.
         let _ = check(Command::new("e2fsck").args(["-p", "-E", "journal_only"]).arg(self.disk()));
         let fetched = tempfile::tempdir()?;
@@ -186,7 +186,7 @@ fn forward_lines(port: ChildStdout) -> Receiver<String> {
 
 impl Guest {
     /// The next line, or `None` once the guest is off.
-    pub fn line(&mut self) -> Result<Option<String>> {
+    pub(crate) fn line(&mut self) -> Result<Option<String>> {
         match self.lines.recv_timeout(self.deadline.saturating_duration_since(Instant::now())) {
             Ok(line) => Ok(Some(line)),
             Err(RecvTimeoutError::Disconnected) => Ok(None),
@@ -194,13 +194,13 @@ impl Guest {
         }
     }
 
-    pub fn cut_power(&mut self) {
+    pub(crate) fn cut_power(&mut self) {
         let _ = self.qemu.kill();
         let _ = self.qemu.wait();
     }
 
     /// Hands on every line, and fails unless the guest's job succeeds.
-    pub fn finish(mut self, mut said: impl FnMut(&str)) -> Result<()> {
+    pub(crate) fn finish(mut self, mut said: impl FnMut(&str)) -> Result<()> {
         while let Some(line) = self.line()? {
             match line.strip_prefix("guest exit ") {
                 Some("0") => return Ok(()),

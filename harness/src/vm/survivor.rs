@@ -20,7 +20,7 @@ use crate::{Result, ensure};
 const UNSYNCED: &str = "unsynced";
 
 #[derive(clap::Args)]
-pub struct SurvivorArgs {
+pub(crate) struct SurvivorArgs {
     /// The seed of the first load on this disk; each later one adds 1
     #[arg(long)]
     seed: u64,
@@ -39,7 +39,7 @@ struct CutLoad {
     acknowledged: usize,
 }
 
-pub fn run(everfs: &Path, args: SurvivorArgs) -> Result<()> {
+pub(crate) fn run(everfs: &Path, args: SurvivorArgs) -> Result<()> {
     // The sandbox lies among the results and is never dropped, so that a failure keeps the store.
     let sandbox = Sandbox::at(std::path::absolute("results/sandbox")?, everfs, Duration::from_secs(1200))?;
     let dir = ManuallyDrop::new(RecordedDir::within(sandbox)?);

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nodes::{MomentName, PastNode, PastPlace};
-pub use nodes::{PastNodes, TOP};
+pub(crate) use nodes::{PastNodes, TOP};
 use parking_lot::Mutex;
 
 use super::moments::Moments;
@@ -34,7 +34,7 @@ struct LastListing {
     names: Arc<Vec<Vec<u8>>>,
 }
 
-pub struct Past {
+pub(crate) struct Past {
     store_dir: PathBuf,
     /// Settles what has been recorded so far.
     flush: Flush,
@@ -45,29 +45,29 @@ pub struct Past {
 
 impl Past {
     /// `.everfs`, whose root is [`TOP`].
-    pub fn new(store_dir: &Path, flush: Flush, known: Option<PastNodes>) -> Self {
+    pub(crate) fn new(store_dir: &Path, flush: Flush, known: Option<PastNodes>) -> Self {
         let known = Mutex::new(known.unwrap_or_else(|| PastNodes::with_root(TOP, PastPlace::Top)));
         Self { store_dir: store_dir.into(), flush, history: Mutex::default(), listed: Mutex::default(), known }
     }
 
     /// The tree at `seq`, which must be settled.
-    pub fn of_moment(store_dir: &Path, seq: Seq) -> Result<Self> {
+    pub(crate) fn of_moment(store_dir: &Path, seq: Seq) -> Result<Self> {
         let known = PastNodes::with_root(NodeId::ROOT, PastPlace::root_of(MomentName::default(), seq));
         let past = Self::new(store_dir, Box::new(|| Ok(())), Some(known));
         past.with_history(|history| Moments::of(history).moment(&seq.to_string()))?;
         Ok(past)
     }
 
-    pub fn mirror_into(&self, mirror: &Mirror) {
+    pub(crate) fn mirror_into(&self, mirror: &Mirror) {
         self.known.lock().mirror_into(mirror);
     }
 
-    pub fn known(&self) -> PastNodes {
+    pub(crate) fn known(&self) -> PastNodes {
         self.known.lock().clone()
     }
 
     /// Lets go of history that was rewritten, and returns the nodes that the kernel may have cached.
-    pub fn reset(&self) -> Vec<NodeId> {
+    pub(crate) fn reset(&self) -> Vec<NodeId> {
         *self.history.lock() = None;
         self.known.lock().all_ids()
     }

@@ -15,7 +15,7 @@ use crate::shell::{NodeId, NodeMap};
 use crate::time::Time;
 
 /// The id of `.everfs`. All that is below it has this bit set too.
-pub const TOP: NodeId = NodeId(1 << 63);
+pub(crate) const TOP: NodeId = NodeId(1 << 63);
 /// An age such as `10m` keeps its meaning until it has gone unused for this long.
 const PIN: Duration = Duration::from_secs(60);
 /// More references than the kernel can ever give back.
@@ -63,7 +63,7 @@ struct PinnedRev {
 
 /// What a hot upgrade carries over.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct PastNodes {
+pub(crate) struct PastNodes {
     nodes: NodeMap<PastNode>,
     ids: HashMap<PastPlace, NodeId>,
     last: NodeId,
@@ -86,7 +86,7 @@ impl PastNodes {
     }
 
     /// What a dead daemon had. An age is worked out anew when it is next looked up.
-    pub fn recover(mirror: &Mirror) -> Result<Self> {
+    pub(crate) fn recover(mirror: &Mirror) -> Result<Self> {
         let nodes: NodeMap<PastNode> = NodeMap::recover(mirror, MirrorTable::OtherNodes)?;
         let ids = nodes.iter().map(|(id, node)| (node.place.clone(), *id)).collect();
         let last = nodes.keys().copied().max().unwrap_or(TOP);

@@ -9,7 +9,7 @@ mod workspace;
 use std::path::PathBuf;
 
 pub(super) use moments::between_versions;
-pub use patch::{Amount, FilePatch};
+pub(crate) use patch::{Amount, FilePatch};
 
 use super::invocation::Invocation;
 use super::mounts::Mount;
@@ -18,7 +18,7 @@ use crate::daemon::Mode;
 use crate::opcode::RunId;
 use crate::{Error, ErrorKind, Result};
 
-pub struct DiffRequest {
+pub(crate) struct DiffRequest {
     /// A file or directory. Without it, everything.
     pub path: Option<PathBuf>,
     /// A REV. Without it, the moment just before the last save.
@@ -30,13 +30,13 @@ pub struct DiffRequest {
 }
 
 #[derive(Debug, Default)]
-pub struct DiffReply {
+pub(crate) struct DiffReply {
     /// How many changed files were left out because they are inside a `.git`.
     pub hidden_in_git: u64,
 }
 
 /// Visits a patch for each file that differs, in the order of their paths.
-pub fn diff(
+pub(crate) fn diff(
     invocation: &Invocation,
     request: &DiffRequest,
     mut visit: impl FnMut(FilePatch) -> Result<()>,

@@ -22,14 +22,14 @@ pub(super) struct Side {
 
 /// How much a file changed.
 #[derive(Clone, Copy, Debug)]
-pub enum Amount {
+pub(crate) enum Amount {
     Lines { added: u64, removed: u64 },
     Binary { old_size: u64, new_size: u64 },
 }
 
 /// One file's part of a patch.
 #[derive(Debug)]
-pub struct FilePatch {
+pub(crate) struct FilePatch {
     pub path: RelPath,
     /// It holds the file's own bytes, which a terminal might obey.
     pub text: Vec<u8>,

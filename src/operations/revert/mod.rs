@@ -7,22 +7,22 @@ mod undo;
 
 use std::path::PathBuf;
 
-pub use reply::{PathChange, Reverted};
+pub(crate) use reply::{PathChange, Reverted};
 pub(super) use restore::restore_seq;
-pub use restore::{RestoreRequest, restore};
-pub use site::Effect;
-pub use undo::{Changes, RedoRequest, UndoOptions, UndoRequest, redo, undo};
+pub(crate) use restore::{RestoreRequest, restore};
+pub(crate) use site::Effect;
+pub(crate) use undo::{Changes, RedoRequest, UndoOptions, UndoRequest, redo, undo};
 
 use super::invocation::Invocation;
 use super::recorded::Recorded;
 use crate::beneath::Root;
 use crate::history::Moments;
-pub use crate::revert::compound::GitDirs;
+pub(crate) use crate::revert::compound::GitDirs;
 use crate::revert::{Destination, SystemCalls};
-pub use crate::revert::{OnConflict, Question};
+pub(crate) use crate::revert::{OnConflict, Question};
 use crate::{Context, Error, ErrorKind, Result, text};
 
-pub struct ReplayRequest {
+pub(crate) struct ReplayRequest {
     /// A new or empty directory.
     pub destination: PathBuf,
     /// A REV.
@@ -30,7 +30,7 @@ pub struct ReplayRequest {
 }
 
 /// Writes the tree of some moment into a new directory, with its recorded metadata.
-pub fn replay(invocation: &Invocation, request: &ReplayRequest) -> Result<()> {
+pub(crate) fn replay(invocation: &Invocation, request: &ReplayRequest) -> Result<()> {
     let history = Recorded::here(invocation)?.history()?;
     let plan = crate::revert::replay(&history, Moments::of(&history).moment(&request.at)?)?;
     let destination = invocation.resolve(&request.destination)?;

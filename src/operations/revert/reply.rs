@@ -9,14 +9,14 @@ use crate::{Error, ErrorKind, Result, text};
 
 /// What happens to one path.
 #[derive(Clone, Debug)]
-pub struct PathChange {
+pub(crate) struct PathChange {
     pub action: Action,
     pub path: RelPath,
     pub is_dir: bool,
 }
 
 #[derive(Debug, Default)]
-pub struct Reverted {
+pub(crate) struct Reverted {
     /// They have been made, unless it was a dry run.
     pub changes: Vec<PathChange>,
     /// The moment just before them. Restoring it takes them back.
@@ -53,7 +53,7 @@ impl Reverted {
     }
 
     /// Fails if a path was left out.
-    pub fn require_whole(&self) -> Result<()> {
+    pub(crate) fn require_whole(&self) -> Result<()> {
         let mut causes = Vec::new();
         let mut hint = "";
         if let Some(first) = self.ignored.first() {

@@ -12,7 +12,7 @@ use crate::revert::compound::GitDirs;
 use crate::revert::{Completion, Direction, OnConflict, RestoredPath, RevertSubject, previous_version};
 use crate::{Error, ErrorKind, Result};
 
-pub struct RestoreRequest {
+pub(crate) struct RestoreRequest {
     /// Files or directories, which may have been deleted. Without any, everything.
     pub paths: Vec<PathBuf>,
     /// A REV. Without it, each path goes back to its previous version.
@@ -23,7 +23,7 @@ pub struct RestoreRequest {
 }
 
 /// Makes files, subtrees or everything as they were.
-pub fn restore(invocation: &Invocation, request: &RestoreRequest) -> Result<Reverted> {
+pub(crate) fn restore(invocation: &Invocation, request: &RestoreRequest) -> Result<Reverted> {
     if request.paths.is_empty() && request.at.is_none() {
         return Err(Error::of(ErrorKind::Invalid, "there is nothing to restore").hint("give a path, or a moment"));
     }

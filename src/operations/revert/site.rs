@@ -22,7 +22,7 @@ use crate::{Context, Error, ErrorKind, Result, text};
 const PATHS_AT_ONCE: usize = 2000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
+pub(crate) enum Effect {
     Apply,
     /// Only say what would change.
     DryRun,

@@ -16,7 +16,7 @@ const ROUNDS: usize = 5;
 
 /// The changes to take back.
 #[derive(Clone, Debug)]
-pub enum Changes {
+pub(crate) enum Changes {
     /// Without a number, the last run.
     Run(Option<RunId>),
     /// The save that `log` lists with this seq.
@@ -25,7 +25,7 @@ pub enum Changes {
     Span { from: String, to: Option<String>, process: Option<String> },
 }
 
-pub struct UndoOptions<'a> {
+pub(crate) struct UndoOptions<'a> {
     /// Only the changes at or below these. Without any, all of them.
     pub paths: Vec<PathBuf>,
     /// It is asked about each part.
@@ -34,19 +34,19 @@ pub struct UndoOptions<'a> {
     pub effect: Effect,
 }
 
-pub struct UndoRequest<'a> {
+pub(crate) struct UndoRequest<'a> {
     pub changes: Changes,
     pub options: UndoOptions<'a>,
 }
 
-pub struct RedoRequest<'a> {
+pub(crate) struct RedoRequest<'a> {
     /// Without it, whatever was undone last.
     pub run: Option<RunId>,
     pub options: UndoOptions<'a>,
 }
 
 /// Takes back the chosen changes, and keeps everyone else's work.
-pub fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result<Reverted> {
+pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result<Reverted> {
     let (recorded, paths) = site::locate(invocation, &request.options.paths)?;
     let site = Site::open(&recorded, request.options.effect)?;
     let fingerprint = site::fingerprint(&request.changes);
@@ -81,7 +81,7 @@ pub fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result<Revert
 }
 
 /// Takes back an undo, and keeps everyone else's work.
-pub fn redo(invocation: &Invocation, request: &RedoRequest<'_>) -> Result<Reverted> {
+pub(crate) fn redo(invocation: &Invocation, request: &RedoRequest<'_>) -> Result<Reverted> {
     let (recorded, paths) = site::locate(invocation, &request.options.paths)?;
     let site = Site::open(&recorded, request.options.effect)?;
     let runs = site.history.runs()?;

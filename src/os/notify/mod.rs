@@ -10,14 +10,14 @@ use rustix::io::{Errno, Result};
 use smallvec::SmallVec;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mechanism {
+pub(crate) enum Mechanism {
     /// It tells this process's changes from those of others.
     Fanotify,
     Inotify,
 }
 
 impl Mechanism {
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Fanotify => "fanotify",
             Self::Inotify => "inotify",
@@ -27,11 +27,11 @@ impl Mechanism {
 
 /// How events name their directory.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct DirKey(SmallVec<[u8; 32]>);
+pub(crate) struct DirKey(SmallVec<[u8; 32]>);
 
 /// Whose change an event reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Author {
+pub(crate) enum Author {
     ThisProcess,
     /// Only root is told which.
     Another {
@@ -42,7 +42,7 @@ pub enum Author {
 
 /// What happened. The kernel merges events, so it may be several things, in any order.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Happened {
+pub(crate) struct Happened {
     /// The name was made, or something was moved to it.
     pub arrived: bool,
     pub deleted: bool,
@@ -55,7 +55,7 @@ pub struct Happened {
 }
 
 impl Happened {
-    pub fn add(&mut self, other: Self) {
+    pub(crate) fn add(&mut self, other: Self) {
         self.arrived |= other.arrived;
         self.deleted |= other.deleted;
         self.moved_away |= other.moved_away;
@@ -65,12 +65,12 @@ impl Happened {
     }
 
     /// Whether the name may now lead to something else.
-    pub fn changes_name(self) -> bool {
+    pub(crate) fn changes_name(self) -> bool {
         self.arrived || self.deleted || self.moved_away
     }
 }
 
-pub struct DirEvent<'a> {
+pub(crate) struct DirEvent<'a> {
     pub dir: DirKey,
     /// Empty for the directory itself.
     pub name: &'a [u8],
@@ -78,21 +78,21 @@ pub struct DirEvent<'a> {
     pub author: Author,
 }
 
-pub enum Notification<'a> {
+pub(crate) enum Notification<'a> {
     Event(DirEvent<'a>),
     /// The queue was full, or held something that is not understood.
     Lost,
 }
 
 /// The kernel's queue of events for the directories that were added to it.
-pub struct EventQueue {
+pub(crate) struct EventQueue {
     mechanism: Mechanism,
     queue: OwnedFd,
     retired: OwnedFd,
 }
 
 impl EventQueue {
-    pub fn open(mechanism: Mechanism) -> Result<Self> {
+    pub(crate) fn open(mechanism: Mechanism) -> Result<Self> {
         let queue = match mechanism {
             Mechanism::Fanotify => fanotify::open()?,
             Mechanism::Inotify => inotify::open()?,
@@ -100,12 +100,12 @@ impl EventQueue {
         Ok(Self { mechanism, queue, retired: rustix::event::eventfd(0, EventfdFlags::CLOEXEC)? })
     }
 
-    pub fn mechanism(&self) -> Mechanism {
+    pub(crate) fn mechanism(&self) -> Mechanism {
         self.mechanism
     }
 
     /// Reports changes to `dir` and to what is directly in it, until it is deleted. Adding it again does no harm.
-    pub fn add(&self, dir: &OwnedFd) -> Result<DirKey> {
+    pub(crate) fn add(&self, dir: &OwnedFd) -> Result<DirKey> {
         match self.mechanism {
             Mechanism::Fanotify => fanotify::add(&self.queue, dir),
             Mechanism::Inotify => inotify::add(&self.queue, dir),
@@ -113,7 +113,7 @@ impl EventQueue {
     }
 
     /// Gives `take` every event that was queued before this call, and never waits.
-    pub fn drain(&self, take: &mut dyn FnMut(Notification<'_>)) {
+    pub(crate) fn drain(&self, take: &mut dyn FnMut(Notification<'_>)) {
         // Far more than a queue holds. It ends the call even if events come faster than they are read.
         const MOST_READS: usize = 4096;
         let mut buffer = [0; 16 << 10];
@@ -133,13 +133,13 @@ impl EventQueue {
     }
 
     /// Sleeps until there may be events. Returns `false` once the queue is retired.
-    pub fn wait(&self) -> bool {
+    pub(crate) fn wait(&self) -> bool {
         let mut both = [PollFd::new(&self.queue, PollFlags::IN), PollFd::new(&self.retired, PollFlags::IN)];
         let _ = rustix::event::poll(&mut both, None);
         both[1].revents().is_empty()
     }
 
-    pub fn retire(&self) {
+    pub(crate) fn retire(&self) {
         let _ = rustix::io::write(&self.retired, &1u64.to_ne_bytes());
     }
 }

@@ -25,7 +25,7 @@ use crate::{Context, Error, Result};
 const RETRY_FOR: Duration = Duration::from_millis(100);
 
 /// One pass of aligning.
-pub struct Pass<'a> {
+pub(crate) struct Pass<'a> {
     pub process: &'a Process,
     /// All that is recorded, if it has been settled. With it, a file that was only touched is
     /// told from one that changed; without it, both are captured.
@@ -35,14 +35,14 @@ pub struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub fn by(process: &'a Process) -> Self {
+    pub(crate) fn by(process: &'a Process) -> Self {
         Self { process, history: None, on_path: &|_| () }
     }
 }
 
 /// Whether history has a path, once that is aligned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Aligned {
+pub(crate) enum Aligned {
     Recorded,
     /// It is missing, ignored, unreadable, or of a kind that is never recorded.
     LeftOut,
@@ -55,7 +55,7 @@ struct Visit {
     stat: Option<Stat>,
 }
 
-pub struct Aligner {
+pub(crate) struct Aligner {
     pub(super) root: Arc<Root>,
     pub(super) emitter: Emitter,
     pub(super) rules: RulesInForce,
@@ -69,7 +69,7 @@ pub struct Aligner {
 
 impl Aligner {
     /// Aligns the whole tree.
-    pub fn align_all(&mut self, pass: &Pass<'_>) -> Result<()> {
+    pub(crate) fn align_all(&mut self, pass: &Pass<'_>) -> Result<()> {
         // It too may have changed behind the mount's back.
         self.emitter.rules_file_touched = true;
         self.refresh_rules()?;
@@ -89,12 +89,12 @@ impl Aligner {
     }
 
     /// Whether history has all that the disk has, once the dirty set and the short list are recorded.
-    pub fn can_rely_on_watch(&self) -> bool {
+    pub(crate) fn can_rely_on_watch(&self) -> bool {
         self.watch.is_complete() && !self.wants_rescan()
     }
 
     /// Has the content of each file that is mapped, or was at the last call, compared when it is next aligned.
-    pub fn doubt_mapped_files(&mut self, mapped: BTreeSet<u64>) {
+    pub(crate) fn doubt_mapped_files(&mut self, mapped: BTreeSet<u64>) {
         let before = std::mem::replace(&mut self.short_list.mapped, mapped);
         let inodes: Vec<u64> = before.union(&self.short_list.mapped).copied().collect();
         for inode in inodes {
@@ -119,14 +119,14 @@ impl Aligner {
     }
 
     /// Whether [`Self::align_all`] is due.
-    pub fn wants_rescan(&self) -> bool {
+    pub(crate) fn wants_rescan(&self) -> bool {
         self.rescan || self.rules.want_rescan(&self.root, &self.emitter)
     }
 
     /// Aligns any one path, and puts what differs down to [`Process::OUTSIDE`]. `stat` is what the
     /// disk has there. A directory that history lacks, at `path` or above it, is recorded with all
     /// that it holds; one that history has is not entered.
-    pub fn align_path(&mut self, path: &RelPath, stat: Option<&Stat>) -> Result<Aligned> {
+    pub(crate) fn align_path(&mut self, path: &RelPath, stat: Option<&Stat>) -> Result<Aligned> {
         // `.everfsignore` is read when something else changes, not in mid-save.
         if path.as_bytes() != rules::FILE {
             self.refresh_rules()?;
@@ -154,7 +154,7 @@ impl Aligner {
     }
 
     /// Aligns `top`, whose directory is recorded, and all below it.
-    pub fn align_tree(&mut self, pass: &Pass<'_>, top: &RelPath) -> Result<()> {
+    pub(crate) fn align_tree(&mut self, pass: &Pass<'_>, top: &RelPath) -> Result<()> {
         let Some(top) = self.visit(top)? else { return Ok(()) };
         let mut stack = vec![top];
         while let Some(visit) = stack.pop() {

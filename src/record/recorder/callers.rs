@@ -17,7 +17,7 @@ use crate::opcode::{Process, RunId};
 use crate::shell::{Caller, NodeId};
 
 /// The name of the process that all of a run's processes descend from.
-pub const RUN_LEADER: &str = "everfs-run";
+pub(crate) const RUN_LEADER: &str = "everfs-run";
 /// A thread's id can pass to another process while its own lives on, though not this fast.
 const TRUST_FOR: Duration = Duration::from_secs(1);
 
@@ -34,7 +34,7 @@ impl Identified {
     }
 }
 
-pub struct Callers {
+pub(crate) struct Callers {
     threads: LruCache<u32, Identified>,
     mappers: Mappers,
     /// A sandbox may give the daemon a pid namespace and leave it the `/proc` of another, in which
@@ -78,7 +78,7 @@ fn is_leading(pid: u32) -> bool {
 
 /// The pid of the leader that has sent a request. What it claims may be its id in another pid
 /// namespace, and counts only if something has relayed the request.
-pub fn leader_of(sender: Option<u32>, claimed: u32) -> u32 {
+pub(crate) fn leader_of(sender: Option<u32>, claimed: u32) -> u32 {
     match sender {
         Some(pid) if pid == 0 || is_leading(pid) => pid,
         _ => claimed,
@@ -90,7 +90,7 @@ fn unknown(pid: u32) -> Arc<Process> {
 }
 
 impl Callers {
-    pub fn new(runs: BTreeMap<u32, RunId>) -> Self {
+    pub(crate) fn new(runs: BTreeMap<u32, RunId>) -> Self {
         let own_pid = std::process::id().to_string();
         Self {
             threads: LruCache::new(const { NonZeroUsize::new(32).unwrap() }),
@@ -101,18 +101,18 @@ impl Callers {
         }
     }
 
-    pub fn can_see(&self, pid: u32) -> bool {
+    pub(crate) fn can_see(&self, pid: u32) -> bool {
         self.is_proc_ours && pid != 0
     }
 
     /// A leader that is killed cannot say that its run has gone.
-    pub fn runs_with_a_leader(&self) -> BTreeSet<RunId> {
+    pub(crate) fn runs_with_a_leader(&self) -> BTreeSet<RunId> {
         let is_going_on = |pid, run| self.finished != Some(run) && is_leading(pid);
         self.runs.iter().filter(|&(&pid, &run)| is_going_on(pid, run)).map(|(_, &run)| run).collect()
     }
 
     /// Without orphans the run is over now, which is before `everfs run` returns. Its leader says so only later.
-    pub fn note_end_of_command(&mut self, run: RunId) {
+    pub(crate) fn note_end_of_command(&mut self, run: RunId) {
         let is_childless =
             |pid| std::fs::read(format!("/proc/{pid}/task/{pid}/children")).is_ok_and(|list| list.is_empty());
         if self.runs.iter().any(|(&leader, &led)| led == run && is_childless(leader)) {
@@ -121,14 +121,14 @@ impl Callers {
     }
 
     /// For a process whose run has just changed, or is about to.
-    pub fn identify_anew(&mut self, pid: u32) -> Arc<Process> {
+    pub(crate) fn identify_anew(&mut self, pid: u32) -> Arc<Process> {
         let process = self.identify(pid);
         self.threads.clear();
         process
     }
 
     /// A caller outside the daemon's pid namespace comes as thread 0, and is unknown.
-    pub fn identify(&mut self, thread: u32) -> Arc<Process> {
+    pub(crate) fn identify(&mut self, thread: u32) -> Arc<Process> {
         if let Some(cached) = self.threads.get(&thread)
             && cached.is_current()
         {
@@ -144,7 +144,7 @@ impl Callers {
 
     /// The author of a store to a mapping of `node`. Of several suspects, the first stands for all if
     /// they are of one run, or are one program outside any run.
-    pub fn identify_mapper(&mut self, node: NodeId, last_writer: Option<&Process>) -> Arc<Process> {
+    pub(crate) fn identify_mapper(&mut self, node: NodeId, last_writer: Option<&Process>) -> Arc<Process> {
         let suspects = self.mappers.suspects(node, last_writer.map(|writer| writer.pid));
         let suspects: Vec<_> = suspects.into_iter().map(|pid| self.identify(pid)).collect();
         let Some(first) = suspects.first() else { return unknown(0) };

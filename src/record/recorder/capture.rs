@@ -16,7 +16,7 @@ use crate::time::Time;
 use crate::{Context, Result};
 
 /// The error for a file that changed while it was being read. Nothing has been recorded.
-pub const RESTLESS: Errno = Errno::BUSY;
+pub(crate) const RESTLESS: Errno = Errno::BUSY;
 /// Some disks keep times this coarsely, so a file that changed so lately can change again under the same stamp.
 const CLOCK_TICK_SECS: i64 = 2;
 /// How far a growing file is followed.
@@ -27,7 +27,7 @@ const MOST_GROWTH: u64 = 64 << 20;
 /// An old stamp that is still the same afterwards shows that none did. Otherwise the file is read to its end, and then
 /// once more. If those bytes are unchanged, they are what it held at the instant that the end was met, even if it has
 /// grown since.
-pub struct Capture<'a> {
+pub(crate) struct Capture<'a> {
     pub file: &'a OwnedFd,
     /// From before anything is read.
     pub stat: &'a Stat,
@@ -42,7 +42,7 @@ struct ReadPiece {
 
 impl Capture<'_> {
     /// Records the whole content as one opcode, so that no crash leaves half of it in history.
-    pub fn record(
+    pub(crate) fn record(
         &self,
         emitter: &mut Emitter,
         process: &Process,
@@ -146,7 +146,7 @@ fn require_rest(has_rested: bool) -> Result<()> {
 }
 
 /// How much journal space it would take to capture what is at `path`, and all below it.
-pub fn space_to_capture(root: &Root, path: &RelPath, stat: &Stat) -> u64 {
+pub(crate) fn space_to_capture(root: &Root, path: &RelPath, stat: &Stat) -> u64 {
     let mut total = 0u64;
     let mut stack = vec![(path.clone(), *stat)];
     while let Some((path, stat)) = stack.pop() {
@@ -162,7 +162,7 @@ pub fn space_to_capture(root: &Root, path: &RelPath, stat: &Stat) -> u64 {
 }
 
 /// Whether history already has the content of `file` for `path`.
-pub fn is_captured(history: &History, path: &RelPath, stat: &Stat, file: &OwnedFd) -> Result<bool> {
+pub(crate) fn is_captured(history: &History, path: &RelPath, stat: &Stat, file: &OwnedFd) -> Result<bool> {
     let Some(entry) = history.index.entry_at(path, history.seq)? else { return Ok(false) };
     if entry.state.size != stat.size {
         return Ok(false);

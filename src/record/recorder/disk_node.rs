@@ -13,12 +13,12 @@ use crate::history::History;
 use crate::opcode::{Operation, Process, RelPath};
 use crate::shell::Kind;
 
-pub fn is_recordable(kind: Kind) -> bool {
+pub(crate) fn is_recordable(kind: Kind) -> bool {
     matches!(kind, Kind::File | Kind::Dir | Kind::Symlink)
 }
 
 /// A node that is held open, so that all that is read of it is of the same one.
-pub struct DiskNode<'a> {
+pub(crate) struct DiskNode<'a> {
     path: &'a RelPath,
     fd: OwnedFd,
     /// Taken before the content is read, so that a change meanwhile shows the next time.
@@ -31,7 +31,7 @@ pub struct DiskNode<'a> {
 
 impl<'a> DiskNode<'a> {
     /// Fails with `ENOENT` if what is at `path` is no longer of this kind.
-    pub fn open(root: &Root, path: &'a RelPath, kind: Kind) -> Result<Self> {
+    pub(crate) fn open(root: &Root, path: &'a RelPath, kind: Kind) -> Result<Self> {
         let fd = match kind {
             Kind::File => root.force_open(path, OFlags::RDONLY)?,
             _ => root.open_at(path, OFlags::PATH)?,
@@ -48,7 +48,7 @@ impl<'a> DiskNode<'a> {
     }
 
     /// Records a node that history does not have.
-    pub fn record_creation(&self, emitter: &mut Emitter, process: &Process) -> Result<()> {
+    pub(crate) fn record_creation(&self, emitter: &mut Emitter, process: &Process) -> Result<()> {
         let path = self.path.clone();
         let mode = self.stat.mode;
         match self.stat.kind {
@@ -65,7 +65,7 @@ impl<'a> DiskNode<'a> {
 
     /// Records how a known node differs. Only the last record carries the new stamp, so that a
     /// crash in between leaves the node in doubt. Without `history`, a file's content counts as changed.
-    pub fn record_differences(
+    pub(crate) fn record_differences(
         &self,
         emitter: &mut Emitter,
         process: &Process,
@@ -100,7 +100,7 @@ impl<'a> DiskNode<'a> {
         emitter.emit(process, last, Some(stat))
     }
 
-    pub fn record_xattrs(&self, emitter: &mut Emitter, process: &Process) -> Result<()> {
+    pub(crate) fn record_xattrs(&self, emitter: &mut Emitter, process: &Process) -> Result<()> {
         record_xattrs(emitter, process, self.path, &self.stat, &self.fd)
     }
 
@@ -124,7 +124,7 @@ impl<'a> DiskNode<'a> {
 }
 
 /// Records how the extended attributes of `fd` differ from those that history has for `path`.
-pub fn record_xattrs(
+pub(crate) fn record_xattrs(
     emitter: &mut Emitter,
     process: &Process,
     path: &RelPath,

@@ -11,7 +11,7 @@ fn is_acl(xattr_name: &[u8]) -> bool {
 }
 
 /// An edit that has been made, with its node before and after.
-pub struct FinishedEdit<'a> {
+pub(crate) struct FinishedEdit<'a> {
     pub path: &'a RelPath,
     pub edit: Edit<'a>,
     pub before: &'a Stat,
@@ -20,7 +20,7 @@ pub struct FinishedEdit<'a> {
 
 impl FinishedEdit<'_> {
     /// The edit's own opcode, if it has one, and then those of its side effects.
-    pub fn opcodes(&self) -> Vec<Operation> {
+    pub(crate) fn opcodes(&self) -> Vec<Operation> {
         let mut ops = Vec::new();
         if let Some(op) = self.own_opcode() {
             ops.push(op);
@@ -35,7 +35,7 @@ impl FinishedEdit<'_> {
     }
 
     /// The content of the first opcode.
-    pub fn content(&self) -> &[u8] {
+    pub(crate) fn content(&self) -> &[u8] {
         match self.edit {
             Edit::Write { data, .. } => data,
             _ => &[],
@@ -43,12 +43,12 @@ impl FinishedEdit<'_> {
     }
 
     /// The disk may keep an ACL in another form, or as the mode alone, so it has to be read back.
-    pub fn sets_acl(&self) -> bool {
+    pub(crate) fn sets_acl(&self) -> bool {
         matches!(self.edit, Edit::SetXattr { name, .. } if is_acl(name))
     }
 
     /// The disk keeps an ACL in step with the mode, and drops capabilities by itself.
-    pub fn may_have_changed(&self, xattrs: &Xattrs) -> bool {
+    pub(crate) fn may_have_changed(&self, xattrs: &Xattrs) -> bool {
         xattrs.keys().any(|name| name == CAPABILITIES || (is_acl(name) && self.content().is_empty()))
     }
 

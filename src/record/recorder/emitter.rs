@@ -11,9 +11,9 @@ use crate::store::raw::Raw;
 use crate::{Error, Result};
 
 /// Room for the records of one change, apart from their paths and content.
-pub const FRAME: u64 = 1024;
+pub(crate) const FRAME: u64 = 1024;
 
-pub struct Emitter {
+pub(crate) struct Emitter {
     pub raw: Arc<Raw>,
     pub ledger: Ledger,
     /// `.everfsignore` may have changed since it was last read.
@@ -26,7 +26,7 @@ pub struct Emitter {
 }
 
 impl Emitter {
-    pub fn new(raw: Arc<Raw>, ledger: Ledger) -> Self {
+    pub(crate) fn new(raw: Arc<Raw>, ledger: Ledger) -> Self {
         Self {
             raw,
             ledger,
@@ -39,12 +39,12 @@ impl Emitter {
 
     /// Journals an opcode that has no content. `stat` is its path afterwards; without it, the
     /// path keeps the stamp that it had.
-    pub fn emit(&mut self, process: &Process, op: Operation, stat: Option<&Stat>) -> Result<()> {
+    pub(crate) fn emit(&mut self, process: &Process, op: Operation, stat: Option<&Stat>) -> Result<()> {
         self.emit_with_content(process, op, stat, &[])
     }
 
     /// Journals an opcode. Only then does the ledger change, so the two never disagree.
-    pub fn emit_with_content(
+    pub(crate) fn emit_with_content(
         &mut self,
         process: &Process,
         op: Operation,
@@ -69,20 +69,20 @@ impl Emitter {
     }
 
     /// Appends an event that is no opcode, and returns the current seq.
-    pub fn note(&mut self, process: &Process, event: Event) -> Result<Seq> {
+    pub(crate) fn note(&mut self, process: &Process, event: Event) -> Result<Seq> {
         self.raw.reserve_urgently(FRAME + postcard::to_stdvec(&event)?.len() as u64)?;
         self.raw.append(process, event, None, &[])
     }
 
     /// Notes a new stamp for a node that has not changed.
-    pub fn restamp(&mut self, path: &RelPath, stat: &Stat) -> Result<()> {
+    pub(crate) fn restamp(&mut self, path: &RelPath, stat: &Stat) -> Result<()> {
         self.raw.append(&Process::default(), Event::Seen(path.clone()), Some(stat.stamp()), &[])?;
         self.ledger.stamp(path, stat.stamp());
         Ok(())
     }
 
     /// Records the deletion of `top` and all below it, as far as they are recorded.
-    pub fn remove_tree(&mut self, process: &Process, top: &RelPath) -> Result<()> {
+    pub(crate) fn remove_tree(&mut self, process: &Process, top: &RelPath) -> Result<()> {
         for path in self.ledger.subtree(top).into_iter().rev() {
             if path.is_root() {
                 continue;
@@ -94,7 +94,7 @@ impl Emitter {
         Ok(())
     }
 
-    pub fn take_bypassed(&mut self) -> Vec<RelPath> {
+    pub(crate) fn take_bypassed(&mut self) -> Vec<RelPath> {
         std::mem::take(&mut self.bypassed)
     }
 }

@@ -20,7 +20,7 @@ use crate::shell::Kind;
 
 const RETRY_RESTLESS: Duration = Duration::from_secs(1);
 
-pub struct Follower<'a> {
+pub(crate) struct Follower<'a> {
     pub aligner: &'a mut Aligner,
     /// Settles all that is recorded, and opens it. That takes a sync, so it is called only to compare content.
     pub open_history: &'a dyn Fn() -> Option<History>,
@@ -52,14 +52,14 @@ fn author_of(dirt: &Dirt) -> Arc<Process> {
 
 impl Follower<'_> {
     /// After a failure, a scan of the whole tree is due.
-    pub fn record(&mut self, dirty: Vec<Dirt>) -> Result<()> {
+    pub(crate) fn record(&mut self, dirty: Vec<Dirt>) -> Result<()> {
         let recorded = self.tasks_for(dirty).and_then(|tasks| self.carry_out(tasks));
         self.aligner.rescan |= recorded.is_err();
         recorded
     }
 
     /// As [`Self::record`], but what takes history goes back into the dirty set. Returns whether anything did.
-    pub fn record_without_history(&mut self, dirty: Vec<Dirt>) -> Result<bool> {
+    pub(crate) fn record_without_history(&mut self, dirty: Vec<Dirt>) -> Result<bool> {
         let recorded = self.tasks_for(dirty).and_then(|tasks| {
             let (comparing, plain): (Vec<Task>, Vec<Task>) = tasks.into_iter().partition(|task| task.compares);
             let is_any_left = !comparing.is_empty();
@@ -76,7 +76,7 @@ impl Follower<'_> {
     }
 
     /// Looks at all that is on the short list, or could not be read.
-    pub fn check_short_list(&mut self) -> Result<()> {
+    pub(crate) fn check_short_list(&mut self) -> Result<()> {
         let mut tasks = Vec::new();
         let mut left_out = std::mem::take(&mut self.aligner.unread);
         left_out.append(&mut self.aligner.short_list.restless);

@@ -22,7 +22,7 @@ use crate::store::ledger::{Ledger, LedgerNode};
 /// A cache from which nothing was deleted for this long is not being deleted.
 const DELETING_PAUSE: Duration = Duration::from_secs(1);
 
-pub struct RulesInForce {
+pub(crate) struct RulesInForce {
     pub file: RulesFile,
     pub runs: RunsGoingOn,
     /// The directories whose tag does not count yet, with the runs that it waits for.
@@ -38,7 +38,7 @@ fn is_being_deleted(last_deletion: Option<Instant>) -> bool {
 
 impl RulesInForce {
     /// `file` is the `.everfsignore` that history was last made to follow.
-    pub fn new(file: Vec<u8>, defaults: DefaultIgnores, emitter: &mut Emitter) -> Self {
+    pub(crate) fn new(file: Vec<u8>, defaults: DefaultIgnores, emitter: &mut Emitter) -> Self {
         for dir in emitter.ledger.caches_and_holders_of(defaults.tags()) {
             emitter.rule_changes.tagged_dirs.push((dir, RuleAuthor::Unsure));
         }
@@ -51,29 +51,29 @@ impl RulesInForce {
     }
 
     /// Whether `path` is left out, also because its directory is.
-    pub fn ignores(&self, ledger: &Ledger, path: &RelPath, kind: Kind) -> bool {
+    pub(crate) fn ignores(&self, ledger: &Ledger, path: &RelPath, kind: Kind) -> bool {
         self.file.ignores(ledger, path, kind)
     }
 
     /// Whether `path` is a directory in which what is left out may depend on where it is.
-    pub fn depend_on_place_of(&self, ledger: &Ledger, path: &RelPath) -> bool {
+    pub(crate) fn depend_on_place_of(&self, ledger: &Ledger, path: &RelPath) -> bool {
         ledger.get(path).is_some_and(|known| known.kind == Kind::Dir && (self.file.is_anchored() || known.is_cache))
     }
 
     /// Whether a rule waits for a run to end.
-    pub fn await_a_run(&self) -> bool {
+    pub(crate) fn await_a_run(&self) -> bool {
         self.file.is_unsettled() || !self.waiting.is_empty()
     }
 
     /// Whether something may be missing from history that is no longer left out.
-    pub fn want_rescan(&self, root: &Root, emitter: &Emitter) -> bool {
+    pub(crate) fn want_rescan(&self, root: &Root, emitter: &Emitter) -> bool {
         let has_former_cache =
             self.untagged.iter().any(|(&dir, &last)| !is_being_deleted(last) && emitter.ledger.path(dir).is_some());
         has_former_cache || (emitter.rules_file_touched && read_rules_file(root) != self.file.latest_text())
     }
 
     /// The next [`Self::refresh`] puts in force what has waited for the runs that are not among these.
-    pub fn follow_runs(&mut self, emitter: &mut Emitter, runs: &BTreeSet<RunId>) {
+    pub(crate) fn follow_runs(&mut self, emitter: &mut Emitter, runs: &BTreeSet<RunId>) {
         // Once a run has gone, it is no longer known which runs it was inside.
         let authors = &mut emitter.rule_changes.file_authors;
         let answering: Vec<_> = authors.iter().flat_map(|&author| self.runs.answering_for(author)).collect();
@@ -88,7 +88,7 @@ impl RulesInForce {
     }
 
     /// Takes up the changes to the rules. Returns whether `.everfsignore` is new.
-    pub fn refresh(&mut self, root: &Root, emitter: &mut Emitter) -> Result<bool> {
+    pub(crate) fn refresh(&mut self, root: &Root, emitter: &mut Emitter) -> Result<bool> {
         let is_new = emitter.rules_file_touched && self.read_file(root, emitter);
         if self.file.is_unsettled() && !self.runs.includes_any(&self.file.awaited) {
             self.file.settle(emitter)?;
@@ -97,7 +97,7 @@ impl RulesInForce {
         Ok(is_new)
     }
 
-    pub fn refresh_tags(&mut self, root: &Root, emitter: &mut Emitter) -> Result<()> {
+    pub(crate) fn refresh_tags(&mut self, root: &Root, emitter: &mut Emitter) -> Result<()> {
         while let Some((dir, author)) = emitter.rule_changes.tagged_dirs.pop() {
             self.review_tag(root, emitter, &dir, author)?;
         }
@@ -105,7 +105,7 @@ impl RulesInForce {
     }
 
     /// Decides whether `dir` is a cache, before what it holds is aligned.
-    pub fn review_listing(
+    pub(crate) fn review_listing(
         &mut self,
         root: &Root,
         emitter: &mut Emitter,
@@ -127,7 +127,7 @@ impl RulesInForce {
 
     /// To be called before each change. Returns the directory that the change shows to be in use
     /// although it has lost its tag. It is no cache any more, and has to be aligned.
-    pub fn end_cache_in_use(&mut self, ledger: &mut Ledger, change: &Change<'_>) -> Option<RelPath> {
+    pub(crate) fn end_cache_in_use(&mut self, ledger: &mut Ledger, change: &Change<'_>) -> Option<RelPath> {
         if self.untagged.is_empty() {
             return None;
         }

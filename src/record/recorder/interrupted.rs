@@ -9,7 +9,7 @@ use crate::shell::Kind;
 
 impl Aligner {
     /// `paths` are the one that the change was about, or the two of a rename.
-    pub fn align_interrupted(&mut self, pass: &Pass<'_>, paths: &[RelPath]) -> Result<()> {
+    pub(crate) fn align_interrupted(&mut self, pass: &Pass<'_>, paths: &[RelPath]) -> Result<()> {
         self.refresh_rules()?;
         if let [from, to] = paths {
             self.record_if_renamed(pass, from, to)?;

@@ -41,7 +41,7 @@ struct SearchResult {
 }
 
 #[derive(Default)]
-pub struct Mappers {
+pub(crate) struct Mappers {
     /// The last search, and when it was last used.
     last: Option<(SearchResult, Instant)>,
     /// A search that has not ended in time. No other starts before it has.
@@ -50,7 +50,7 @@ pub struct Mappers {
 
 impl Mappers {
     /// The processes of which one has stored to `node`, or none if that cannot be told.
-    pub fn suspects(&mut self, node: NodeId, last_writer: Option<u32>) -> Vec<u32> {
+    pub(crate) fn suspects(&mut self, node: NodeId, last_writer: Option<u32>) -> Vec<u32> {
         if self.overdue.as_ref().is_some_and(|search| matches!(search.try_recv(), Err(TryRecvError::Empty))) {
             return Vec::new();
         }

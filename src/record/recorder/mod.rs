@@ -38,12 +38,12 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use aligner::Aligner;
-pub use aligner::Pass;
+pub(crate) use aligner::Pass;
 use callers::Callers;
-pub use callers::{RUN_LEADER, leader_of};
+pub(crate) use callers::{RUN_LEADER, leader_of};
 use emitter::Emitter;
-pub use emitter::FRAME;
-pub use follower::Follower;
+pub(crate) use emitter::FRAME;
+pub(crate) use follower::Follower;
 use ignoring::RulesInForce;
 use preparer::Preparer;
 use rule_changes::RunStart;
@@ -63,7 +63,7 @@ use crate::{Result, text};
 
 /// What a hot upgrade carries over.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Memory<'a> {
+pub(crate) struct Memory<'a> {
     ledger: Cow<'a, Ledger>,
     /// The `.everfsignore` in force.
     rules: Vec<u8>,
@@ -73,13 +73,13 @@ pub struct Memory<'a> {
 }
 
 impl Memory<'_> {
-    pub fn of(ledger: Ledger) -> Self {
+    pub(crate) fn of(ledger: Ledger) -> Self {
         Self { ledger: Cow::Owned(ledger), ..Self::default() }
     }
 }
 
 /// The parts, put together under one lock.
-pub struct Recorder {
+pub(crate) struct Recorder {
     pub aligner: Aligner,
     pub callers: Callers,
     /// The recorded path of the node that the current change is about, as it was prepared.
@@ -87,7 +87,7 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(
+    pub(crate) fn new(
         root: Arc<Root>,
         raw: Arc<Raw>,
         watch: Arc<Watch>,
@@ -111,30 +111,30 @@ impl Recorder {
     }
 
     /// Puts the changes of `leader` and its descendants down to `run` from now on.
-    pub fn begin_run(&mut self, leader: u32, run: RunId, outer: Option<RunId>) {
+    pub(crate) fn begin_run(&mut self, leader: u32, run: RunId, outer: Option<RunId>) {
         self.callers.runs.insert(leader, run);
         let start = RunStart { outer, last_node: self.aligner.ledger().last_id() };
         self.aligner.rules.runs.add(run, start);
     }
 
     /// Tells the ignore rules which runs are still going on.
-    pub fn follow_runs(&mut self) {
+    pub(crate) fn follow_runs(&mut self) {
         self.aligner.rules.follow_runs(&mut self.aligner.emitter, &self.callers.runs_with_a_leader());
     }
 
     /// Puts in force the rules that have waited for a run that has gone.
-    pub fn release_rules(&mut self) -> Result<()> {
+    pub(crate) fn release_rules(&mut self) -> Result<()> {
         self.follow_runs();
         self.aligner.refresh_rules()
     }
 
     /// For a daemon that takes over runs from one that died. `file` is `.everfsignore` from before them.
-    pub fn recall_rules(&mut self, file: Vec<u8>) {
+    pub(crate) fn recall_rules(&mut self, file: Vec<u8>) {
         self.aligner.rules.file = RulesFile::new(file, self.aligner.rules.file.defaults);
         self.follow_runs();
     }
 
-    pub fn memory(&self) -> Memory<'_> {
+    pub(crate) fn memory(&self) -> Memory<'_> {
         Memory {
             ledger: Cow::Borrowed(self.aligner.ledger()),
             rules: self.aligner.rules.file.settled_text().to_vec(),
@@ -144,7 +144,7 @@ impl Recorder {
         }
     }
 
-    pub fn warnings(&self) -> Vec<String> {
+    pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = self.aligner.rules.file.problems().to_vec();
         if let Some(first) = self.aligner.unread.first() {
             let paths = text::count(self.aligner.unread.len(), "path");
@@ -157,7 +157,7 @@ impl Recorder {
     }
 
     /// Names the files that history is behind on, because they changed each time that they were read.
-    pub fn restless(&self) -> Option<String> {
+    pub(crate) fn restless(&self) -> Option<String> {
         let restless = &self.aligner.short_list.restless;
         let first = restless.first()?;
         Some(match restless.len() {
@@ -167,17 +167,17 @@ impl Recorder {
     }
 
     /// Appends an event that is no opcode, and returns the current seq.
-    pub fn note(&mut self, process: &Process, event: Event) -> Result<Seq> {
+    pub(crate) fn note(&mut self, process: &Process, event: Event) -> Result<Seq> {
         self.aligner.emitter.note(process, event)
     }
 
     /// The paths that were found changed behind the mount's back since the last call.
-    pub fn take_bypassed(&mut self) -> Vec<RelPath> {
+    pub(crate) fn take_bypassed(&mut self) -> Vec<RelPath> {
         self.aligner.emitter.take_bypassed()
     }
 
     /// `ledger` must hold the tree that history ends with.
-    pub fn replace_ledger(&mut self, ledger: Ledger) {
+    pub(crate) fn replace_ledger(&mut self, ledger: Ledger) {
         self.aligner.emitter.ledger = ledger;
         // The watch knows directories by their ids in the old one.
         self.aligner.rescan = true;
@@ -246,7 +246,7 @@ fn was_overtaken(change: &Change<'_>, after: &Stat) -> bool {
 }
 
 /// The recorder as the passthrough's observer.
-pub struct Observer {
+pub(crate) struct Observer {
     pub recorder: Mutex<Recorder>,
     /// Apart from the recorder, so that `fsync` holds up no writer.
     pub raw: Arc<Raw>,

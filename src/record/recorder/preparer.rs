@@ -9,7 +9,7 @@ use crate::opcode::RelPath;
 use crate::passthrough::{Change, Edit, Found};
 use crate::shell::Kind;
 
-pub struct Preparer<'a> {
+pub(crate) struct Preparer<'a> {
     pub aligner: &'a mut Aligner,
 }
 
@@ -21,7 +21,7 @@ fn room_for(path: &RelPath) -> u64 {
 impl Preparer<'_> {
     /// Returns the subject of a change that adds, links or edits a node: the path by which history
     /// knows that node, if it does. After an error the change must not be made.
-    pub fn prepare(&mut self, change: &Change<'_>) -> Result<Option<RelPath>> {
+    pub(crate) fn prepare(&mut self, change: &Change<'_>) -> Result<Option<RelPath>> {
         match *change {
             Change::Add { path, is_dir, symlink_target, .. } => {
                 let kind = if is_dir { Kind::Dir } else { Kind::File };

@@ -6,7 +6,7 @@ use crate::opcode::{Operation, Process, RelPath, RunId, rules};
 use crate::store::ledger::{Ledger, LedgerNode};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RuleAuthor {
+pub(crate) enum RuleAuthor {
     Run(RunId),
     /// A process that belongs to no run.
     Other,
@@ -26,7 +26,7 @@ impl RuleAuthor {
 
 /// The recorded changes to rules that have not been looked at yet.
 #[derive(Default)]
-pub struct RuleChanges {
+pub(crate) struct RuleChanges {
     /// Of `.everfsignore`.
     pub file_authors: BTreeSet<RuleAuthor>,
     /// The directories in which a tag may have come or gone.
@@ -34,7 +34,7 @@ pub struct RuleChanges {
 }
 
 impl RuleChanges {
-    pub fn note(&mut self, process: &Process, op: &Operation) {
+    pub(crate) fn note(&mut self, process: &Process, op: &Operation) {
         for step in op.steps() {
             self.note_path(process, step.path());
             if let Some(old_path) = step.renamed_from() {
@@ -53,7 +53,7 @@ impl RuleChanges {
 }
 
 #[derive(Clone, Copy)]
-pub struct RunStart {
+pub(crate) struct RunStart {
     pub outer: Option<RunId>,
     /// Nodes with a higher id are younger than the run.
     pub last_node: LedgerNode,
@@ -61,15 +61,15 @@ pub struct RunStart {
 
 /// The runs that have a process left, with their starts if this daemon saw them.
 #[derive(Default)]
-pub struct RunsGoingOn(BTreeMap<RunId, Option<RunStart>>);
+pub(crate) struct RunsGoingOn(BTreeMap<RunId, Option<RunStart>>);
 
 impl RunsGoingOn {
-    pub fn add(&mut self, run: RunId, start: RunStart) {
+    pub(crate) fn add(&mut self, run: RunId, start: RunStart) {
         self.0.insert(run, Some(start));
     }
 
     /// Returns whether any has ended.
-    pub fn become_these(&mut self, runs: &BTreeSet<RunId>) -> bool {
+    pub(crate) fn become_these(&mut self, runs: &BTreeSet<RunId>) -> bool {
         let before = self.0.len();
         self.0.retain(|run, _| runs.contains(run));
         let has_any_ended = self.0.len() < before;
@@ -79,12 +79,12 @@ impl RunsGoingOn {
         has_any_ended
     }
 
-    pub fn includes_any(&self, runs: &BTreeSet<RunId>) -> bool {
+    pub(crate) fn includes_any(&self, runs: &BTreeSet<RunId>) -> bool {
         runs.iter().any(|run| self.0.contains_key(run))
     }
 
     /// The runs whose undo would take back a change by `author`.
-    pub fn answering_for(&self, author: RuleAuthor) -> BTreeSet<RunId> {
+    pub(crate) fn answering_for(&self, author: RuleAuthor) -> BTreeSet<RunId> {
         match author {
             RuleAuthor::Other => BTreeSet::new(),
             RuleAuthor::Unsure => self.0.keys().copied().collect(),
@@ -93,7 +93,7 @@ impl RunsGoingOn {
     }
 
     /// Whether `run` made the node at `path`, and nobody else has written it last.
-    pub fn has_made(&self, run: RunId, ledger: &Ledger, path: &RelPath) -> bool {
+    pub(crate) fn has_made(&self, run: RunId, ledger: &Ledger, path: &RelPath) -> bool {
         let is_younger = self.start_of(run).is_some_and(|start| ledger.id(path) > Some(start.last_node));
         let writer = ledger.get(path).and_then(|known| known.writer.as_ref());
         is_younger && writer.is_some_and(|writer| writer.run == Some(run))

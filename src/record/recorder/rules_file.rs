@@ -16,7 +16,7 @@ use crate::shell::Kind;
 use crate::store::ledger::Ledger;
 
 /// What `.everfsignore` holds now. One that cannot be read counts as empty.
-pub fn read_rules_file(root: &Root) -> Vec<u8> {
+pub(crate) fn read_rules_file(root: &Root) -> Vec<u8> {
     let Ok(fd) = root.force_open(&RelPath::ROOT.join(rules::FILE), OFlags::RDONLY) else { return Vec::new() };
     beneath::read_at(&fd, 0, rules::MAX_SIZE as usize).unwrap_or_default()
 }
@@ -26,7 +26,7 @@ struct ParsedRules {
     rules: Rules,
 }
 
-pub struct RulesFile {
+pub(crate) struct RulesFile {
     pub defaults: DefaultIgnores,
     latest: ParsedRules,
     earlier: Option<ParsedRules>,
@@ -35,41 +35,41 @@ pub struct RulesFile {
 }
 
 impl RulesFile {
-    pub fn new(text: Vec<u8>, defaults: DefaultIgnores) -> Self {
+    pub(crate) fn new(text: Vec<u8>, defaults: DefaultIgnores) -> Self {
         let latest = ParsedRules { rules: Rules::parse(&text, defaults), text };
         Self { defaults, latest, earlier: None, awaited: BTreeSet::new() }
     }
 
-    pub fn latest_text(&self) -> &[u8] {
+    pub(crate) fn latest_text(&self) -> &[u8] {
         &self.latest.text
     }
 
     /// The last version that took full effect.
-    pub fn settled_text(&self) -> &[u8] {
+    pub(crate) fn settled_text(&self) -> &[u8] {
         &self.earlier.as_ref().unwrap_or(&self.latest).text
     }
 
-    pub fn problems(&self) -> &[String] {
+    pub(crate) fn problems(&self) -> &[String] {
         &self.latest.rules.problems
     }
 
-    pub fn is_anchored(&self) -> bool {
+    pub(crate) fn is_anchored(&self) -> bool {
         self.versions().any(|rules| rules.anchored)
     }
 
-    pub fn is_unsettled(&self) -> bool {
+    pub(crate) fn is_unsettled(&self) -> bool {
         self.earlier.is_some()
     }
 
     /// Adds a version, which leaves out nothing new before [`Self::settle`].
-    pub fn add_version(&mut self, text: Vec<u8>) {
+    pub(crate) fn add_version(&mut self, text: Vec<u8>) {
         let added = ParsedRules { rules: Rules::parse(&text, self.defaults), text };
         let previous = std::mem::replace(&mut self.latest, added);
         self.earlier.get_or_insert(previous);
     }
 
     /// Gives the latest version full effect, and drops from history what it leaves out.
-    pub fn settle(&mut self, emitter: &mut Emitter) -> Result<()> {
+    pub(crate) fn settle(&mut self, emitter: &mut Emitter) -> Result<()> {
         let earlier = self.earlier.take();
         self.awaited.clear();
         let dropped = self.drop_ignored(emitter, &RelPath::ROOT);
@@ -80,19 +80,19 @@ impl RulesFile {
         dropped
     }
 
-    pub fn leaves_out(&self, path: &RelPath, kind: Kind, parent: ParentDir) -> bool {
+    pub(crate) fn leaves_out(&self, path: &RelPath, kind: Kind, parent: ParentDir) -> bool {
         self.versions().all(|rules| rules.leaves_out(path, kind, parent))
     }
 
     /// Whether `path` is left out, also because its directory is.
-    pub fn ignores(&self, ledger: &Ledger, path: &RelPath, kind: Kind) -> bool {
+    pub(crate) fn ignores(&self, ledger: &Ledger, path: &RelPath, kind: Kind) -> bool {
         let Some(dir) = ledger.get(&path.parent()) else { return true };
         let parent = if dir.is_cache { ParentDir::Cache } else { ParentDir::Ordinary };
         self.leaves_out(path, kind, parent)
     }
 
     /// Records the deletion of all that is ignored at or below `top`.
-    pub fn drop_ignored(&self, emitter: &mut Emitter, top: &RelPath) -> Result<()> {
+    pub(crate) fn drop_ignored(&self, emitter: &mut Emitter, top: &RelPath) -> Result<()> {
         for path in emitter.ledger.subtree(top) {
             // It may have gone with its directory.
             let Some(known) = emitter.ledger.get(&path) else { continue };

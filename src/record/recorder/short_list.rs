@@ -6,7 +6,7 @@ use crate::opcode::RelPath;
 
 /// Files are given by their inode numbers, which stay the same when they are moved.
 #[derive(Default)]
-pub struct ShortList {
+pub(crate) struct ShortList {
     /// A write through another of their names may be reported to no directory that is watched.
     pub linked: BTreeSet<u64>,
     /// Their content can change while their stamps do not.

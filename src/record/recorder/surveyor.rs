@@ -12,7 +12,7 @@ use crate::shell::Kind;
 impl Aligner {
     /// Watches one directory, and marks as dirty what differs in it. Returns the recorded directories that it holds.
     /// It records nothing, so it may run while a change is being made.
-    pub fn survey(&mut self, dir: &RelPath) -> Vec<RelPath> {
+    pub(crate) fn survey(&mut self, dir: &RelPath) -> Vec<RelPath> {
         let mut subdirs = Vec::new();
         let listing = match self.watch_and_list(dir) {
             Ok(listing) => listing,

@@ -13,7 +13,7 @@ use crate::passthrough::Change;
 use crate::shell::{Caller, Kind};
 
 /// For one change.
-pub struct Translator<'a> {
+pub(crate) struct Translator<'a> {
     pub aligner: &'a mut Aligner,
     pub callers: &'a mut Callers,
     pub caller: Caller,
@@ -43,7 +43,7 @@ impl Move<'_> {
 
 impl Translator<'_> {
     /// `subject` is what preparing the change returned, and `stat` is its node afterwards.
-    pub fn translate(&mut self, change: &Change<'_>, subject: Option<RelPath>, stat: &Stat) -> Result<()> {
+    pub(crate) fn translate(&mut self, change: &Change<'_>, subject: Option<RelPath>, stat: &Stat) -> Result<()> {
         self.record(change, subject, stat)?;
         // A new tag leaves out what is beside it.
         self.aligner.rules.refresh_tags(&self.aligner.root, &mut self.aligner.emitter)

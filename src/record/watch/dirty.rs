@@ -23,7 +23,7 @@ const CREDIT: Duration = Duration::from_secs(20);
 
 /// A name by its directory, so that it stays right when that is moved through the mount.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct DirtyName {
+pub(crate) struct DirtyName {
     pub dir: LedgerNode,
     /// Empty for the directory itself.
     pub name: Box<[u8]>,
@@ -31,7 +31,7 @@ pub struct DirtyName {
 
 /// All that has been reported of one name.
 #[derive(Clone, Debug)]
-pub struct Dirt {
+pub(crate) struct Dirt {
     pub name: DirtyName,
     pub happened: Happened,
     /// The last one, if it could be named.
@@ -41,7 +41,7 @@ pub struct Dirt {
 }
 
 #[derive(Default)]
-pub struct DirtySet {
+pub(crate) struct DirtySet {
     names: FxHashMap<DirtyName, Dirt>,
     /// Until when the allowance of a large file is spent.
     spent_until: FxHashMap<DirtyName, Instant>,
@@ -69,7 +69,7 @@ impl DirtySet {
     }
 
     /// Puts back what could not be recorded, for a try after `pause`.
-    pub fn put_back(&mut self, mut dirt: Dirt, pause: Duration) {
+    pub(crate) fn put_back(&mut self, mut dirt: Dirt, pause: Duration) {
         let again = Instant::now() + pause;
         dirt.due = self.affordable_at(&dirt.name).map_or(again, |affordable| affordable.max(again));
         if let Some(newer) = self.names.remove(&dirt.name) {
@@ -80,7 +80,7 @@ impl DirtySet {
     }
 
     /// Notes that this much was read to capture a file.
-    pub fn charge(&mut self, name: &DirtyName, bytes: u64) {
+    pub(crate) fn charge(&mut self, name: &DirtyName, bytes: u64) {
         let cost = Duration::from_secs_f64((bytes as f64 / BYTES_PER_SECOND).min(3600.0));
         if cost < PAUSE {
             return;
@@ -94,21 +94,21 @@ impl DirtySet {
         self.spent_until.get(name)?.checked_sub(CREDIT)
     }
 
-    pub fn next_due(&self) -> Option<Instant> {
+    pub(crate) fn next_due(&self) -> Option<Instant> {
         self.names.values().map(|dirt| dirt.due).min()
     }
 
-    pub fn take_due(&mut self) -> Vec<Dirt> {
+    pub(crate) fn take_due(&mut self) -> Vec<Dirt> {
         let now = Instant::now();
         oldest_first(self.names.extract_if(|_, dirt| dirt.due <= now).map(|(_, dirt)| dirt).collect())
     }
 
-    pub fn take_all(&mut self) -> Vec<Dirt> {
+    pub(crate) fn take_all(&mut self) -> Vec<Dirt> {
         oldest_first(std::mem::take(&mut self.names).into_values().collect())
     }
 
     /// Those that are not due yet, and may be where something was moved to.
-    pub fn arrivals(&self) -> Vec<Dirt> {
+    pub(crate) fn arrivals(&self) -> Vec<Dirt> {
         oldest_first(self.names.values().filter(|dirt| dirt.happened.arrived).cloned().collect())
     }
 }

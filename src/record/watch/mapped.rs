@@ -9,7 +9,7 @@ use crate::os::processes::ProcessId;
 
 /// The inode numbers of the files on the disk of `root` that have a shared, writable mapping, as far as `/proc` shows.
 /// There may be too many. Reading it waits for each process's memory, so hold no lock that a request needs.
-pub fn mapped_files(root: &Root) -> BTreeSet<u64> {
+pub(crate) fn mapped_files(root: &Root) -> BTreeSet<u64> {
     let Ok(stat) = rustix::fs::fstat(root.fd()) else { return BTreeSet::new() };
     let own = Device { major: rustix::fs::major(stat.st_dev), minor: rustix::fs::minor(stat.st_dev) };
     // On Btrfs, `maps` has the device of the mount, and not the one that `stat` gives.

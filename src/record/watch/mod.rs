@@ -14,8 +14,8 @@ use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
-pub use dirty::{Dirt, DirtyName, DirtySet};
-pub use mapped::mapped_files;
+pub(crate) use dirty::{Dirt, DirtyName, DirtySet};
+pub(crate) use mapped::mapped_files;
 use source::Source;
 
 use crate::beneath::{Root, Stat};
@@ -37,7 +37,7 @@ struct WatchedDir {
 
 /// Counts the times that events were lost. A scan makes up for those that were lost before it began.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Gap(u64);
+pub(crate) struct Gap(u64);
 
 #[derive(Default)]
 struct WatchTable {
@@ -53,7 +53,7 @@ struct WatchTable {
 }
 
 /// Locks are taken in the order recorder, table, dirty set.
-pub struct Watch {
+pub(crate) struct Watch {
     root: Arc<Root>,
     table: Mutex<WatchTable>,
     dirty: Mutex<DirtySet>,
@@ -63,12 +63,12 @@ pub struct Watch {
 
 impl Watch {
     /// It watches nothing until [`Self::turn_on`].
-    pub fn new(root: Arc<Root>) -> Self {
+    pub(crate) fn new(root: Arc<Root>) -> Self {
         Self { root, table: Mutex::default(), dirty: Mutex::default(), bell: Bell::default() }
     }
 
     /// Picks a mechanism, unless that has been done. A scan then has to add the directories.
-    pub fn turn_on(&self) {
+    pub(crate) fn turn_on(&self) {
         let mut table = self.table.lock();
         if table.source.is_untried() {
             table.source = Source::best_for(&self.root);
@@ -76,60 +76,60 @@ impl Watch {
         }
     }
 
-    pub fn queue(&self) -> Option<Arc<EventQueue>> {
+    pub(crate) fn queue(&self) -> Option<Arc<EventQueue>> {
         self.table.lock().source.queue().cloned()
     }
 
-    pub fn mechanism(&self) -> Option<Mechanism> {
+    pub(crate) fn mechanism(&self) -> Option<Mechanism> {
         self.table.lock().source.queue().map(|queue| queue.mechanism())
     }
 
     /// Why it is not fanotify.
-    pub fn obstacles(&self) -> Option<String> {
+    pub(crate) fn obstacles(&self) -> Option<String> {
         self.table.lock().source.obstacles()
     }
 
     /// Whether every change beneath since the last scan has been reported.
-    pub fn is_complete(&self) -> bool {
+    pub(crate) fn is_complete(&self) -> bool {
         let table = self.table.lock();
         table.source.queue().is_some() && table.gap == table.closed_gap
     }
 
     /// The gap that a scan which begins now would close, if there is one.
-    pub fn open_gap(&self) -> Option<Gap> {
+    pub(crate) fn open_gap(&self) -> Option<Gap> {
         let table = self.table.lock();
         (table.source.queue().is_some() && table.gap != table.closed_gap).then_some(table.gap)
     }
 
-    pub fn close_gap(&self, gap: Gap) {
+    pub(crate) fn close_gap(&self, gap: Gap) {
         let mut table = self.table.lock();
         if table.gap == gap {
             table.closed_gap = gap;
         }
     }
 
-    pub fn dirty(&self) -> MutexGuard<'_, DirtySet> {
+    pub(crate) fn dirty(&self) -> MutexGuard<'_, DirtySet> {
         self.dirty.lock()
     }
 
     /// Has a name looked at, with all below it, although no event has asked for that.
-    pub fn suspect(&self, name: DirtyName) {
+    pub(crate) fn suspect(&self, name: DirtyName) {
         self.dirty.lock().add(name, Happened { arrived: true, ..Happened::default() }, None);
         self.bell.ring();
     }
 
     /// Has a directory looked at, but nothing in it.
-    pub fn suspect_attributes(&self, dir: LedgerNode) {
+    pub(crate) fn suspect_attributes(&self, dir: LedgerNode) {
         self.dirty.lock().add(DirtyName { dir, name: Box::default() }, Happened::default(), None);
         self.bell.ring();
     }
 
-    pub fn take_suspects(&self) -> BTreeMap<SuspectName, Suspicion> {
+    pub(crate) fn take_suspects(&self) -> BTreeMap<SuspectName, Suspicion> {
         std::mem::take(&mut self.table.lock().suspects)
     }
 
     /// Watches a directory that history has as `recorded`. List it only afterwards, so that nothing falls between.
-    pub fn cover(&self, dir: &OwnedFd, node: NodeId, recorded: LedgerNode) {
+    pub(crate) fn cover(&self, dir: &OwnedFd, node: NodeId, recorded: LedgerNode) {
         let mut table = self.table.lock();
         loop {
             match table.add(dir, WatchedDir { node, recorded: Some(recorded) }) {
@@ -142,7 +142,7 @@ impl Watch {
     }
 
     /// Watches a directory that the kernel is about to cache things of, if that is to be had cheaply.
-    pub fn cover_for_cache(&self, stat: &Stat, open: &dyn Fn() -> Option<OwnedFd>) {
+    pub(crate) fn cover_for_cache(&self, stat: &Stat, open: &dyn Fn() -> Option<OwnedFd>) {
         let table = self.table.lock();
         if table.source.queue().is_none() || table.keys.contains_key(&stat.node) || table.unrecorded >= MOST_UNRECORDED
         {
@@ -155,13 +155,13 @@ impl Watch {
         let _ = self.table.lock().add(&dir, WatchedDir { node: opened.node, recorded: None });
     }
 
-    pub fn covers(&self, node: NodeId, recorded: LedgerNode) -> bool {
+    pub(crate) fn covers(&self, node: NodeId, recorded: LedgerNode) -> bool {
         let table = self.table.lock();
         table.keys.get(&node).and_then(|key| table.dirs.get(key)).is_some_and(|dir| dir.recorded == Some(recorded))
     }
 
     /// Takes in all that the kernel has reported so far. Returns whether any of it may be another process's doing.
-    pub fn collect(&self) -> bool {
+    pub(crate) fn collect(&self) -> bool {
         let mut table = self.table.lock();
         let Some(queue) = table.source.queue().cloned() else { return false };
         let mut collector = Collector {

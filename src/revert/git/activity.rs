@@ -10,7 +10,7 @@ use crate::Result;
 use crate::opcode::RelPath;
 
 /// The first file in which they did. Refreshing the index and packing are not work.
-pub fn work_of_others(
+pub(crate) fn work_of_others(
     reader: &RefReader<'_>,
     objects: &ObjectStore<'_>,
     timeline: &Timeline<'_>,

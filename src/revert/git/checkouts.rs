@@ -8,7 +8,7 @@ use super::worktrees::{self, Fate};
 use crate::Result;
 
 /// A Git directory with a `HEAD`: the repository's own, or a linked worktree's.
-pub struct Checkout<'a> {
+pub(crate) struct Checkout<'a> {
     pub reader: RefReader<'a>,
     pub fate: Fate,
     pub refs: RefMerge,
@@ -16,14 +16,19 @@ pub struct Checkout<'a> {
 }
 
 /// All of one repository.
-pub struct Checkouts<'a> {
+pub(crate) struct Checkouts<'a> {
     /// It also has the refs that all share.
     pub main: Checkout<'a>,
     pub linked: Vec<Checkout<'a>>,
 }
 
 impl<'a> Checkout<'a> {
-    pub fn new(draft: &mut Draft<'_>, reader: RefReader<'a>, fate: Fate, timeline: &Timeline<'_>) -> Result<Self> {
+    pub(crate) fn new(
+        draft: &mut Draft<'_>,
+        reader: RefReader<'a>,
+        fate: Fate,
+        timeline: &Timeline<'_>,
+    ) -> Result<Self> {
         if matches!(fate, Fate::Merged | Fate::Returns) {
             let refs = RefMerge::of(draft, &reader, timeline)?;
             let operation = OperationMerge::of(draft, &reader.dir, timeline)?;
@@ -50,7 +55,7 @@ impl<'a> Checkout<'a> {
 }
 
 impl<'a> Checkouts<'a> {
-    pub fn all(&self) -> impl Iterator<Item = &Checkout<'a>> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Checkout<'a>> {
         std::iter::once(&self.main).chain(&self.linked)
     }
 
@@ -62,7 +67,7 @@ impl<'a> Checkouts<'a> {
         }
     }
 
-    pub fn reconcile(&mut self, draft: &mut Draft<'_>, timeline: &Timeline<'_>) -> Result<()> {
+    pub(crate) fn reconcile(&mut self, draft: &mut Draft<'_>, timeline: &Timeline<'_>) -> Result<()> {
         let mut stuck = Vec::new();
         for (at, checkout) in self.all().enumerate() {
             if !self.can_switch(draft, checkout, timeline)? {

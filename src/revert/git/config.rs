@@ -17,7 +17,7 @@ const COPY: &str = "merged-config";
 /// Each key with its values, in order.
 type Settings = BTreeMap<Vec<u8>, Vec<Vec<u8>>>;
 
-pub struct ConfigMerge<'a> {
+pub(crate) struct ConfigMerge<'a> {
     pub dir: &'a GitDir<'a>,
     pub objects: &'a ObjectStore<'a>,
     pub timeline: &'a Timeline<'a>,
@@ -55,7 +55,7 @@ impl ConfigMerge<'_> {
         self.pinned.iter().any(|start| key.starts_with(start))
     }
 
-    pub fn plan(&self, draft: &mut Draft<'_>) -> Result<()> {
+    pub(crate) fn plan(&self, draft: &mut Draft<'_>) -> Result<()> {
         let mut spans = Vec::new();
         for span in self.timeline.spans(self.dir, &[self.name]) {
             if self.dir.read(self.name, span.before)? != self.dir.read(self.name, span.after)? {

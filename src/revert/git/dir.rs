@@ -14,7 +14,7 @@ const LARGEST_READ: u64 = 2 << 30;
 
 /// A repository's own directory, or the one in its `worktrees` for a linked worktree.
 #[derive(Clone)]
-pub struct GitDir<'a> {
+pub(crate) struct GitDir<'a> {
     pub history: &'a History,
     /// Where the repository is now.
     pub top: RelPath,
@@ -25,18 +25,18 @@ pub struct GitDir<'a> {
 }
 
 /// `path` without `dir` at its start. `None` if it does not lie there.
-pub fn relative(path: &RelPath, dir: &RelPath) -> Option<RelPath> {
+pub(crate) fn relative(path: &RelPath, dir: &RelPath) -> Option<RelPath> {
     path.starts_with(dir).then(|| RelPath::from_names(path.names().skip(dir.names().count())))
 }
 
 /// `name` may have slashes.
-pub fn joined(dir: &RelPath, name: impl AsRef<[u8]>) -> RelPath {
+pub(crate) fn joined(dir: &RelPath, name: impl AsRef<[u8]>) -> RelPath {
     let names = name.as_ref().split(|&byte| byte == b'/').filter(|name| !name.is_empty());
     RelPath::from_names(dir.names().chain(names))
 }
 
 /// Git's own test: a `HEAD`, with the directories `objects` and `refs` beside it.
-pub fn is_repository(history: &History, node: HistoryNode, seq: Seq) -> Result<bool> {
+pub(crate) fn is_repository(history: &History, node: HistoryNode, seq: Seq) -> Result<bool> {
     for (name, wants_dir) in [("HEAD", false), ("objects", true), ("refs", true)] {
         let Some(child) = history.index.child(node, name.as_bytes(), seq)? else { return Ok(false) };
         if history.index.entry(child, seq)?.is_dir() != wants_dir {
@@ -47,30 +47,30 @@ pub fn is_repository(history: &History, node: HistoryNode, seq: Seq) -> Result<b
 }
 
 impl<'a> GitDir<'a> {
-    pub fn new(history: &'a History, top: RelPath, node: Option<HistoryNode>) -> Self {
+    pub(crate) fn new(history: &'a History, top: RelPath, node: Option<HistoryNode>) -> Self {
         Self { history, top, node, below: RelPath::ROOT }
     }
 
-    pub fn linked(&self, id: &[u8]) -> Self {
+    pub(crate) fn linked(&self, id: &[u8]) -> Self {
         Self { below: RelPath::from_names([b"worktrees", id]), ..self.clone() }
     }
 
-    pub fn is_linked(&self) -> bool {
+    pub(crate) fn is_linked(&self) -> bool {
         !self.below.is_root()
     }
 
-    pub fn now(&self) -> Seq {
+    pub(crate) fn now(&self) -> Seq {
         self.history.seq
     }
 
     /// Where the repository was, or else the place where another may have been.
-    pub fn top_at(&self, seq: Seq) -> Result<RelPath> {
+    pub(crate) fn top_at(&self, seq: Seq) -> Result<RelPath> {
         let Some(node) = self.node else { return Ok(self.top.clone()) };
         Ok(self.history.index.paths_of(node, seq)?.pop().unwrap_or_else(|| self.top.clone()))
     }
 
     /// Where `name` is now.
-    pub fn path(&self, name: impl AsRef<[u8]>) -> RelPath {
+    pub(crate) fn path(&self, name: impl AsRef<[u8]>) -> RelPath {
         joined(&joined(&self.top, self.below.as_bytes()), name)
     }
 
@@ -78,48 +78,48 @@ impl<'a> GitDir<'a> {
         Ok(joined(&joined(&self.top_at(seq)?, self.below.as_bytes()), name))
     }
 
-    pub fn version(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Option<NodeVersion>> {
+    pub(crate) fn version(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Option<NodeVersion>> {
         self.history.index.entry_at(&self.path_at(name, seq)?, seq)
     }
 
-    pub fn has(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<bool> {
+    pub(crate) fn has(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<bool> {
         Ok(self.version(name, seq)?.is_some())
     }
 
     /// What a file holds. `None` for anything else.
-    pub fn read(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Option<Vec<u8>>> {
+    pub(crate) fn read(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Option<Vec<u8>>> {
         match self.version(name, seq)? {
             Some(version) if version.state.kind == Kind::File => self.content(&version).map(Some),
             _ => Ok(None),
         }
     }
 
-    pub fn content(&self, version: &NodeVersion) -> Result<Vec<u8>> {
+    pub(crate) fn content(&self, version: &NodeVersion) -> Result<Vec<u8>> {
         self.history.content(version, LARGEST_READ)?.ok_or_else(|| Error::new("a file is too large to be Git's"))
     }
 
     /// The names in the directory `name`.
-    pub fn list(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Vec<Vec<u8>>> {
+    pub(crate) fn list(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Vec<Vec<u8>>> {
         let Some(dir) = self.version(name, seq)? else { return Ok(Vec::new()) };
         Ok(self.history.index.children(dir.node, seq)?.into_iter().map(|link| link.name).collect())
     }
 
     /// `name` and all below it, with paths from this directory.
-    pub fn tree(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Tree> {
+    pub(crate) fn tree(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Tree> {
         let here = self.path_at("", seq)?;
         let tree = self.history.tree(&joined(&here, name), seq)?;
         Ok(tree.into_iter().filter_map(|(path, version)| Some((relative(&path, &here)?, version))).collect())
     }
 
     /// As [`Self::tree`], without directories and locks.
-    pub fn files(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Tree> {
+    pub(crate) fn files(&self, name: impl AsRef<[u8]>, seq: Seq) -> Result<Tree> {
         let mut files = self.tree(name, seq)?;
         files.retain(|path, version| !version.is_dir() && !is_lock(path));
         Ok(files)
     }
 
     /// The mode for a file that is written anew, which follows `core.sharedRepository` as its neighbours do.
-    pub fn mode_for(&self, name: impl AsRef<[u8]>) -> Result<u32> {
+    pub(crate) fn mode_for(&self, name: impl AsRef<[u8]>) -> Result<u32> {
         for model in [name.as_ref(), b"HEAD"] {
             if let Some(version) = self.version(model, self.now())?
                 && version.state.kind == Kind::File
@@ -131,7 +131,7 @@ impl<'a> GitDir<'a> {
     }
 
     /// How the repository stores things. `None` if its configuration is missing or cannot be read.
-    pub fn format(&self, seq: Seq) -> Result<Option<RepositoryFormat>> {
+    pub(crate) fn format(&self, seq: Seq) -> Result<Option<RepositoryFormat>> {
         let common = Self { below: RelPath::ROOT, ..self.clone() };
         let Some(bytes) = common.read("config", seq)? else { return Ok(None) };
         let metadata = gix::config::file::Metadata::api();
@@ -151,13 +151,13 @@ impl<'a> GitDir<'a> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RefStorage {
+pub(crate) enum RefStorage {
     Files,
     Reftable,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RepositoryFormat {
+pub(crate) struct RepositoryFormat {
     pub hash: HashKind,
     pub refs: RefStorage,
 }

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::opcode::RelPath;
 use crate::revert::compound::{CompoundPlan, Conflict, Edit, Scene, Wanted};
 
-pub struct Draft<'a> {
+pub(crate) struct Draft<'a> {
     pub scene: &'a Scene<'a>,
     pub plan: CompoundPlan,
     /// Edits that add objects. They come before all others.
@@ -22,12 +22,12 @@ pub struct Draft<'a> {
 }
 
 /// As Git shows an id.
-pub fn short(id: &ObjectId) -> String {
+pub(crate) fn short(id: &ObjectId) -> String {
     id.to_hex_with_len(7).to_string()
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(scene: &'a Scene<'a>) -> Self {
+    pub(crate) fn new(scene: &'a Scene<'a>) -> Self {
         let plan = CompoundPlan::default();
         Self {
             scene,
@@ -40,7 +40,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Says which Git directory is meant, unless it is the usual one.
-    pub fn note(&mut self, dir: &GitDir<'_>, note: impl std::fmt::Display) {
+    pub(crate) fn note(&mut self, dir: &GitDir<'_>, note: impl std::fmt::Display) {
         let path = dir.path("");
         if path.as_bytes() == b".git" {
             self.plan.notes.push(note.to_string());
@@ -50,12 +50,12 @@ impl<'a> Draft<'a> {
     }
 
     /// The first of `paths` is named. The last to change one of them, tried in order, is who is involved.
-    pub fn conflict(&mut self, paths: &[RelPath], reason: String, way_on: impl Into<String>) -> Result<()> {
+    pub(crate) fn conflict(&mut self, paths: &[RelPath], reason: String, way_on: impl Into<String>) -> Result<()> {
         self.conflict_at(paths.first().cloned().unwrap_or_default(), paths, reason, way_on)
     }
 
     /// As [`Self::conflict`], but names `path`.
-    pub fn conflict_at(
+    pub(crate) fn conflict_at(
         &mut self,
         path: RelPath,
         paths: &[RelPath],
@@ -72,12 +72,12 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub fn edit(&mut self, dir: &GitDir<'_>, name: impl AsRef<[u8]>, wanted: Wanted) {
+    pub(crate) fn edit(&mut self, dir: &GitDir<'_>, name: impl AsRef<[u8]>, wanted: Wanted) {
         self.plan.edits.push(Edit { path: dir.path(name), wanted });
     }
 
     /// Writes a file. Git leaves empty directories behind, so one may be in its place.
-    pub fn write(&mut self, dir: &GitDir<'_>, name: impl AsRef<[u8]>, bytes: Vec<u8>) -> Result<()> {
+    pub(crate) fn write(&mut self, dir: &GitDir<'_>, name: impl AsRef<[u8]>, bytes: Vec<u8>) -> Result<()> {
         if dir.version(&name, dir.now())?.is_some_and(|version| version.is_dir()) {
             self.remove(dir, &name)?;
         }
@@ -87,7 +87,7 @@ impl<'a> Draft<'a> {
     }
 
     /// Removes `name` and all below it.
-    pub fn remove(&mut self, dir: &GitDir<'_>, name: impl AsRef<[u8]>) -> Result<()> {
+    pub(crate) fn remove(&mut self, dir: &GitDir<'_>, name: impl AsRef<[u8]>) -> Result<()> {
         for path in dir.tree(name, dir.now())?.into_keys().rev() {
             if self.removed.insert(dir.path(path.as_bytes())) {
                 self.edit(dir, path.as_bytes(), Wanted::Absent);

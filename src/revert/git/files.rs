@@ -10,7 +10,7 @@ use crate::Result;
 use crate::revert::compound::Wanted;
 
 /// Takes back what was done to the file or directory `name`, but not to what it holds. Returns whether it changes.
-pub fn take_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<bool> {
+pub(crate) fn take_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<bool> {
     let history = dir.history;
     let now = dir.version(name, dir.now())?;
     let mut wanted = now.clone();
@@ -33,7 +33,12 @@ pub fn take_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_
 }
 
 /// Takes back what was done to `name` and all below it. Directories that were made since stay.
-pub fn take_back_tree(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<()> {
+pub(crate) fn take_back_tree(
+    draft: &mut Draft<'_>,
+    dir: &GitDir<'_>,
+    timeline: &Timeline<'_>,
+    name: &[u8],
+) -> Result<()> {
     let mut paths = BTreeSet::new();
     for span in timeline.spans(dir, &[name]) {
         paths.extend(dir.tree(name, span.before)?.into_keys());
@@ -46,7 +51,7 @@ pub fn take_back_tree(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeli
 }
 
 /// Brings back what was removed from `name`, and leaves all that is there.
-pub fn bring_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<()> {
+pub(crate) fn bring_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<()> {
     let mut brought = BTreeSet::new();
     for span in timeline.spans(dir, &[name]) {
         let after = dir.tree(name, span.after)?;

@@ -10,7 +10,7 @@ use crate::opcode::{RelPath, Seq};
 use crate::revert::compound::Touched;
 use crate::store::index::{HistoryNode, NodeVersion};
 
-pub enum Found<'a> {
+pub(crate) enum Found<'a> {
     /// It was there before the reverted changes, and its directory still is.
     Lasting(GitDir<'a>),
     /// It was not there before them.
@@ -36,7 +36,7 @@ fn gone<'a, 'p>(top: RelPath, paths: impl Iterator<Item = &'p RelPath>) -> Found
     Found::Gone { top, locks }
 }
 
-pub fn for_take_back<'a>(history: &'a History, touched: &Touched, since: Seq) -> Result<Vec<Found<'a>>> {
+pub(crate) fn for_take_back<'a>(history: &'a History, touched: &Touched, since: Seq) -> Result<Vec<Found<'a>>> {
     let mut dirs = BTreeSet::from([RelPath::ROOT]);
     dirs.extend(touched.keys().flat_map(|path| path.parent().prefixes().collect::<Vec<_>>()));
     let mut found = Vec::new();
@@ -84,7 +84,7 @@ fn overlapping(history: &History, paths: &[RelPath], seq: Seq) -> Result<BTreeMa
     Ok(repositories)
 }
 
-pub fn for_restore<'a>(history: &'a History, paths: &[RelPath], at: Seq) -> Result<Vec<Found<'a>>> {
+pub(crate) fn for_restore<'a>(history: &'a History, paths: &[RelPath], at: Seq) -> Result<Vec<Found<'a>>> {
     let is_restored = |path: &RelPath| paths.iter().any(|top| path.starts_with(top));
     let mut unmatched = overlapping(history, paths, history.seq)?;
     let mut found = Vec::new();

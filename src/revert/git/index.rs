@@ -14,7 +14,7 @@ use super::timeline::{Span, Timeline, Verdict, verdict};
 use crate::opcode::Seq;
 use crate::{Result, text};
 
-pub struct IndexMerge<'a> {
+pub(crate) struct IndexMerge<'a> {
     pub dir: &'a GitDir<'a>,
     pub objects: &'a ObjectStore<'a>,
     pub timeline: &'a Timeline<'a>,
@@ -38,7 +38,7 @@ fn is_clean(entries: &IndexEntries, commit: &CommitFiles, path: &[u8]) -> bool {
 
 impl IndexMerge<'_> {
     /// Returns whether the index changes.
-    pub fn plan(&self, draft: &mut Draft<'_>) -> Result<bool> {
+    pub(crate) fn plan(&self, draft: &mut Draft<'_>) -> Result<bool> {
         let spans = self.timeline.spans(self.dir, &["index"]);
         if spans.is_empty() {
             return Ok(false);

@@ -13,18 +13,18 @@ use crate::opcode::Seq;
 use crate::{Error, Result};
 
 /// What `git update-index` and a sparse checkout set on a path, whatever is staged for it.
-pub const MARKS: [Flags; 2] = [Flags::ASSUME_VALID, Flags::SKIP_WORKTREE];
+pub(crate) const MARKS: [Flags; 2] = [Flags::ASSUME_VALID, Flags::SKIP_WORKTREE];
 
 /// One version of a path: the staged one, or a side of an unresolved merge.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct StagedFile {
+pub(crate) struct StagedFile {
     pub file: TreeFile,
     /// Its stage, and whether it is only an intent to add.
     pub flags: Flags,
 }
 
 #[derive(Clone)]
-pub struct IndexedPath {
+pub(crate) struct IndexedPath {
     pub files: Vec<StagedFile>,
     /// Some of [`MARKS`].
     pub marks: Flags,
@@ -35,7 +35,7 @@ pub struct IndexedPath {
 }
 
 #[derive(PartialEq, Eq)]
-pub struct SparseDir {
+pub(crate) struct SparseDir {
     /// With a slash at its end.
     path: Vec<u8>,
     tree: ObjectId,
@@ -51,16 +51,16 @@ impl SparseDir {
     }
 }
 
-pub type IndexEntries = BTreeMap<Vec<u8>, IndexedPath>;
+pub(crate) type IndexEntries = BTreeMap<Vec<u8>, IndexedPath>;
 
-pub fn are_same(one: &IndexEntries, other: &IndexEntries) -> bool {
+pub(crate) fn are_same(one: &IndexEntries, other: &IndexEntries) -> bool {
     let same_entries =
         |(one, other): (&IndexedPath, &IndexedPath)| one.files == other.files && one.marks == other.marks;
     one.keys().eq(other.keys()) && one.values().zip(other.values()).all(same_entries)
 }
 
 /// `None` if it cannot be understood. A missing index is an empty one, and a sparse one is expanded.
-pub fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<Option<IndexEntries>> {
+pub(crate) fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<Option<IndexEntries>> {
     let mut entries = IndexEntries::new();
     let Some(version) = dir.version("index", seq)? else { return Ok(Some(entries)) };
     let Some(index) = decode(dir, objects, &dir.content(&version)?, seq)? else { return Ok(None) };
@@ -94,7 +94,7 @@ pub fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<Opt
     Ok(Some(entries))
 }
 
-pub fn checksum(body: &[u8], hash: gix::hash::Kind) -> Option<ObjectId> {
+pub(crate) fn checksum(body: &[u8], hash: gix::hash::Kind) -> Option<ObjectId> {
     let mut hasher = gix::hash::hasher(hash);
     hasher.update(body);
     hasher.try_finalize().ok()
@@ -132,7 +132,12 @@ fn is_sparse(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<bo
 }
 
 /// It has no caches: Git makes them again, and they may name trees that are gone. `start` is where the revert leads.
-pub fn encode(dir: &GitDir<'_>, objects: &ObjectStore<'_>, entries: &IndexEntries, start: Seq) -> Result<Vec<u8>> {
+pub(crate) fn encode(
+    dir: &GitDir<'_>,
+    objects: &ObjectStore<'_>,
+    entries: &IndexEntries,
+    start: Seq,
+) -> Result<Vec<u8>> {
     let hash = objects.format.hash;
     let mut index = gix::index::State::new(hash);
     let mut is_folded = BTreeMap::new();

@@ -3,10 +3,10 @@
 use crate::opcode::RelPath;
 
 /// The files that say what the refs are.
-pub const REF_FILES: [&str; 5] = ["HEAD", "refs", "packed-refs", "reftable", "logs/refs/stash"];
+pub(crate) const REF_FILES: [&str; 5] = ["HEAD", "refs", "packed-refs", "reftable", "logs/refs/stash"];
 
 /// The files of a merge, rebase or the like that is in progress. Some may also be left over from one.
-pub const OPERATION_FILES: [&str; 21] = [
+pub(crate) const OPERATION_FILES: [&str; 21] = [
     "rebase-merge",
     "rebase-apply",
     "MERGE_HEAD",
@@ -30,7 +30,7 @@ pub const OPERATION_FILES: [&str; 21] = [
     "REBASE_HEAD",
 ];
 
-pub const CONFIG_FILES: [&str; 2] = ["config", "config.worktree"];
+pub(crate) const CONFIG_FILES: [&str; 2] = ["config", "config.worktree"];
 
 /// What Git writes in passing. It is left as it is.
 const SCRATCH_FILES: [&str; 11] = [
@@ -49,7 +49,7 @@ const SCRATCH_FILES: [&str; 11] = [
 const SCRATCH_PREFIXES: [&str; 4] = ["sharedindex.", "sharedindex_", "index.stash.", "next-index-"];
 
 /// A list for other programs, which `git gc` writes.
-pub const SERVER_INFO: &str = "info/refs";
+pub(crate) const SERVER_INFO: &str = "info/refs";
 
 const OTHER_FILES: [&str; 6] = ["index", "logs", "objects", "lfs", "shallow", "worktrees"];
 
@@ -57,23 +57,23 @@ fn is_among(names: &[&str], name: &[u8]) -> bool {
     names.iter().any(|known| known.as_bytes() == name)
 }
 
-pub fn is_lock(path: &RelPath) -> bool {
+pub(crate) fn is_lock(path: &RelPath) -> bool {
     path.name().ends_with(b".lock") || is_among(&["gc.pid", "packed-refs.new"], path.name())
 }
 
-pub fn is_scratch(name: &[u8]) -> bool {
+pub(crate) fn is_scratch(name: &[u8]) -> bool {
     is_among(&SCRATCH_FILES, name) || SCRATCH_PREFIXES.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }
 
 /// Whether the Git planner decides what becomes of this name. Hooks, `info/exclude`, and whatever else people put
 /// there are ordinary files.
-pub fn is_managed(name: &[u8]) -> bool {
+pub(crate) fn is_managed(name: &[u8]) -> bool {
     let name = name.strip_suffix(b".lock").unwrap_or(name);
     let groups: [&[&str]; 4] = [&REF_FILES, &OPERATION_FILES, &CONFIG_FILES, &OTHER_FILES];
     is_scratch(name) || groups.iter().any(|group| is_among(group, name))
 }
 
 /// Whether a path from a Git directory is one of Git's own locks.
-pub fn is_managed_lock(path: &RelPath) -> bool {
+pub(crate) fn is_managed_lock(path: &RelPath) -> bool {
     is_lock(path) && path.names().next().is_some_and(|name| is_managed(name) || name == b"info")
 }

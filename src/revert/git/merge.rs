@@ -18,14 +18,14 @@ use super::{files, operation, upkeep};
 use crate::Result;
 use crate::opcode::Seq;
 
-pub struct RepositoryMerge<'a> {
+pub(crate) struct RepositoryMerge<'a> {
     pub dir: &'a GitDir<'a>,
     pub objects: &'a ObjectStore<'a>,
     pub timeline: &'a Timeline<'a>,
 }
 
 impl<'a> RepositoryMerge<'a> {
-    pub fn plan(&self, draft: &mut Draft<'_>) -> Result<()> {
+    pub(crate) fn plan(&self, draft: &mut Draft<'_>) -> Result<()> {
         let mut checkouts = self.checkouts(draft)?;
         checkouts.reconcile(draft, self.timeline)?;
         for checkout in checkouts.all().filter(|checkout| checkout.fate == Fate::Merged) {

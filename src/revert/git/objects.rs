@@ -28,12 +28,12 @@ struct GoneFiles {
 
 /// A file in a tree.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct TreeFile {
+pub(crate) struct TreeFile {
     pub mode: u32,
     pub id: ObjectId,
 }
 
-pub struct ObjectStore<'a> {
+pub(crate) struct ObjectStore<'a> {
     dir: GitDir<'a>,
     timeline: &'a Timeline<'a>,
     pub format: RepositoryFormat,
@@ -60,7 +60,7 @@ fn is_pack_file(path: &RelPath) -> bool {
 }
 
 impl<'a> ObjectStore<'a> {
-    pub fn new(dir: &GitDir<'a>, timeline: &'a Timeline<'a>, format: RepositoryFormat, real: PathBuf) -> Self {
+    pub(crate) fn new(dir: &GitDir<'a>, timeline: &'a Timeline<'a>, format: RepositoryFormat, real: PathBuf) -> Self {
         let dir = dir.clone();
         Self {
             dir,
@@ -73,7 +73,7 @@ impl<'a> ObjectStore<'a> {
         }
     }
 
-    pub fn scratch(&self) -> Result<&ScratchRepository> {
+    pub(crate) fn scratch(&self) -> Result<&ScratchRepository> {
         if let Some(scratch) = self.scratch.get() {
             return Ok(scratch);
         }
@@ -168,7 +168,7 @@ impl<'a> ObjectStore<'a> {
     }
 
     /// The scratch repository, with the lost objects too.
-    pub fn with_lost(&self) -> Result<&ScratchRepository> {
+    pub(crate) fn with_lost(&self) -> Result<&ScratchRepository> {
         let scratch = self.scratch()?;
         // What is lost must be known before the copies hide it.
         let gone = self.gone()?;
@@ -188,7 +188,7 @@ impl<'a> ObjectStore<'a> {
     }
 
     /// Runs `git`. Lost objects may be large, so they are copied only if it fails without them.
-    pub fn git(&self, args: &[&str], input: &[u8]) -> Result<Vec<u8>> {
+    pub(crate) fn git(&self, args: &[&str], input: &[u8]) -> Result<Vec<u8>> {
         match self.scratch()?.git(args, input) {
             Err(_) if !self.has_lent.get() => self.with_lost()?.git(args, input),
             outcome => outcome,
@@ -196,7 +196,7 @@ impl<'a> ObjectStore<'a> {
     }
 
     /// Every file of a commit or tree, by path.
-    pub fn files_of(&self, id: ObjectId) -> Result<BTreeMap<Vec<u8>, TreeFile>> {
+    pub(crate) fn files_of(&self, id: ObjectId) -> Result<BTreeMap<Vec<u8>, TreeFile>> {
         let listed = self.git(&["ls-tree", "-r", "-z", &id.to_string()], b"")?;
         let parse = |line: &[u8]| {
             let (fields, path) = split_once(line, b'\t')?;
@@ -207,7 +207,7 @@ impl<'a> ObjectStore<'a> {
     }
 
     /// Makes a blob, and gives the edit that puts it into the repository unless it is there.
-    pub fn add_blob(&self, bytes: &[u8], edits: &mut Vec<Edit>) -> Result<Option<ObjectId>> {
+    pub(crate) fn add_blob(&self, bytes: &[u8], edits: &mut Vec<Edit>) -> Result<Option<ObjectId>> {
         let scratch = self.scratch()?;
         let hex = scratch.git(&["hash-object", "-w", "--no-filters", "--stdin"], bytes)?;
         let Some(id) = object_id(hex.trim_ascii()) else { return Ok(None) };
@@ -251,7 +251,7 @@ impl<'a> ObjectStore<'a> {
 
     /// The edits that bring back what the reverted changes lost, and whatever else `roots` lead to.
     /// What `sound` leads to is taken to be there.
-    pub fn recover(&self, roots: &BTreeSet<ObjectId>, sound: &BTreeSet<ObjectId>) -> Result<Vec<Edit>> {
+    pub(crate) fn recover(&self, roots: &BTreeSet<ObjectId>, sound: &BTreeSet<ObjectId>) -> Result<Vec<Edit>> {
         let mut edits = self.repairs()?;
         let mut needed = BTreeSet::new();
         if !roots.is_empty() && self.gone()?.values().any(|files| !files.is_reverted) {
@@ -278,7 +278,7 @@ impl<'a> ObjectStore<'a> {
     }
 
     /// Those of `ids` that neither the repository nor history has.
-    pub fn beyond_recovery(&self, ids: &BTreeSet<ObjectId>) -> Result<BTreeSet<ObjectId>> {
+    pub(crate) fn beyond_recovery(&self, ids: &BTreeSet<ObjectId>) -> Result<BTreeSet<ObjectId>> {
         if ids.is_empty() {
             return Ok(BTreeSet::new());
         }
@@ -292,7 +292,7 @@ impl<'a> ObjectStore<'a> {
     }
 
     /// The newest of the commits that `dropped` and `theirs` both lead to, and `remaining` does not.
-    pub fn stranded(
+    pub(crate) fn stranded(
         &self,
         dropped: &BTreeSet<ObjectId>,
         theirs: &BTreeSet<ObjectId>,

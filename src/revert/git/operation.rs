@@ -25,12 +25,12 @@ const SIGNS: [(&str, &str); 7] = [
 
 /// Empty if nothing is in progress.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub struct InProgress {
+pub(crate) struct InProgress {
     files: BTreeMap<RelPath, Vec<u8>>,
 }
 
 impl InProgress {
-    pub fn read(dir: &GitDir<'_>, seq: Seq) -> Result<Self> {
+    pub(crate) fn read(dir: &GitDir<'_>, seq: Seq) -> Result<Self> {
         let mut found = Self::default();
         for name in dir.list("", seq)?.iter().filter(|name| OPERATION_FILES.iter().any(|file| file.as_bytes() == *name))
         {
@@ -45,19 +45,19 @@ impl InProgress {
     }
 
     /// The file that shows it, and the command. With reftables some of these are refs.
-    pub fn sign(&self, refs: &RefSet) -> Option<(&'static str, &'static str)> {
+    pub(crate) fn sign(&self, refs: &RefSet) -> Option<(&'static str, &'static str)> {
         let has_file = |sign: &str| self.files.keys().any(|path| path.names().next() == Some(sign.as_bytes()));
         SIGNS.into_iter().find(|(sign, _)| has_file(sign) || refs.values.contains_key(sign.as_bytes()))
     }
 
     /// The branch that a rebase will move when it ends.
-    pub fn branch(&self) -> Option<RefName> {
+    pub(crate) fn branch(&self) -> Option<RefName> {
         let (_, name) = self.files.iter().find(|(path, _)| path.name() == b"head-name")?;
         name.starts_with(b"refs/").then(|| name.trim_ascii().to_vec())
     }
 }
 
-pub struct OperationMerge {
+pub(crate) struct OperationMerge {
     pub now: InProgress,
     pub wanted: InProgress,
     /// The moment whose operation comes back.
@@ -65,12 +65,12 @@ pub struct OperationMerge {
 }
 
 impl OperationMerge {
-    pub fn unchanged(dir: &GitDir<'_>) -> Result<Self> {
+    pub(crate) fn unchanged(dir: &GitDir<'_>) -> Result<Self> {
         let now = InProgress::read(dir, dir.now())?;
         Ok(Self { wanted: now.clone(), now, from: None })
     }
 
-    pub fn of(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<Self> {
+    pub(crate) fn of(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<Self> {
         let mut merge = Self::unchanged(dir)?;
         for span in timeline.spans(dir, &OPERATION_FILES) {
             let before = InProgress::read(dir, span.before)?;
@@ -89,7 +89,7 @@ impl OperationMerge {
         Ok(merge)
     }
 
-    pub fn write(&self, draft: &mut Draft<'_>, dir: &GitDir<'_>) -> Result<()> {
+    pub(crate) fn write(&self, draft: &mut Draft<'_>, dir: &GitDir<'_>) -> Result<()> {
         let Some(from) = self.from.filter(|_| self.now != self.wanted) else { return Ok(()) };
         for (operation, what) in [(&self.now, "called off"), (&self.wanted, "back")] {
             if let Some((_, command)) = operation.sign(&RefSet::default()) {
@@ -113,7 +113,7 @@ impl OperationMerge {
     }
 }
 
-pub fn refuse(draft: &mut Draft<'_>, dir: &GitDir<'_>, sign: &str, command: &str) -> Result<()> {
+pub(crate) fn refuse(draft: &mut Draft<'_>, dir: &GitDir<'_>, sign: &str, command: &str) -> Result<()> {
     let end = if command == "bisect" { "reset" } else { "--abort" };
     let way_on = format!("finish it, or call it off with `git {command} {end}`");
     draft.conflict(&[dir.path(sign), dir.path("reftable")], format!("a {command} is in progress"), way_on)

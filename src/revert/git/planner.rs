@@ -19,7 +19,7 @@ use crate::{Error, ErrorKind, Result};
 /// In nanoseconds. A repository whose files are older than their arrival by more was moved in, not made.
 const MOVED_IN_AGE: i64 = 5_000_000_000;
 
-pub struct GitPlanner;
+pub(crate) struct GitPlanner;
 
 impl CompoundPlanner for GitPlanner {
     fn plan(&self, scene: &Scene<'_>) -> Result<Vec<CompoundPlan>> {

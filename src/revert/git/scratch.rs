@@ -19,35 +19,35 @@ use crate::history::History;
 use crate::store::index::NodeVersion;
 use crate::{Context, Error, Result, text};
 
-pub struct ScratchRepository {
+pub(crate) struct ScratchRepository {
     dir: TempDir,
 }
 
-pub fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     bytes.split(|&byte| byte == b'\n').filter(|line| !line.is_empty())
 }
 
-pub fn words(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn words(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     bytes.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty())
 }
 
-pub fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+pub(crate) fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     let at = bytes.iter().position(|&byte| byte == separator)?;
     Some((&bytes[..at], &bytes[at + 1..]))
 }
 
 /// The null id names no object.
-pub fn object_id(hex: &[u8]) -> Option<ObjectId> {
+pub(crate) fn object_id(hex: &[u8]) -> Option<ObjectId> {
     ObjectId::from_hex(hex).ok().filter(|id| !id.is_null())
 }
 
 /// One id on each line, after `prefix`.
-pub fn id_lines<'a>(prefix: &str, ids: impl IntoIterator<Item = &'a ObjectId>) -> String {
+pub(crate) fn id_lines<'a>(prefix: &str, ids: impl IntoIterator<Item = &'a ObjectId>) -> String {
     ids.into_iter().map(|id| format!("{prefix}{id}\n")).collect()
 }
 
 impl ScratchRepository {
-    pub fn new(format: RepositoryFormat, borrowed_objects: &Path) -> Result<Self> {
+    pub(crate) fn new(format: RepositoryFormat, borrowed_objects: &Path) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("everfs-git-").tempdir();
         let scratch = Self { dir: dir.context(|| "cannot make a temporary directory")? };
         let mut config = "[core]\nrepositoryformatversion = 1\nbare = true\nfsync = none\n".to_owned();
@@ -67,7 +67,7 @@ impl ScratchRepository {
         Ok(scratch)
     }
 
-    pub fn path(&self, name: impl AsRef<[u8]>) -> PathBuf {
+    pub(crate) fn path(&self, name: impl AsRef<[u8]>) -> PathBuf {
         self.dir.path().join(OsStr::from_bytes(name.as_ref()))
     }
 
@@ -79,17 +79,17 @@ impl ScratchRepository {
         File::create(&path).cannot("create", &path)
     }
 
-    pub fn write(&self, name: impl AsRef<[u8]>, bytes: &[u8]) -> Result<()> {
+    pub(crate) fn write(&self, name: impl AsRef<[u8]>, bytes: &[u8]) -> Result<()> {
         self.create(&name)?.write_all(bytes).cannot("write", &self.path(&name))
     }
 
-    pub fn read(&self, name: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+    pub(crate) fn read(&self, name: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         let path = self.path(name);
         std::fs::read(&path).cannot("read", &path)
     }
 
     /// Copies a file out of history, piece by piece.
-    pub fn copy(&self, name: impl AsRef<[u8]>, history: &History, version: &NodeVersion) -> Result<()> {
+    pub(crate) fn copy(&self, name: impl AsRef<[u8]>, history: &History, version: &NodeVersion) -> Result<()> {
         let path = self.path(&name);
         let file = self.create(&name)?;
         file.set_len(version.state.size).cannot("write", &path)?;
@@ -98,7 +98,7 @@ impl ScratchRepository {
     }
 
     /// Runs `git`, which may fail.
-    pub fn try_git<A: AsRef<[u8]>>(&self, args: &[A], input: &[u8]) -> Result<Output> {
+    pub(crate) fn try_git<A: AsRef<[u8]>>(&self, args: &[A], input: &[u8]) -> Result<Output> {
         // A file, because a pipe would fill up while Git's output is not being read.
         let mut stdin = tempfile::tempfile_in(self.dir.path())?;
         stdin.write_all(input)?;
@@ -114,7 +114,7 @@ impl ScratchRepository {
     }
 
     /// What `git` prints.
-    pub fn git<A: AsRef<[u8]>>(&self, args: &[A], input: &[u8]) -> Result<Vec<u8>> {
+    pub(crate) fn git<A: AsRef<[u8]>>(&self, args: &[A], input: &[u8]) -> Result<Vec<u8>> {
         let output = self.try_git(args, input)?;
         if output.status.success() {
             return Ok(output.stdout);
@@ -124,7 +124,7 @@ impl ScratchRepository {
     }
 
     /// The type of each of these objects that is there.
-    pub fn types_of(&self, ids: &BTreeSet<ObjectId>) -> Result<BTreeMap<ObjectId, Vec<u8>>> {
+    pub(crate) fn types_of(&self, ids: &BTreeSet<ObjectId>) -> Result<BTreeMap<ObjectId, Vec<u8>>> {
         if ids.is_empty() {
             return Ok(BTreeMap::new());
         }

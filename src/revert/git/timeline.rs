@@ -14,7 +14,7 @@ use crate::store::index::SaveKind;
 
 /// A time in which no one else changed some part of a repository.
 #[derive(Clone, Copy, Debug)]
-pub struct Span {
+pub(crate) struct Span {
     pub before: Seq,
     /// When its first change was complete.
     pub began: Seq,
@@ -22,7 +22,7 @@ pub struct Span {
 }
 
 /// One save in a repository.
-pub struct GitSave {
+pub(crate) struct GitSave {
     pub seq: Seq,
     /// In nanoseconds.
     pub time: i64,
@@ -35,7 +35,7 @@ pub struct GitSave {
     moves_dir: bool,
 }
 
-pub struct Timeline<'a> {
+pub(crate) struct Timeline<'a> {
     /// The moment that is gone back to, but for other people's changes.
     pub start: Seq,
     now: Seq,
@@ -48,7 +48,7 @@ pub struct Timeline<'a> {
 }
 
 impl<'a> Timeline<'a> {
-    pub fn of(scene: &Scene<'a>, dir: &GitDir<'_>) -> Result<Self> {
+    pub(crate) fn of(scene: &Scene<'a>, dir: &GitDir<'_>) -> Result<Self> {
         let now = scene.history.seq;
         let (touched, selected, since) = match scene.goal {
             Goal::Restore { at, paths, .. } => {
@@ -82,7 +82,7 @@ impl<'a> Timeline<'a> {
     }
 
     /// Of a path from the repository's directory. Moving a directory above it counts.
-    pub fn was_last_changed_by_selected(&self, path: &RelPath) -> bool {
+    pub(crate) fn was_last_changed_by_selected(&self, path: &RelPath) -> bool {
         let changes = path.prefixes().filter_map(|prefix| {
             let save = self.saves.get(*self.last_saves.get(&prefix)?)?;
             (save.moves_dir || prefix == *path).then_some(save)
@@ -90,13 +90,13 @@ impl<'a> Timeline<'a> {
         changes.max_by_key(|save| save.seq).is_some_and(|save| save.is_selected)
     }
 
-    pub fn others_changed(&self, dir: &GitDir<'_>, name: &str) -> bool {
+    pub(crate) fn others_changed(&self, dir: &GitDir<'_>, name: &str) -> bool {
         let part = [joined(&dir.below, name)];
         self.saves.iter().any(|save| !save.is_selected && save.changes(&part))
     }
 
     /// Whether anyone has removed `name`, or something in it.
-    pub fn removes_below(&self, name: &str) -> bool {
+    pub(crate) fn removes_below(&self, name: &str) -> bool {
         let top = joined(&RelPath::ROOT, name);
         // Git writes an object under a temporary name, and then links it.
         self.saves
@@ -104,22 +104,22 @@ impl<'a> Timeline<'a> {
             .any(|save| save.is_removal && save.path.starts_with(&top) && !save.path.name().starts_with(b"tmp_"))
     }
 
-    pub fn is_restore(&self) -> bool {
+    pub(crate) fn is_restore(&self) -> bool {
         self.restored.is_some()
     }
 
     /// Whether the revert may change all of `path`.
-    pub fn covers(&self, path: &RelPath) -> bool {
+    pub(crate) fn covers(&self, path: &RelPath) -> bool {
         self.restored.is_none_or(|paths| paths.iter().any(|top| path.starts_with(top)))
     }
 
     /// Whether a restore was asked for `path` in particular, or for something in it.
-    pub fn singles_out(&self, path: &RelPath) -> bool {
+    pub(crate) fn singles_out(&self, path: &RelPath) -> bool {
         self.restored.is_some_and(|paths| paths.iter().any(|top| top.starts_with(path)))
     }
 
     /// The spans of the part that is made of `names` in `dir` and all below them, newest first.
-    pub fn spans<N: AsRef<[u8]>>(&self, dir: &GitDir<'_>, names: &[N]) -> Vec<Span> {
+    pub(crate) fn spans<N: AsRef<[u8]>>(&self, dir: &GitDir<'_>, names: &[N]) -> Vec<Span> {
         if let Some(paths) = self.restored {
             let overlaps = |part: RelPath| paths.iter().any(|path| part.starts_with(path) || path.starts_with(&part));
             if names.iter().any(|name| overlaps(dir.path(name))) {
@@ -153,14 +153,14 @@ impl GitSave {
 
 /// What taking back one change does to a value.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub(crate) enum Verdict {
     Keep,
     GoBack,
     /// Someone else has changed it to a third value.
     Clash,
 }
 
-pub fn verdict<T: PartialEq + ?Sized>(before: &T, after: &T, now: &T) -> Verdict {
+pub(crate) fn verdict<T: PartialEq + ?Sized>(before: &T, after: &T, now: &T) -> Verdict {
     if before == after || now == before {
         Verdict::Keep
     } else if now == after {
@@ -171,7 +171,7 @@ pub fn verdict<T: PartialEq + ?Sized>(before: &T, after: &T, now: &T) -> Verdict
 }
 
 /// Puts back into `list` what `before` has and `after` lacks, each item behind the one that it followed.
-pub fn reinsert<T: Clone, K: Ord>(list: &mut Vec<T>, before: &[T], after: &[T], key: impl Fn(&T) -> K) {
+pub(crate) fn reinsert<T: Clone, K: Ord>(list: &mut Vec<T>, before: &[T], after: &[T], key: impl Fn(&T) -> K) {
     let survivors: BTreeSet<K> = after.iter().chain(list.iter()).map(&key).collect();
     if before.iter().all(|item| survivors.contains(&key(item))) {
         return;

@@ -18,7 +18,7 @@ use crate::revert::compound::Wanted;
 const CACHE_ENDINGS: [&str; 4] = [".rev", ".bitmap", "commit-graph", "multi-pack-index"];
 
 /// Brings back what Git knows a repository by, and what is never merged because it is never changed.
-pub fn bring_back_frame(
+pub(crate) fn bring_back_frame(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,
@@ -51,7 +51,7 @@ pub fn bring_back_frame(
 }
 
 /// Objects stay, so the boundary of a shallow clone does too. It only regains commits whose parents are missing.
-pub fn mend_shallow(
+pub(crate) fn mend_shallow(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,
@@ -80,7 +80,7 @@ pub fn mend_shallow(
 }
 
 /// Git makes these files again. It also replaces them as it likes, so only their checksums show damage.
-pub fn drop_damaged_caches(
+pub(crate) fn drop_damaged_caches(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,
@@ -117,7 +117,7 @@ fn managed_tree(dir: &GitDir<'_>, seq: Seq) -> Result<Tree> {
 }
 
 /// A lock that the reverted changes left behind goes. That of a running program stops a plan that changes anything.
-pub fn clear_locks(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<()> {
+pub(crate) fn clear_locks(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<()> {
     let changes_anything = !draft.plan.edits.is_empty();
     for lock in managed_tree(dir, dir.now())?.keys().filter(|path| is_managed_lock(path)) {
         let path = dir.path(lock.as_bytes());
@@ -139,7 +139,7 @@ pub fn clear_locks(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<
 }
 
 /// Takes back a change of mode, such as `chmod -R`, where nothing else is to change.
-pub fn take_back_modes(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<()> {
+pub(crate) fn take_back_modes(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<()> {
     let mut candidates = Tree::new();
     if timeline.is_restore() {
         candidates = managed_tree(dir, timeline.start)?;

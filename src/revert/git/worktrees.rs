@@ -16,7 +16,7 @@ use crate::revert::compound::{Goal, Scene};
 use crate::{Result, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub(crate) enum Fate {
     /// Its `HEAD`, index and the rest are taken back.
     Merged,
     /// It was removed, and comes back.
@@ -27,7 +27,7 @@ pub enum Fate {
 }
 
 /// The name of every worktree that the revert may have to do with.
-pub fn ids(common: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<BTreeSet<Vec<u8>>> {
+pub(crate) fn ids(common: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<BTreeSet<Vec<u8>>> {
     let mut moments = vec![timeline.start, common.now()];
     moments.extend(timeline.spans(common, &["worktrees"]).iter().map(|span| span.before));
     let mut ids = BTreeSet::new();
@@ -61,7 +61,7 @@ fn checkout(dir: &GitDir<'_>, seq: Seq) -> Result<Option<RelPath>> {
 }
 
 /// Whether the worktree's files at that moment were where history does not reach, and are there still.
-pub fn is_outside(scene: &Scene<'_>, dir: &GitDir<'_>, seq: Seq) -> Result<bool> {
+pub(crate) fn is_outside(scene: &Scene<'_>, dir: &GitDir<'_>, seq: Seq) -> Result<bool> {
     let Some(named) = dir.read("gitdir", seq)? else { return Ok(false) };
     let link = scene.dir.join(dir.path("").as_path()).join(Path::new(OsStr::from_bytes(named.trim_ascii_end())));
     let is_recorded = checkout(dir, seq)?.is_some();
@@ -73,7 +73,7 @@ fn is_there(dir: &GitDir<'_>, seq: Seq) -> Result<bool> {
 }
 
 /// `None` for one that is gone, and stays gone.
-pub fn fate(
+pub(crate) fn fate(
     draft: &mut Draft<'_>,
     reader: &RefReader<'_>,
     objects: &ObjectStore<'_>,
@@ -126,7 +126,7 @@ fn have_others_changed(scene: &Scene<'_>, files: Option<&RelPath>) -> Result<boo
 }
 
 /// What a user calls the worktree: the place of its files.
-pub fn name(dir: &GitDir<'_>, seq: Seq) -> Result<String> {
+pub(crate) fn name(dir: &GitDir<'_>, seq: Seq) -> Result<String> {
     if !dir.is_linked() {
         return Ok(dir.top.parent().to_string());
     }

@@ -9,7 +9,7 @@ use super::{HEADER, Pos, header, segment_path, segments};
 use crate::disk::Disk;
 use crate::{Context, Result, text};
 
-pub struct Appender {
+pub(crate) struct Appender {
     disk: Disk,
     dir: PathBuf,
     file: Arc<File>,
@@ -20,7 +20,7 @@ pub struct Appender {
 
 impl Appender {
     /// Opens the log for appending at `end`, and cuts off whatever lies beyond.
-    pub fn open(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
+    pub(crate) fn open(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
         std::fs::create_dir_all(dir).cannot("create", dir)?;
         for segment in segments(dir)? {
             if segment > end.segment {
@@ -34,21 +34,21 @@ impl Appender {
     }
 
     /// Opens a log that is known to end at `end`.
-    pub fn resume(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
+    pub(crate) fn resume(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
         let file = Arc::new(disk.open_or_create(&segment_path(dir, end.segment))?);
         Ok(Self { disk: disk.clone(), dir: dir.into(), file, end, unsynced: None })
     }
 
-    pub fn end(&self) -> Pos {
+    pub(crate) fn end(&self) -> Pos {
         self.end
     }
 
-    pub fn file(&self) -> &Arc<File> {
+    pub(crate) fn file(&self) -> &Arc<File> {
         &self.file
     }
 
     /// Appends one frame, whose payload is `parts`, and returns where it starts.
-    pub fn append(&mut self, parts: [&[u8]; 2]) -> Result<Pos> {
+    pub(crate) fn append(&mut self, parts: [&[u8]; 2]) -> Result<Pos> {
         let pos = self.end;
         let header = header(parts);
         self.disk
@@ -60,7 +60,7 @@ impl Appender {
     }
 
     /// Moves on to a new segment, in which `allocate` bytes are claimed.
-    pub fn roll(&mut self, allocate: u64) -> Result<()> {
+    pub(crate) fn roll(&mut self, allocate: u64) -> Result<()> {
         let next = Pos::start_of(self.end.segment + 1);
         let path = segment_path(&self.dir, next.segment);
         let file = self.disk.open_or_create(&path)?;
@@ -79,7 +79,7 @@ impl Appender {
         Ok(())
     }
 
-    pub fn sync(&mut self) -> Result<()> {
+    pub(crate) fn sync(&mut self) -> Result<()> {
         let Some(first) = self.unsynced else { return Ok(()) };
         for segment in first..=self.end.segment {
             self.disk.sync(&segment_path(&self.dir, segment))?;

@@ -11,13 +11,13 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-pub use appender::Appender;
+pub(crate) use appender::Appender;
 pub use reader::Reader;
 pub use scan::{Next, Scan};
 
 use crate::{Context, Error, Result, text};
 
-pub const HEADER: u64 = 12;
+pub(crate) const HEADER: u64 = 12;
 const MAX_PAYLOAD: usize = 32 << 20;
 
 /// A place in a sequence of frames.
@@ -40,7 +40,7 @@ pub fn segment_path(dir: &Path, segment: u32) -> PathBuf {
 }
 
 /// The numbers of the segments in `dir`, in no order.
-pub fn segments(dir: &Path) -> Result<Vec<u32>> {
+pub(crate) fn segments(dir: &Path) -> Result<Vec<u32>> {
     let entries = std::fs::read_dir(dir).cannot("read", dir)?.flatten();
     Ok(entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect())
 }
@@ -83,14 +83,14 @@ impl FrameHeader {
 }
 
 /// The payload, if `bytes` start with an intact frame.
-pub fn parse(bytes: &[u8]) -> Option<&[u8]> {
+pub(crate) fn parse(bytes: &[u8]) -> Option<&[u8]> {
     let header = FrameHeader::parse(bytes)?;
     let payload = bytes[HEADER as usize..].get(..header.length)?;
     header.matches(payload).then_some(payload)
 }
 
 /// The error for a place where there should be an intact frame.
-pub fn damage(dir: &Path, pos: Pos) -> Error {
+pub(crate) fn damage(dir: &Path, pos: Pos) -> Error {
     let file = text::path(&segment_path(dir, pos.segment));
     Error::damaged(format!("{file} is missing, cut short or fails its checksum at byte {}", pos.offset))
 }

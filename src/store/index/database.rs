@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use crate::disk::Disk;
 use crate::{Error, ErrorKind, Result};
 
-pub const FILE: &str = "index.sqlite";
+pub(crate) const FILE: &str = "index.sqlite";
 
 const SCHEMA: &str = include_str!("schema.sql");
 const SETTINGS: &str = "

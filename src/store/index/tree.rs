@@ -10,7 +10,7 @@ use super::versions::NodeVersion;
 use crate::opcode::{RelPath, Seq};
 use crate::{Error, Result};
 
-pub const ROOT: HistoryNode = HistoryNode(1);
+pub(crate) const ROOT: HistoryNode = HistoryNode(1);
 /// The `died` of a name that still exists.
 const ALIVE: Seq = Seq(i64::MAX as u64);
 

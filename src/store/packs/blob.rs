@@ -21,7 +21,7 @@ const MAX_LIST_PARTS: usize = 4096;
 
 /// Turns a stream of any length into [`Content`], holding little of it in memory.
 #[derive(Default)]
-pub struct BlobWriter {
+pub(crate) struct BlobWriter {
     /// Where in its file the stream starts, so that a copy is cut alike however its writes are grouped.
     start: u64,
     /// The end of the stream, which is not cut yet.
@@ -35,11 +35,16 @@ pub struct BlobWriter {
 }
 
 impl BlobWriter {
-    pub fn at(start: u64) -> Self {
+    pub(crate) fn at(start: u64) -> Self {
         Self { start, ..Self::default() }
     }
 
-    pub fn write(&mut self, packs: &mut PackWriter, locations: &impl ChunkLocations, bytes: &[u8]) -> Result<()> {
+    pub(crate) fn write(
+        &mut self,
+        packs: &mut PackWriter,
+        locations: &impl ChunkLocations,
+        bytes: &[u8],
+    ) -> Result<()> {
         self.buffer.extend_from_slice(bytes);
         self.size += bytes.len() as u64;
         if self.buffer.len() >= 8 * MAX_CHUNK {
@@ -50,7 +55,12 @@ impl BlobWriter {
     }
 
     /// Adds a hole that reaches to `offset`.
-    pub fn skip_to(&mut self, packs: &mut PackWriter, locations: &impl ChunkLocations, offset: u64) -> Result<()> {
+    pub(crate) fn skip_to(
+        &mut self,
+        packs: &mut PackWriter,
+        locations: &impl ChunkLocations,
+        offset: u64,
+    ) -> Result<()> {
         if offset <= self.size {
             return Ok(());
         }
@@ -63,7 +73,7 @@ impl BlobWriter {
         Ok(())
     }
 
-    pub fn finish(mut self, packs: &mut PackWriter, locations: &impl ChunkLocations) -> Result<Content> {
+    pub(crate) fn finish(mut self, packs: &mut PackWriter, locations: &impl ChunkLocations) -> Result<Content> {
         let is_all_in_buffer = self.buffer.len() as u64 == self.size;
         if is_all_in_buffer && self.buffer.len() < INLINE {
             return Ok(Content::Inline(self.buffer));

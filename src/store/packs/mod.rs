@@ -8,31 +8,31 @@ mod writer;
 
 use serde::{Deserialize, Serialize};
 
-pub use blob::BlobWriter;
-pub use reader::{DataSink, PackReader};
-pub use writer::PackWriter;
+pub(crate) use blob::BlobWriter;
+pub(crate) use reader::{DataSink, PackReader};
+pub(crate) use writer::PackWriter;
 
 use super::frames::Pos;
 use crate::Result;
 use crate::opcode::Hash;
 
-pub const DIR: &str = "packs";
+pub(crate) const DIR: &str = "packs";
 
 /// Knows where each committed chunk is. The packs keep no table of their own.
-pub trait ChunkLocations {
+pub(crate) trait ChunkLocations {
     /// Where the chunk's frame starts, if it is stored.
     fn locate(&self, hash: &Hash) -> Result<Option<Pos>>;
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum PartKind {
+pub(crate) enum PartKind {
     Hole,
     Chunk(Hash),
     List(Hash),
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Part {
+pub(crate) struct Part {
     pub kind: PartKind,
     pub size: u64,
 }
@@ -66,6 +66,6 @@ impl<'a> ChunkFrame<'a> {
 }
 
 /// The hash under which a frame claims to be stored.
-pub fn frame_hash(payload: &[u8]) -> Hash {
+pub(crate) fn frame_hash(payload: &[u8]) -> Hash {
     ChunkFrame::parse(payload).map(|frame| *frame.hash).unwrap_or_default()
 }

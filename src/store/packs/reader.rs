@@ -17,9 +17,9 @@ use crate::{Error, Result, text};
 const MAX_UNPACKED: u64 = 4 << 20;
 
 /// Is given each stretch of data with its offset. What it is not given is a hole.
-pub type DataSink<'a> = dyn FnMut(u64, &[u8]) -> Result<()> + 'a;
+pub(crate) type DataSink<'a> = dyn FnMut(u64, &[u8]) -> Result<()> + 'a;
 
-pub struct PackReader {
+pub(crate) struct PackReader {
     frames: Reader,
     chunks: LruCache<Hash, Arc<Vec<u8>>>,
     lists: LruCache<Hash, Arc<Vec<Part>>>,
@@ -27,7 +27,7 @@ pub struct PackReader {
 }
 
 impl PackReader {
-    pub fn new(store_dir: &Path) -> Result<Self> {
+    pub(crate) fn new(store_dir: &Path) -> Result<Self> {
         Ok(Self {
             frames: Reader::new(&store_dir.join(DIR)),
             chunks: LruCache::new(const { NonZeroUsize::new(128).unwrap() }),
@@ -37,20 +37,25 @@ impl PackReader {
     }
 
     /// The data of a frame, checked against its hash.
-    pub fn unpack(&mut self, hash: &Hash, payload: &[u8]) -> Result<Vec<u8>> {
+    pub(crate) fn unpack(&mut self, hash: &Hash, payload: &[u8]) -> Result<Vec<u8>> {
         match self.decode(payload) {
             Some(bytes) if blake3::hash(&bytes) == *hash => Ok(bytes),
             _ => Err(bad_chunk(hash, "does not match its hash")),
         }
     }
 
-    pub fn size(&mut self, locations: &impl ChunkLocations, blob: &Hash) -> Result<u64> {
+    pub(crate) fn size(&mut self, locations: &impl ChunkLocations, blob: &Hash) -> Result<u64> {
         let parts = self.list(locations, blob)?;
         Ok(parts.iter().fold(0, |size, part| size.saturating_add(part.size)))
     }
 
     /// Adds every chunk and list of a blob to `found`.
-    pub fn collect(&mut self, locations: &impl ChunkLocations, blob: &Hash, found: &mut HashSet<Hash>) -> Result<()> {
+    pub(crate) fn collect(
+        &mut self,
+        locations: &impl ChunkLocations,
+        blob: &Hash,
+        found: &mut HashSet<Hash>,
+    ) -> Result<()> {
         found.insert(*blob);
         for part in self.list(locations, blob)?.iter() {
             match &part.kind {
@@ -65,7 +70,7 @@ impl PackReader {
     }
 
     /// Reads `range` of a blob, reporting its first byte as being at offset `at`.
-    pub fn read(
+    pub(crate) fn read(
         &mut self,
         locations: &impl ChunkLocations,
         blob: &Hash,

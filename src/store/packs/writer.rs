@@ -13,7 +13,7 @@ use crate::store::frames::{Appender, Pos};
 const SEGMENT: u64 = 4 << 20;
 const ZSTD_LEVEL: i32 = 3;
 
-pub struct PackWriter {
+pub(crate) struct PackWriter {
     pub log: Appender,
     /// What was appended since the index last caught up.
     pub fresh: HashSet<Hash>,
@@ -22,7 +22,7 @@ pub struct PackWriter {
 
 impl PackWriter {
     /// Cuts off whatever lies beyond `end`.
-    pub fn open(disk: &Disk, store_dir: &Path, end: Pos) -> Result<Self> {
+    pub(crate) fn open(disk: &Disk, store_dir: &Path, end: Pos) -> Result<Self> {
         Ok(Self {
             log: Appender::open(disk, &store_dir.join(DIR), end)?,
             fresh: HashSet::new(),

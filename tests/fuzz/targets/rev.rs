@@ -1,7 +1,7 @@
 //! Any text as a REV. What is accepted as a mark's name must read back as that mark.
 #![no_main]
 
-use everfs::history::{Rev, check_mark_name};
+use everfs::internals::{Rev, check_mark_name};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let parsed = Rev::parse(text, &jiff::ZonedDateTime::now());

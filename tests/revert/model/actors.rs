@@ -5,11 +5,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use everfs::daemon::Service;
-use everfs::opcode::{RelPath, Seq};
-use everfs::record::Recording;
-use everfs::revert::{Call, Calls, ShellCalls};
-use everfs::shell::{Caller, RenameMode};
+use everfs::internals::{Call, Caller, Calls, Recording, RelPath, RenameMode, Seq, Service, ShellCalls};
 
 use super::world::{Name, Register, Side, Sort, TOP, Thing, World};
 
@@ -18,10 +14,10 @@ const PIDS: [u32; 3] = [5_000_001, 5_000_002, 5_000_003];
 const PARAGRAPHS: usize = 4;
 
 /// SplitMix64.
-pub struct Dice(pub u64);
+pub(crate) struct Dice(pub u64);
 
 impl Dice {
-    pub fn below(&mut self, bound: usize) -> usize {
+    pub(crate) fn below(&mut self, bound: usize) -> usize {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ (self.0 >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         let mixed = (mixed ^ (mixed >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -33,7 +29,7 @@ impl Dice {
     }
 }
 
-pub struct Actors<'a> {
+pub(crate) struct Actors<'a> {
     recording: &'a Recording,
     top: String,
     pub dice: Dice,
@@ -58,7 +54,7 @@ pub struct Actors<'a> {
 
 impl<'a> Actors<'a> {
     /// Fills the new directory `top` with a few things that are nobody's change.
-    pub fn new(recording: &'a Recording, top: String, seed: u64) -> Self {
+    pub(crate) fn new(recording: &'a Recording, top: String, seed: u64) -> Self {
         let mut this = Self {
             recording,
             top,
@@ -95,7 +91,7 @@ impl<'a> Actors<'a> {
     }
 
     /// Takes over the world as an undo has left it.
-    pub fn carry_on(&mut self, world: World) {
+    pub(crate) fn carry_on(&mut self, world: World) {
         self.world = world;
         self.vacated.clear();
         self.is_after_undo = true;
@@ -103,7 +99,7 @@ impl<'a> Actors<'a> {
     }
 
     /// Has a random actor make a random change. After an undo, the run is over.
-    pub fn act(&mut self) {
+    pub(crate) fn act(&mut self) {
         let actor = if self.is_after_undo { 1 + self.dice.below(2) } else { [0, 0, 1, 2][self.dice.below(4)] };
         self.pid = PIDS[actor];
         self.side = if actor == 0 { Side::Selected } else { Side::Other };

@@ -13,18 +13,10 @@ use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use everfs::beneath::Root;
-use everfs::daemon::Service;
-use everfs::history::History;
-use everfs::maintain::Pipeline;
-use everfs::opcode::{RelPath, Seq};
-use everfs::record::Recording;
-use everfs::revert::compound::GitDirs;
-use everfs::revert::{
-    Call, Calls, Destination, OnConflict, Plan, Planner, RestoredPath, Selection, ShellCalls, Surroundings, TakeBack,
+use everfs::internals::{
+    Call, Caller, Calls, Config, Destination, GitDirs, History, OnConflict, Pipeline, Plan, Planner, Recording,
+    RelPath, RestoredPath, Root, Selection, Seq, Service, ShellCalls, Store, Surroundings, TakeBack,
 };
-use everfs::shell::Caller;
-use everfs::store::{Config, Store};
 
 use actors::Actors;
 use world::{Sort, World};

@@ -5,34 +5,34 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub const TOP: usize = 0;
+pub(crate) const TOP: usize = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Side {
+pub(crate) enum Side {
     /// Whose changes are taken back.
     Selected,
     Other,
 }
 
 #[derive(Clone, Debug)]
-pub struct Register<T> {
+pub(crate) struct Register<T> {
     start: T,
     writes: Vec<(Side, T)>,
 }
 
 /// Someone else has changed again what the selected side changed.
-pub struct Conflict;
+pub(crate) struct Conflict;
 
 impl<T: Clone + PartialEq> Register<T> {
-    pub fn new(start: T) -> Self {
+    pub(crate) fn new(start: T) -> Self {
         Self { start, writes: Vec::new() }
     }
 
-    pub fn get(&self) -> &T {
+    pub(crate) fn get(&self) -> &T {
         self.writes.last().map_or(&self.start, |(_, value)| value)
     }
 
-    pub fn set(&mut self, side: Side, value: T) {
+    pub(crate) fn set(&mut self, side: Side, value: T) {
         if self.writes.last().is_some_and(|(last, _)| *last == side) {
             self.writes.pop();
         }
@@ -67,20 +67,20 @@ impl<T: Clone + PartialEq> Register<T> {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Name {
+pub(crate) struct Name {
     pub dir: usize,
     pub name: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sort {
+pub(crate) enum Sort {
     Dir,
     File,
     Ignored,
 }
 
 #[derive(Clone, Debug)]
-pub struct Thing {
+pub(crate) struct Thing {
     pub sort: Sort,
     pub names: Vec<Register<Option<Name>>>,
     pub last_name: Option<Name>,
@@ -91,11 +91,11 @@ pub struct Thing {
 }
 
 impl Thing {
-    pub fn present_names(&self) -> Vec<Name> {
+    pub(crate) fn present_names(&self) -> Vec<Name> {
         self.names.iter().filter_map(|name| name.get().clone()).collect()
     }
 
-    pub fn text(&self, id: usize) -> String {
+    pub(crate) fn text(&self, id: usize) -> String {
         let paragraphs = self.paragraphs.iter().enumerate();
         paragraphs.map(|(number, lines)| format!("file {id} part {number}\n{}", lines.get())).collect::<String>()
             + &format!("end of {id}\n")
@@ -110,24 +110,24 @@ struct Fate {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct World {
+pub(crate) struct World {
     pub things: Vec<Thing>,
 }
 
 impl World {
-    pub fn path(&self, name: &Name) -> String {
+    pub(crate) fn path(&self, name: &Name) -> String {
         match self.things[name.dir].present_names().first() {
             Some(above) => format!("{}/{}", self.path(above), name.name),
             None => name.name.clone(),
         }
     }
 
-    pub fn exists(&self, id: usize) -> bool {
+    pub(crate) fn exists(&self, id: usize) -> bool {
         id == TOP || !self.things[id].present_names().is_empty()
     }
 
     /// For each path its mode, its number of names and its text.
-    pub fn listing(&self) -> BTreeMap<String, String> {
+    pub(crate) fn listing(&self) -> BTreeMap<String, String> {
         let mut listing = BTreeMap::new();
         for (id, thing) in self.things.iter().enumerate() {
             let names = thing.present_names();
@@ -141,7 +141,7 @@ impl World {
     }
 
     /// The world without the selected side's changes. In it, the merge itself is the selected side.
-    pub fn taken_back(&self) -> Result<Self, Conflict> {
+    pub(crate) fn taken_back(&self) -> Result<Self, Conflict> {
         let mut fates = self.things.iter().map(fate).collect::<Result<Vec<_>, _>>()?;
         let mut needed: Vec<usize> =
             fates.iter().flat_map(|fate| fate.names.iter().flatten()).map(|name| name.dir).collect();

@@ -13,7 +13,7 @@ const MILLISECOND: f64 = 1000.0;
 const SAVES: u64 = 40;
 const BETWEEN_SAVES: Duration = Duration::from_millis(100);
 
-pub fn benchmarks() -> Vec<Benchmark> {
+pub(crate) fn benchmarks() -> Vec<Benchmark> {
     vec![saves(), marks()]
 }
 

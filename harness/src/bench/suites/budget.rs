@@ -13,7 +13,7 @@ use crate::bench::workdir::Workdir;
 const SYNC: &[&str] = &["everfs", "-C", "mnt", "sync"];
 const SECOND: f64 = 1e6;
 
-pub fn benchmarks() -> Vec<Benchmark> {
+pub(crate) fn benchmarks() -> Vec<Benchmark> {
     vec![database_commits(), save_beside(), burst_sync(), burst_unmount()]
 }
 

@@ -8,7 +8,7 @@ use crate::bench::samples::Per;
 use crate::bench::trial::Trial;
 use crate::bench::workdir::{WALK, Workdir};
 
-pub fn benchmarks() -> Vec<Benchmark> {
+pub(crate) fn benchmarks() -> Vec<Benchmark> {
     vec![
         untar(),
         remove(),

@@ -11,7 +11,7 @@ use crate::bench::trial::Trial;
 use crate::bench::workdir::{WALK, Workdir};
 use crate::{Result, ensure};
 
-pub fn benchmarks() -> Vec<Benchmark> {
+pub(crate) fn benchmarks() -> Vec<Benchmark> {
     vec![pijul_save(), history_mount(), history_show(), history_log(), import_time(), import_memory(), inode_memory()]
 }
 

@@ -11,7 +11,7 @@ mod year;
 use super::benchmark::Benchmark;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-pub enum Suite {
+pub(crate) enum Suite {
     /// Everyday work and growth, mostly on a tree of real source files
     Tree,
     /// Start-up, upgrades, large blobs, workspaces and the watch, on generated repositories
@@ -19,7 +19,7 @@ pub enum Suite {
 }
 
 impl Suite {
-    pub fn benchmarks(self) -> Vec<Benchmark> {
+    pub(crate) fn benchmarks(self) -> Vec<Benchmark> {
         match self {
             Self::Tree => {
                 let scaling = growth::benchmarks().into_iter().chain(budget::benchmarks()).chain(year::benchmarks());
@@ -30,7 +30,7 @@ impl Suite {
     }
 }
 
-pub fn all() -> Vec<Benchmark> {
+pub(crate) fn all() -> Vec<Benchmark> {
     <Suite as clap::ValueEnum>::value_variants().iter().flat_map(|suite| suite.benchmarks()).collect()
 }
 

@@ -14,7 +14,7 @@ use crate::bench::workdir::Workdir;
 /// In microseconds, as times are recorded.
 const MILLISECOND: f64 = 1000.0;
 
-pub fn benchmarks() -> Vec<Benchmark> {
+pub(crate) fn benchmarks() -> Vec<Benchmark> {
     vec![start(), upgrade(), blob(), workspace(), prompt()]
 }
 

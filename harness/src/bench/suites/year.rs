@@ -26,7 +26,7 @@ for ((day = $1; day > 0; day--)); do
     everfs unmount mnt
 done"#;
 
-pub fn benchmarks() -> Vec<Benchmark> {
+pub(crate) fn benchmarks() -> Vec<Benchmark> {
     let log = Benchmark::new("year-log")
         .contender("month", |trial| time_log(trial, 30))
         .contender("year", |trial| time_log(trial, 365))

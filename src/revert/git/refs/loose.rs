@@ -41,7 +41,7 @@ fn read_packed(dir: &GitDir<'_>, hash: HashKind, seq: Seq) -> Result<PackedList>
     Ok(packed)
 }
 
-pub fn read(dir: &GitDir<'_>, hash: HashKind, seq: Seq) -> Result<RefSet> {
+pub(crate) fn read(dir: &GitDir<'_>, hash: HashKind, seq: Seq) -> Result<RefSet> {
     let packed = read_packed(dir, hash, seq)?;
     let mut refs = RefSet { is_damaged: packed.is_damaged, ..RefSet::default() };
     refs.values.extend(packed.ids.into_iter().map(|(name, id)| (name, RefValue::Direct(id))));
@@ -68,7 +68,13 @@ fn stash_entry(line: &[u8]) -> Option<StashEntry> {
 }
 
 /// New values are written first, then `HEAD`, and deletions last, so that `HEAD` always leads somewhere.
-pub fn write(draft: &mut Draft<'_>, dir: &GitDir<'_>, hash: HashKind, now: &RefSet, wanted: &RefSet) -> Result<()> {
+pub(crate) fn write(
+    draft: &mut Draft<'_>,
+    dir: &GitDir<'_>,
+    hash: HashKind,
+    now: &RefSet,
+    wanted: &RefSet,
+) -> Result<()> {
     let mut packed = read_packed(dir, hash, dir.now())?;
     let packed_before = packed.ids.clone();
     let changed = now.differences(wanted);

@@ -10,8 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use gix::ObjectId;
-pub use reflogs::Reflogs;
-pub use set::{HEAD, RefName, RefSet, RefValue, describe};
+pub(crate) use reflogs::Reflogs;
+pub(crate) use set::{HEAD, RefName, RefSet, RefValue, describe};
 
 use super::dir::{GitDir, RefStorage};
 use super::draft::{Draft, short};
@@ -22,25 +22,25 @@ use crate::opcode::{RelPath, Seq};
 use crate::{Error, Result};
 
 /// Where commits are kept that no other ref would lead to.
-pub const KEPT: &str = "refs/everfs/kept/";
+pub(crate) const KEPT: &str = "refs/everfs/kept/";
 
 /// Reads the refs of one Git directory, each moment once.
-pub struct RefReader<'a> {
+pub(crate) struct RefReader<'a> {
     pub dir: GitDir<'a>,
     objects: &'a ObjectStore<'a>,
     read: RefCell<BTreeMap<Seq, Rc<RefSet>>>,
 }
 
 impl<'a> RefReader<'a> {
-    pub fn new(dir: GitDir<'a>, objects: &'a ObjectStore<'a>) -> Self {
+    pub(crate) fn new(dir: GitDir<'a>, objects: &'a ObjectStore<'a>) -> Self {
         Self { dir, objects, read: RefCell::default() }
     }
 
-    pub fn storage(&self, seq: Seq) -> Result<RefStorage> {
+    pub(crate) fn storage(&self, seq: Seq) -> Result<RefStorage> {
         Ok(self.dir.format(seq)?.unwrap_or(self.objects.format).refs)
     }
 
-    pub fn at(&self, seq: Seq) -> Result<Rc<RefSet>> {
+    pub(crate) fn at(&self, seq: Seq) -> Result<Rc<RefSet>> {
         if let Some(refs) = self.read.borrow().get(&seq) {
             return Ok(refs.clone());
         }
@@ -53,7 +53,7 @@ impl<'a> RefReader<'a> {
     }
 
     /// The files in which `name` may be, to be named in a conflict.
-    pub fn homes(&self, name: &[u8]) -> Vec<RelPath> {
+    pub(crate) fn homes(&self, name: &[u8]) -> Vec<RelPath> {
         match self.objects.format.refs {
             RefStorage::Files => vec![self.dir.path(name), self.dir.path("packed-refs")],
             RefStorage::Reftable => vec![self.dir.path("reftable")],
@@ -62,7 +62,7 @@ impl<'a> RefReader<'a> {
 }
 
 /// What the refs of one Git directory are, and are to become.
-pub struct RefMerge {
+pub(crate) struct RefMerge {
     pub now: Rc<RefSet>,
     pub wanted: RefSet,
     /// For each ref that goes back, when the last change to it that is taken back was over.
@@ -74,7 +74,7 @@ pub struct RefMerge {
 }
 
 impl RefMerge {
-    pub fn unchanged(reader: &RefReader<'_>) -> Result<Self> {
+    pub(crate) fn unchanged(reader: &RefReader<'_>) -> Result<Self> {
         let now = reader.at(reader.dir.now())?;
         Ok(Self {
             wanted: RefSet::clone(&now),
@@ -85,7 +85,7 @@ impl RefMerge {
         })
     }
 
-    pub fn of(draft: &mut Draft<'_>, reader: &RefReader<'_>, timeline: &Timeline<'_>) -> Result<Self> {
+    pub(crate) fn of(draft: &mut Draft<'_>, reader: &RefReader<'_>, timeline: &Timeline<'_>) -> Result<Self> {
         let mut merge = Self::unchanged(reader)?;
         let mut later = merge.now.clone();
         for span in timeline.spans(&reader.dir, &REF_FILES) {
@@ -167,7 +167,7 @@ impl RefMerge {
     }
 
     /// Even by force, a ref does not come back over its rival.
-    pub fn refuse_rivals(&mut self, draft: &mut Draft<'_>, reader: &RefReader<'_>) -> Result<()> {
+    pub(crate) fn refuse_rivals(&mut self, draft: &mut Draft<'_>, reader: &RefReader<'_>) -> Result<()> {
         for name in self.now.differences(&self.wanted) {
             if self.wanted.values.contains_key(&name)
                 && let Some(rival) = self.wanted.rival_of(&name).cloned()
@@ -180,16 +180,16 @@ impl RefMerge {
         Ok(())
     }
 
-    pub fn changes(&self, name: &[u8]) -> bool {
+    pub(crate) fn changes(&self, name: &[u8]) -> bool {
         self.now.values.get(name) != self.wanted.values.get(name)
     }
 
     /// Leaves `name` as it is now.
-    pub fn leave(&mut self, name: &[u8]) {
+    pub(crate) fn leave(&mut self, name: &[u8]) {
         self.wanted.set(name, self.now.values.get(name));
     }
 
-    pub fn report(&self, draft: &mut Draft<'_>, dir: &GitDir<'_>) {
+    pub(crate) fn report(&self, draft: &mut Draft<'_>, dir: &GitDir<'_>) {
         for name in self.now.differences(&self.wanted).iter().filter(|name| !name.starts_with(KEPT.as_bytes())) {
             let change = match (self.now.values.get(name), self.wanted.values.get(name)) {
                 (Some(now), Some(wanted)) => format!("{} -> {}", now.describe(), wanted.describe()),
@@ -206,7 +206,7 @@ impl RefMerge {
         }
     }
 
-    pub fn write(&self, draft: &mut Draft<'_>, reader: &RefReader<'_>) -> Result<()> {
+    pub(crate) fn write(&self, draft: &mut Draft<'_>, reader: &RefReader<'_>) -> Result<()> {
         let objects = reader.objects;
         match objects.format.refs {
             RefStorage::Files => loose::write(draft, &reader.dir, objects.format.hash, &self.now, &self.wanted),

@@ -15,7 +15,7 @@ type LogLines = Vec<Vec<u8>>;
 
 /// The logs of one Git directory that are to change.
 #[derive(Default)]
-pub struct Reflogs {
+pub(crate) struct Reflogs {
     logs: BTreeMap<RefName, LogLines>,
     /// The lines that come back.
     returning: BTreeSet<Vec<u8>>,
@@ -35,7 +35,7 @@ fn ids_in(line: &[u8]) -> impl Iterator<Item = ObjectId> {
 
 impl Reflogs {
     /// Finds the lines that the reverted changes took from the logs of the refs in `wanted`.
-    pub fn with_lost_lines(dir: &GitDir<'_>, timeline: &Timeline<'_>, wanted: &RefSet) -> Result<Self> {
+    pub(crate) fn with_lost_lines(dir: &GitDir<'_>, timeline: &Timeline<'_>, wanted: &RefSet) -> Result<Self> {
         let mut reflogs = Self::default();
         for span in timeline.spans(dir, &["logs"]) {
             let later = dir.files("logs", span.after)?;
@@ -67,12 +67,12 @@ impl Reflogs {
         }
     }
 
-    pub fn returning_ids(&self) -> impl Iterator<Item = ObjectId> {
+    pub(crate) fn returning_ids(&self) -> impl Iterator<Item = ObjectId> {
         self.returning.iter().flat_map(|line| ids_in(line))
     }
 
     /// Notes a move in the log of `name`, if it keeps one.
-    pub fn record_move(&mut self, dir: &GitDir<'_>, name: &[u8], from: ObjectId, to: ObjectId) -> Result<()> {
+    pub(crate) fn record_move(&mut self, dir: &GitDir<'_>, name: &[u8], from: ObjectId, to: ObjectId) -> Result<()> {
         let mut log = self.lines_of(dir, name)?;
         if from == to || log.is_empty() {
             return Ok(());
@@ -84,7 +84,7 @@ impl Reflogs {
     }
 
     /// `git fsck` would complain of a line that names one of `missing`.
-    pub fn write(&self, draft: &mut Draft<'_>, dir: &GitDir<'_>, missing: &BTreeSet<ObjectId>) -> Result<()> {
+    pub(crate) fn write(&self, draft: &mut Draft<'_>, dir: &GitDir<'_>, missing: &BTreeSet<ObjectId>) -> Result<()> {
         for (name, log) in &self.logs {
             let mut file = Vec::new();
             for line in log.iter().filter(|line| !ids_in(line).any(|id| missing.contains(&id))) {

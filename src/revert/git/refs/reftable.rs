@@ -25,7 +25,7 @@ fn copy_of_tables(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Resu
     Ok(copy)
 }
 
-pub fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<RefSet> {
+pub(crate) fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<RefSet> {
     let mut refs = RefSet::default();
     if !dir.has(LIST, seq)? {
         return Ok(refs);
@@ -67,7 +67,7 @@ pub fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Result<Ref
 }
 
 /// All refs change at once, when the list of tables does.
-pub fn write(
+pub(crate) fn write(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,

@@ -8,14 +8,14 @@ use crate::revert::git::draft::short;
 use crate::revert::git::scratch::object_id;
 use crate::text;
 
-pub const HEAD: &[u8] = b"HEAD";
-pub const STASH: &[u8] = b"refs/stash";
+pub(crate) const HEAD: &[u8] = b"HEAD";
+pub(crate) const STASH: &[u8] = b"refs/stash";
 
 /// A full name, such as `refs/heads/main`.
-pub type RefName = Vec<u8>;
+pub(crate) type RefName = Vec<u8>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum RefValue {
+pub(crate) enum RefValue {
     Direct(ObjectId),
     Symbolic(RefName),
     /// What a file holds that Git would not understand.
@@ -23,14 +23,14 @@ pub enum RefValue {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct StashEntry {
+pub(crate) struct StashEntry {
     pub id: ObjectId,
     /// The rest of its line in the reflog: who, when, a tab and the message.
     pub details: Vec<u8>,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct RefSet {
+pub(crate) struct RefSet {
     /// With `HEAD`, and without the stash.
     pub values: BTreeMap<RefName, RefValue>,
     /// Oldest first. Its entries are in a reflog, but each is somebody's work.
@@ -40,14 +40,14 @@ pub struct RefSet {
 }
 
 impl RefValue {
-    pub fn parse(file: &[u8]) -> Self {
+    pub(crate) fn parse(file: &[u8]) -> Self {
         if let Some(target) = file.strip_prefix(b"ref:") {
             return Self::Symbolic(target.trim_ascii().to_vec());
         }
         object_id(file.trim_ascii()).map_or_else(|| Self::Garbled(file.to_vec()), Self::Direct)
     }
 
-    pub fn to_file(&self) -> Vec<u8> {
+    pub(crate) fn to_file(&self) -> Vec<u8> {
         match self {
             Self::Direct(id) => format!("{id}\n").into_bytes(),
             Self::Symbolic(target) => [b"ref: ", &target[..], b"\n"].concat(),
@@ -55,14 +55,14 @@ impl RefValue {
         }
     }
 
-    pub fn id(&self) -> Option<ObjectId> {
+    pub(crate) fn id(&self) -> Option<ObjectId> {
         match self {
             Self::Direct(id) => Some(*id),
             _ => None,
         }
     }
 
-    pub fn describe(&self) -> String {
+    pub(crate) fn describe(&self) -> String {
         match self {
             Self::Direct(id) => short(id),
             Self::Symbolic(target) => text::escape(target.strip_prefix(b"refs/heads/").unwrap_or(target)),
@@ -72,7 +72,7 @@ impl RefValue {
 }
 
 /// `branch main`, `tag v1`.
-pub fn describe(name: &[u8]) -> String {
+pub(crate) fn describe(name: &[u8]) -> String {
     for (prefix, noun) in [("refs/heads/", "branch"), ("refs/tags/", "tag"), ("refs/remotes/", "remote branch")] {
         if let Some(rest) = name.strip_prefix(prefix.as_bytes()) {
             return format!("{noun} {}", text::escape(rest));
@@ -83,7 +83,7 @@ pub fn describe(name: &[u8]) -> String {
 
 impl RefSet {
     /// The branch that is checked out.
-    pub fn branch(&self) -> Option<&RefName> {
+    pub(crate) fn branch(&self) -> Option<&RefName> {
         match self.values.get(HEAD) {
             Some(RefValue::Symbolic(target)) => Some(target),
             _ => None,
@@ -91,7 +91,7 @@ impl RefSet {
     }
 
     /// What `name` leads to. `shared` has the refs that all worktrees share.
-    pub fn resolve(&self, name: &[u8], shared: &Self) -> Option<ObjectId> {
+    pub(crate) fn resolve(&self, name: &[u8], shared: &Self) -> Option<ObjectId> {
         let mut value = self.values.get(name)?;
         // As deep as Git itself goes.
         for _ in 0..5 {
@@ -101,27 +101,27 @@ impl RefSet {
         value.id()
     }
 
-    pub fn named_ids(&self) -> impl Iterator<Item = (&[u8], ObjectId)> {
+    pub(crate) fn named_ids(&self) -> impl Iterator<Item = (&[u8], ObjectId)> {
         let direct = self.values.iter().filter_map(|(name, value)| Some((name.as_slice(), value.id()?)));
         direct.chain(self.stash.iter().map(|entry| (STASH, entry.id)))
     }
 
-    pub fn ids(&self) -> BTreeSet<ObjectId> {
+    pub(crate) fn ids(&self) -> BTreeSet<ObjectId> {
         self.named_ids().map(|(_, id)| id).collect()
     }
 
-    pub fn is_same_as(&self, other: &Self) -> bool {
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
         self.values == other.values && self.stash == other.stash
     }
 
     /// The names whose values differ.
-    pub fn differences(&self, other: &Self) -> BTreeSet<RefName> {
+    pub(crate) fn differences(&self, other: &Self) -> BTreeSet<RefName> {
         let names = self.values.keys().chain(other.values.keys());
         names.filter(|name| self.values.get(*name) != other.values.get(*name)).cloned().collect()
     }
 
     /// A ref that cannot exist together with `name`, as `a` cannot with `a/b`.
-    pub fn rival_of(&self, name: &[u8]) -> Option<&RefName> {
+    pub(crate) fn rival_of(&self, name: &[u8]) -> Option<&RefName> {
         let dir = [name, b"/"].concat();
         let below = self.values.range(dir.clone()..).next().filter(|(other, _)| other.starts_with(&dir));
         let mut slashes = (0..name.len()).filter(|&at| name[at] == b'/');
@@ -129,7 +129,7 @@ impl RefSet {
     }
 
     /// Gives `name` that value, or none.
-    pub fn set(&mut self, name: &[u8], value: Option<&RefValue>) {
+    pub(crate) fn set(&mut self, name: &[u8], value: Option<&RefValue>) {
         match value {
             Some(value) => self.values.insert(name.to_vec(), value.clone()),
             None => self.values.remove(name),
