@@ -43,7 +43,7 @@ impl Scratch {
     fn with_files() -> Self {
         let this = Self::new();
         (0..FILES).for_each(|file| {
-            this.append(|content| Operation::FileCreate { path: path(file), mode: 0o644, content }, &text(file))
+            this.append(|content| Operation::FileCreate { path: path(file), mode: 0o644, content }, &text(file));
         });
         this
     }
@@ -58,11 +58,11 @@ fn journal(criterion: &mut Criterion) {
     group.throughput(Throughput::Elements(FILES));
     let writes = |scratch: &mut Scratch| {
         (0..FILES).for_each(|at| {
-            scratch.append(|data| Operation::FileWrite { path: path(0), offset: at * 4096, data }, &[7; 4096])
+            scratch.append(|data| Operation::FileWrite { path: path(0), offset: at * 4096, data }, &[7; 4096]);
         });
     };
     group.bench_function("append 4 kB writes", |bencher| {
-        bencher.iter_batched_ref(Scratch::new, writes, BatchSize::PerIteration)
+        bencher.iter_batched_ref(Scratch::new, writes, BatchSize::PerIteration);
     });
     let settle = |scratch: &mut Scratch| {
         Settler::open(scratch.store())
@@ -71,7 +71,7 @@ fn journal(criterion: &mut Criterion) {
             .unwrap()
     };
     group.bench_function("settle small files", |bencher| {
-        bencher.iter_batched_ref(Scratch::with_files, settle, BatchSize::PerIteration)
+        bencher.iter_batched_ref(Scratch::with_files, settle, BatchSize::PerIteration);
     });
 }
 
@@ -102,15 +102,15 @@ fn index(criterion: &mut Criterion) {
         Index::create(&scratch.store().disk, &dir.path().join("index"), 0)
             .unwrap()
             .catch_up(scratch.store(), &head)
-            .unwrap()
+            .unwrap();
     };
     group.bench_function("rebuild", |bencher| {
-        bencher.iter_batched_ref(|| tempfile::tempdir_in(&scratch.top).unwrap(), rebuild, BatchSize::PerIteration)
+        bencher.iter_batched_ref(|| tempfile::tempdir_in(&scratch.top).unwrap(), rebuild, BatchSize::PerIteration);
     });
     let read =
         |file| history.content(&history.index.entry_at(&path(file), Seq(FILES)).unwrap().unwrap(), u64::MAX).unwrap();
     group.bench_function("read past files", |bencher| {
-        bencher.iter(|| (0..FILES).for_each(|file| drop(black_box(read(file)))))
+        bencher.iter(|| (0..FILES).for_each(|file| drop(black_box(read(file)))));
     });
 }
 
@@ -126,7 +126,7 @@ fn pijul(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("pijul");
     group.throughput(Throughput::Elements(FILES));
     group.bench_function("new files", |bencher| {
-        bencher.iter_batched_ref(|| settled(Scratch::with_files()), export, BatchSize::PerIteration)
+        bencher.iter_batched_ref(|| settled(Scratch::with_files()), export, BatchSize::PerIteration);
     });
     group.throughput(Throughput::Elements(100));
     group.bench_function("one-line saves", |bencher| bencher.iter_batched_ref(edited, export, BatchSize::PerIteration));

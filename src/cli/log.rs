@@ -4,7 +4,7 @@ use serde_json::{Map, Value};
 
 use super::listing::Row;
 use crate::operations::Invocation;
-use crate::operations::log::{self, LogItem, LogRequest, LoggedSave, Selection};
+use crate::operations::log::{self, LogItem, LogRequest, LoggedSave, SaveFilter};
 use crate::{Result, text, time};
 
 /// List saves, newest first, following renames
@@ -27,7 +27,7 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let selection = if args.deleted { Selection::Deleted } else { Selection::Everything };
+    let selection = if args.deleted { SaveFilter::Deleted } else { SaveFilter::Everything };
     let request = LogRequest { path: args.path, since: args.since, selection, limit: args.limit };
     if args.json {
         return log::saves(invocation, &request, |item| match item {

@@ -111,8 +111,8 @@ fn keep(daemon: Pid, mirror: &Mirror) {
 
     let status = loop {
         match fate(daemon) {
-            Fate::Alive => _ = signals.wait(),
-            Fate::Ended(status) => break status,
+            DaemonFate::Alive => _ = signals.wait(),
+            DaemonFate::Ended(status) => break status,
         }
     };
     if !mirror.is_usable() || !is_worth_restarting(mirror, started.elapsed(), status) {
@@ -132,7 +132,7 @@ fn keep(daemon: Pid, mirror: &Mirror) {
     });
 }
 
-enum Fate {
+enum DaemonFate {
     Alive,
     /// With its wait status, unless it has been reaped already.
     Ended(Option<i32>),
@@ -144,12 +144,12 @@ fn stat_field(process: Pid, number: usize) -> Option<u64> {
     String::from_utf8_lossy(&stat).rsplit(')').next()?.split_whitespace().nth(number - 3)?.parse().ok()
 }
 
-fn fate(daemon: Pid) -> Fate {
+fn fate(daemon: Pid) -> DaemonFate {
     let is_exiting = stat_field(daemon, FLAGS_FIELD).is_some_and(|flags| flags & EXITING != 0);
     if is_exiting || Pid::parent() != daemon {
-        return Fate::Ended(stat_field(daemon, WAIT_STATUS_FIELD).map(|status| status as i32));
+        return DaemonFate::Ended(stat_field(daemon, WAIT_STATUS_FIELD).map(|status| status as i32));
     }
-    Fate::Alive
+    DaemonFate::Alive
 }
 
 /// Whether a thread of the dying daemon may still finish a system call that changes something.

@@ -27,7 +27,7 @@ const MAP_ABOVE: u64 = 32 << 10;
 
 /// A reftable repository's refs, as the `git` program last gave them.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Listed {
+pub(crate) struct ReftableRefs {
     /// The names of the tables that were read. Every change adds one.
     tables: Vec<u8>,
     /// Each full name with its id, in hex.
@@ -64,7 +64,7 @@ struct StoredRef {
 pub(crate) struct Refs {
     pub repository: Repository,
     packed: Mutex<Option<PackedRefs>>,
-    pub listed: Mutex<Listed>,
+    pub listed: Mutex<ReftableRefs>,
 }
 
 fn is_absent(error: &std::io::Error) -> bool {
@@ -85,7 +85,7 @@ fn is_valid(name: &[u8]) -> bool {
 }
 
 impl Refs {
-    pub(crate) fn new(repository: Repository, listed: Listed) -> Self {
+    pub(crate) fn new(repository: Repository, listed: ReftableRefs) -> Self {
         Self { repository, packed: Mutex::default(), listed: Mutex::new(listed) }
     }
 
@@ -101,11 +101,11 @@ impl Refs {
         }
         match self.ask_git().context(|| "cannot list the refs of this reftable repository") {
             Ok(ids) => {
-                *self.listed.lock() = Listed { tables, ids, failure: None };
+                *self.listed.lock() = ReftableRefs { tables, ids, failure: None };
                 Ok(true)
             }
             Err(error) => {
-                *self.listed.lock() = Listed { failure: Some(error.message.clone()), ..Listed::default() };
+                *self.listed.lock() = ReftableRefs { failure: Some(error.message.clone()), ..ReftableRefs::default() };
                 Err(error)
             }
         }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::names::{GitShell, TopName};
-use super::refs::{Listed, Refs};
+use super::refs::{Refs, ReftableRefs};
 use super::snapshots::Table;
 use super::upgrade_file::UpgradeFile;
 use super::watcher::Watcher;
@@ -49,7 +49,7 @@ struct SavedGitMount<'a> {
     options: GitOptions,
     table: Cow<'a, Table>,
     names: NodeMap<TopName>,
-    listed: Listed,
+    listed: ReftableRefs,
     incoming: Option<KeptFd>,
     inotify: Option<KeptFd>,
 }
@@ -66,12 +66,12 @@ pub(crate) struct GitMount {
 impl GitMount {
     pub(crate) fn open(options: GitOptions) -> Result<Self> {
         let upgrade = options.upgrade_file.then(UpgradeFile::default);
-        let mount = Self::new(options, Listed::default(), upgrade, None);
+        let mount = Self::new(options, ReftableRefs::default(), upgrade, None);
         mount.names.refs.reload()?;
         Ok(mount)
     }
 
-    fn new(options: GitOptions, listed: Listed, upgrade: Option<UpgradeFile>, inotify: Option<OwnedFd>) -> Self {
+    fn new(options: GitOptions, listed: ReftableRefs, upgrade: Option<UpgradeFile>, inotify: Option<OwnedFd>) -> Self {
         let snapshots = Snapshots::new(&options.repository, options.settings);
         let names = GitShell::new(snapshots, Refs::new(options.repository.clone(), listed), upgrade, options.ref_ttl);
         Self { options, names: Arc::new(names), inotify: Mutex::new(inotify), refreshing: Mutex::new(()) }

@@ -14,13 +14,13 @@ struct NameInDir {
 }
 
 /// All that a path has stood for, as the directories above it came and went.
-struct Occupants {
+struct PathOccupants {
     names: Vec<NameInDir>,
     /// Every directory that was ever at or below the path. For the root, the root alone.
     dirs: HashSet<HistoryNode>,
 }
 
-impl Occupants {
+impl PathOccupants {
     /// Whether a save was made in one of the directories, or moved something out of one.
     fn hold(&self, save: &Save) -> bool {
         self.dirs.contains(&save.parent) || save.from.as_ref().is_some_and(|from| self.dirs.contains(&from.parent))
@@ -59,7 +59,7 @@ impl History {
         Ok(existed)
     }
 
-    fn occupants(&self, path: &RelPath) -> Result<Occupants> {
+    fn occupants(&self, path: &RelPath) -> Result<PathOccupants> {
         let mut names = Vec::new();
         let mut reached = vec![ROOT];
         for name in path.names() {
@@ -74,7 +74,7 @@ impl History {
                 reached.extend(self.index.dirs_ever_in(dir)?);
             }
         }
-        Ok(Occupants { names, dirs })
+        Ok(PathOccupants { names, dirs })
     }
 
     /// The saves made under these names, under the names that were renamed to them, and

@@ -9,7 +9,7 @@ use super::largest::{largest_paths, tally};
 use super::notes::{Runaways, UpkeepNotes};
 use super::pipeline::Pipeline;
 use super::prune_plan::{PijulFate, Pressure, PrunePlan, marked_moments, moments_left_by_cut};
-use super::selection::{Selection, ThinnedPath};
+use super::selection::{PruneChoice, ThinnedPath};
 use super::thin::thin;
 use crate::history::History;
 use crate::opcode::Seq;
@@ -183,7 +183,13 @@ impl Pipeline {
         Ok(true)
     }
 
-    fn thin(&self, planned: &History, selection: &Selection, protected: BTreeSet<Seq>, pijul: PijulFate) -> Result<()> {
+    fn thin(
+        &self,
+        planned: &History,
+        selection: &PruneChoice,
+        protected: BTreeSet<Seq>,
+        pijul: PijulFate,
+    ) -> Result<()> {
         self.rewrite_for_pruning(pijul, |history, held, settler| {
             // Nodes are numbered anew by a rewrite.
             if history.progress.generation != planned.progress.generation {

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::ages::{Ages, DAY};
 use super::costs::Costs;
 use super::notes::UpkeepNotes;
-use super::selection::{Selection, ThinnedPath, weight};
+use super::selection::{PruneChoice, ThinnedPath, weight};
 use super::survey::{OPCODE_BYTES, PastVersion, PathVersions, survey};
 use crate::history::{History, Moments};
 use crate::opcode::{RelPath, RunId, Seq};
@@ -44,7 +44,7 @@ pub(super) struct Pressure {
 pub(super) enum PrunePlan {
     Nothing,
     Thin {
-        selection: Selection,
+        selection: PruneChoice,
         /// The moments at which every file stays whole, besides marks and pins.
         protected: BTreeSet<Seq>,
         /// The paths that lose recent versions.
@@ -157,19 +157,19 @@ impl PrunePlanner<'_> {
         narrowed.filter(|candidate| !candidate.versions.is_empty()).collect()
     }
 
-    fn old_versions(&self, excess: u64, worthwhile: u64) -> Selection {
+    fn old_versions(&self, excess: u64, worthwhile: u64) -> PruneChoice {
         let mut candidates = self.candidates(|version| version.until <= self.horizon && !version.is_last);
         // Where that cannot bring the store under its limit, a path that takes little space keeps all.
         if excess == 0 || candidates.iter().map(weight).sum::<u64>() < excess {
             candidates.retain(|candidate| weight(candidate) >= worthwhile / 2);
         }
-        let mut selection = Selection::default();
+        let mut selection = PruneChoice::default();
         selection.thin(candidates, self.scaled(self.pressure.over_target().max(self.pressure.under_floor())));
         selection
     }
 
     /// Takes recent versions of the paths that are filling the disk. Returns those paths.
-    fn add_runaways(&self, selection: &mut Selection, run_edges: &BTreeSet<Seq>) -> Vec<RelPath> {
+    fn add_runaways(&self, selection: &mut PruneChoice, run_edges: &BTreeSet<Seq>) -> Vec<RelPath> {
         let Some(space) = self.pressure.low else { return Vec::new() };
         if selection.bytes >= self.scaled(space.floor - space.free) && selection.bytes > 0 {
             return Vec::new();
@@ -184,7 +184,7 @@ impl PrunePlanner<'_> {
     }
 
     /// They are only taken if that brings the store under its limit.
-    fn add_last_versions(&self, selection: &mut Selection, excess: u64) {
+    fn add_last_versions(&self, selection: &mut PruneChoice, excess: u64) {
         let candidates = self.candidates(|version| version.until <= self.horizon && version.is_last);
         if excess > 0 && selection.bytes + candidates.iter().map(weight).sum::<u64>() >= excess {
             let wanted = excess.max(self.scaled(self.pressure.size / WORTHWHILE));

@@ -25,13 +25,13 @@ pub struct ThinnedPath {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Selection {
+pub(super) struct PruneChoice {
     pub taken: BTreeMap<RelPath, Vec<PastVersion>>,
     /// What they are expected to free.
     pub bytes: u64,
 }
 
-impl Selection {
+impl PruneChoice {
     /// Takes of `candidates` until `wanted` bytes are reached in all.
     pub(super) fn thin(&mut self, mut candidates: Vec<PathVersions>, wanted: u64) {
         let mut left: u64 = candidates.iter().map(weight).sum();

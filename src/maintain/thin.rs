@@ -30,7 +30,7 @@ enum Fate {
 
 /// As much of who made a change as undo and redo go by.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Author {
+struct VersionAuthor {
     run: Option<RunId>,
     /// Only of a process that made a revert.
     pid: Option<u32>,
@@ -39,7 +39,7 @@ struct Author {
 /// What has been left out of one node since its last version that stays.
 struct Omission {
     /// Of the last `FileThinned`.
-    author: Author,
+    author: VersionAuthor,
     /// The shortest that the file has been cut to.
     kept: u64,
     changed: Vec<Range<u64>>,
@@ -64,7 +64,8 @@ pub(super) fn thin<'a>(
         let replacement = match (fates.get(&(record.seq, node)), omissions.remove(&node)) {
             (Some(Fate::Dropped), earlier) => {
                 // Undo must see who has changed the file, to say that it cannot take that back.
-                let author = Author { run: record.process.run, pid: reverting_pids.get(&record.process.pid).copied() };
+                let author =
+                    VersionAuthor { run: record.process.run, pid: reverting_pids.get(&record.process.pid).copied() };
                 let is_marked = earlier.as_ref().is_some_and(|earlier| earlier.author == author);
                 let omission = omissions.entry(node).or_insert(earlier.unwrap_or_else(Omission::new));
                 omission.author = author;
@@ -143,7 +144,7 @@ fn thinned(op: &Operation) -> Operation {
 
 impl Omission {
     fn new() -> Self {
-        Self { author: Author::default(), kept: u64::MAX, changed: Vec::new() }
+        Self { author: VersionAuthor::default(), kept: u64::MAX, changed: Vec::new() }
     }
 
     /// Whether it is what an earlier thinning left, and `op` still ends it.

@@ -2,12 +2,12 @@
 
 /// Declares a newtype of `u64` that is stored, sent and shown exactly as the bare number is.
 macro_rules! number_id {
-    ($(#[$doc:meta])* $name:ident) => {
+    ($(#[$doc:meta])* $visibility:vis struct $name:ident;) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[derive(serde::Serialize, serde::Deserialize)]
         #[serde(transparent)]
-        pub struct $name(pub u64);
+        $visibility struct $name(pub u64);
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -21,7 +21,7 @@ pub(crate) use number_id;
 
 number_id! {
     /// The number of an opcode, and so the moment just after it.
-    Seq
+    pub struct Seq;
 }
 
 impl Seq {
@@ -43,7 +43,7 @@ impl Seq {
 
 number_id! {
     /// The number of one `everfs run`. The first is 1.
-    RunId
+    pub struct RunId;
 }
 
 impl std::str::FromStr for RunId {

@@ -11,7 +11,7 @@ use crate::store::index::Save;
 use crate::{Error, ErrorKind, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Selection {
+pub(crate) enum SaveFilter {
     Everything,
     /// For each file that is deleted now, the save that took it last.
     Deleted,
@@ -22,7 +22,7 @@ pub(crate) struct LogRequest {
     pub path: Option<PathBuf>,
     /// A REV.
     pub since: Option<String>,
-    pub selection: Selection,
+    pub selection: SaveFilter,
     /// The most saves to list.
     pub limit: Option<u64>,
 }
@@ -36,7 +36,7 @@ pub(crate) struct LoggedSave {
     pub save: Save,
     /// The `.git` that it lies in, unless the log is of something in a `.git`. Listings for people fold these.
     pub git_dir: Option<RelPath>,
-    /// With [`Selection::Deleted`], the moment to which the file can be restored.
+    /// With [`SaveFilter::Deleted`], the moment to which the file can be restored.
     pub last_seq: Option<Seq>,
 }
 
@@ -69,7 +69,7 @@ pub(crate) fn saves(
     let (recorded, top) = Recorded::with_path(invocation, request.path.as_deref())?;
     let history = recorded.history()?;
     let since = bound_or_start(&history, request.since.as_deref())?;
-    let only_deleted = request.selection == Selection::Deleted;
+    let only_deleted = request.selection == SaveFilter::Deleted;
     let mut marks = if only_deleted { Vec::new() } else { history.marks()? };
     let mut left = request.limit.unwrap_or(u64::MAX);
     let mut listed = HashSet::new();

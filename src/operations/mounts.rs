@@ -102,9 +102,9 @@ impl Mount {
 /// As [`Invocation::resolve_or_here`], but no symlink is followed in a mount that does not answer.
 pub(super) fn resolve_impatiently(invocation: &Invocation, path: Option<&Path>) -> Result<PathBuf> {
     #[derive(serde::Serialize, serde::Deserialize)]
-    struct Resolved(#[serde(with = "text::any_path")] PathBuf);
+    struct ResolvedPath(#[serde(with = "text::any_path")] PathBuf);
 
-    if let Some(resolved) = probe::within(PATH_PATIENCE, || invocation.resolve_or_here(path).map(Resolved)) {
+    if let Some(resolved) = probe::within(PATH_PATIENCE, || invocation.resolve_or_here(path).map(ResolvedPath)) {
         return Ok(resolved?.0);
     }
     let mounts = Mount::all()?;

@@ -28,6 +28,7 @@ pub(super) enum StoreOwner {
     ThisProcess(Store),
 }
 
+#[expect(clippy::large_enum_variant, reason = "a command has only one")]
 pub(super) enum Mounting {
     Live(Mount),
     /// A killed daemon has left its mount on the directory.

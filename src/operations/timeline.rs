@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::diff::{self, FilePatch};
 use super::invocation::Invocation;
-use super::log::{LoggedSave, Selection};
+use super::log::{LoggedSave, SaveFilter};
 use super::recorded::Recorded;
 use super::revert::{self, Reverted};
 use crate::Result;
@@ -28,11 +28,11 @@ impl Timeline {
     }
 
     /// Catches up with what has been recorded, and visits saves, newest first, until `visit` returns `false`.
-    pub(crate) fn load(&mut self, selection: Selection, mut visit: impl FnMut(LoggedSave) -> bool) -> Result<()> {
+    pub(crate) fn load(&mut self, selection: SaveFilter, mut visit: impl FnMut(LoggedSave) -> bool) -> Result<()> {
         self.history = self.recorded.history()?;
         let mut listed = HashSet::new();
         self.history.log(&self.top, Seq::ZERO, |save| {
-            if selection == Selection::Deleted && !self.history.is_still_deleted(&save, &mut listed)? {
+            if selection == SaveFilter::Deleted && !self.history.is_still_deleted(&save, &mut listed)? {
                 return Ok(true);
             }
             Ok(visit(LoggedSave::new(save, &self.top)))

@@ -22,7 +22,7 @@ pub(super) struct StallWatch {
 
 /// What the kernel says of a process.
 #[derive(Clone, Copy)]
-struct Activity {
+struct WorkerActivity {
     is_stopped: bool,
     ticks: u64,
 }
@@ -39,13 +39,13 @@ impl StallWatch {
 
     /// Fails, with what is in the way, once waiting is of no use.
     pub(super) fn check(&mut self) -> Result<()> {
-        match Activity::of(self.pid) {
+        match WorkerActivity::of(self.pid) {
             Some(activity) => self.judge(activity),
             None => Ok(()),
         }
     }
 
-    fn judge(&mut self, activity: Activity) -> Result<()> {
+    fn judge(&mut self, activity: WorkerActivity) -> Result<()> {
         if activity.ticks != self.last_ticks {
             self.last_ticks = activity.ticks;
             self.last_active = Instant::now();
@@ -70,7 +70,7 @@ impl StallWatch {
     }
 }
 
-impl Activity {
+impl WorkerActivity {
     fn of(pid: u32) -> Option<Self> {
         let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
         // The state comes after the name, and the two times are the 12th and 13th from there.
@@ -108,7 +108,7 @@ mod tests {
 
     #[test]
     fn a_minute_of_computing_is_a_loop_unless_the_worker_comes_further() {
-        let running = |ticks| Activity { is_stopped: false, ticks };
+        let running = |ticks| WorkerActivity { is_stopped: false, ticks };
         let mut watch = StallWatch::new(0);
         watch.judge(running(100)).unwrap();
         watch.judge(running(6100)).unwrap();

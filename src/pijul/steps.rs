@@ -33,7 +33,7 @@ pub(super) fn next(history: &History, position: Seq, until: Seq, ripe: i64, lag:
         boundaries: index.boundaries_between(position, last)?,
         policy: MergePolicy::new(history, lag),
         steps: Vec::new(),
-        touched: Touched::default(),
+        touched: TouchedNames::default(),
     };
     for save in index.saves_between(position, last)? {
         if save.seq > history.progress.boundary && save.time > ripe {
@@ -55,12 +55,12 @@ struct StepBuilder<'a> {
     boundaries: Vec<Seq>,
     policy: MergePolicy<'a>,
     steps: Vec<ExportStep>,
-    touched: Touched,
+    touched: TouchedNames,
 }
 
 /// What the saves of the last step have touched, each with the place among them of the last to do so.
 #[derive(Default)]
-struct Touched {
+struct TouchedNames {
     nodes: HashMap<HistoryNode, usize>,
     paths: HashMap<RelPath, usize>,
     load: StepLoad,
@@ -71,7 +71,7 @@ impl StepBuilder<'_> {
     fn add(&mut self, save: Save) {
         if !self.may_join(&save) {
             self.steps.push(ExportStep { saves: Vec::new(), seq: save.seq, is_tangled: false });
-            self.touched = Touched::default();
+            self.touched = TouchedNames::default();
             self.touched.load.began = save.time;
         }
         let Some(step) = self.steps.last_mut() else { return };

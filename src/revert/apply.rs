@@ -15,7 +15,7 @@ use super::difference::{Action, Difference};
 use super::holders::{Hold, Holders};
 use super::plan::Plan;
 use super::steps::{Step, StepChange};
-use super::target::Body;
+use super::target::WantedBody;
 use super::write::Writer;
 use crate::beneath::{self, Root, Stat};
 use crate::history::History;
@@ -227,13 +227,13 @@ impl Applier<'_> {
         Ok(stat)
     }
 
-    fn create(&self, path: &RelPath, body: &Body) -> Result<()> {
+    fn create(&self, path: &RelPath, body: &WantedBody) -> Result<()> {
         self.writer.create(path, body)?;
         self.writer.set_metadata(path, &body.version.state)?;
         self.set_times(path, body)
     }
 
-    fn replace(&mut self, path: &RelPath, old: &NodeVersion, body: &Body) -> Result<()> {
+    fn replace(&mut self, path: &RelPath, old: &NodeVersion, body: &WantedBody) -> Result<()> {
         // Or what its program writes from now on would go to a file that has no name.
         let is_open = body.kind() == Kind::File && old.state.kind == Kind::File && self.is_open(old);
         if is_open && self.compare(path, old)?.nlink == 1 {
@@ -252,7 +252,7 @@ impl Applier<'_> {
         holder.is_some_and(|holder| holder.hold != Hold::Loaded)
     }
 
-    fn rewrite(&mut self, path: &RelPath, old: &NodeVersion, body: &Body) -> Result<()> {
+    fn rewrite(&mut self, path: &RelPath, old: &NodeVersion, body: &WantedBody) -> Result<()> {
         let stat = self.compare(path, old)?;
         self.compared.insert(old.node);
         self.writer.rewrite(path, stat.size, body)?;
@@ -307,7 +307,7 @@ impl Applier<'_> {
 
     /// In a recorded directory, the files that are written are all new, yet in their old order:
     /// an output that was older than its source is so again.
-    fn set_times(&self, path: &RelPath, body: &Body) -> Result<()> {
+    fn set_times(&self, path: &RelPath, body: &WantedBody) -> Result<()> {
         let state = &body.version.state;
         if matches!(self.destination, Destination::Empty) {
             let atime = Some(state.atime.unwrap_or(state.mtime));

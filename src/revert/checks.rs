@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::compound::Conflict;
-use super::holders::{Hold, Holder, Holders};
+use super::holders::{FileHolder, Hold, Holders};
 use super::room::Room;
 use super::sqlite;
 use super::take_back::Births;
@@ -57,7 +57,7 @@ impl<'a> Surroundings<'a> {
         if self.holders.is_empty() || wish.is_dir() || (wish.from == wish.to && !wish.rewrites()) {
             return Ok(None);
         }
-        let tight = |holder: &&Holder| holder.hold >= Hold::Mapped;
+        let tight = |holder: &&FileHolder| holder.hold >= Hold::Mapped;
         if let (Some(present), Some(place)) = (&wish.present, wish.from.first())
             && let Some(holder) = self.holders.holder(present).filter(tight)
         {
@@ -81,7 +81,7 @@ impl<'a> Surroundings<'a> {
         let mut warnings = Vec::new();
         for (&node, wish) in target.wishes.iter().filter(|(_, wish)| wish.is_removal()) {
             let holder = wish.present.as_ref().and_then(|present| self.holders.holder(present));
-            if let Some(Holder { process, .. }) = holder.filter(|holder| holder.hold != Hold::Loaded) {
+            if let Some(FileHolder { process, .. }) = holder.filter(|holder| holder.hold != Hold::Loaded) {
                 let name = text::escape(process.name.as_bytes());
                 let path = target.shown_path(node)?;
                 warnings.push(format!(
@@ -94,7 +94,7 @@ impl<'a> Surroundings<'a> {
     }
 }
 
-fn held(path: RelPath, what: &str, holder: &Holder) -> Conflict {
+fn held(path: RelPath, what: &str, holder: &FileHolder) -> Conflict {
     let how = if holder.hold == Hold::Locked { "locked" } else { "mapped" };
     Conflict {
         path,

@@ -1,7 +1,7 @@
 //! Lets the user choose which parts of a revert are carried out.
 
 use super::merge::text;
-use super::target::{Body, Target, Wish};
+use super::target::{Target, WantedBody, Wish};
 use crate::Result;
 use crate::history::History;
 use crate::opcode::RelPath;
@@ -45,7 +45,7 @@ pub(super) fn choose(target: &mut Target<'_>, chooser: Chooser<'_>) -> Result<bo
             }
             if wish.changes_metadata() && !ask(Question::Whole(format!("put back the mode and attributes of {path}")))?
             {
-                wish.body = Body::from(present).with_content(wish.body);
+                wish.body = WantedBody::from(present).with_content(wish.body);
             }
         }
         target.wishes.insert(node, wish);
@@ -64,11 +64,11 @@ fn describe_places(target: &Target<'_>, wish: &Wish, path: &RelPath) -> Result<S
 
 fn choose_content(
     history: &History,
-    present: &Body,
-    wanted: &Body,
+    present: &WantedBody,
+    wanted: &WantedBody,
     path: &RelPath,
     ask: &mut dyn FnMut(Question) -> Result<bool>,
-) -> Result<Body> {
+) -> Result<WantedBody> {
     let (Some(old), Some(new)) = (text(history, present)?, text(history, wanted)?) else {
         let is_chosen = ask(Question::Whole(format!("put back the content of {path}")))?;
         return Ok(if is_chosen { wanted.clone() } else { present.clone() });
@@ -97,5 +97,5 @@ fn choose_content(
         }
     }
     chosen.extend(old_lines[done..].concat());
-    Ok(Body { version: wanted.version.clone(), bytes: Some(chosen.into()) })
+    Ok(WantedBody { version: wanted.version.clone(), bytes: Some(chosen.into()) })
 }

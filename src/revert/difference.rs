@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::target::{Body, Target};
+use super::target::{Target, WantedBody};
 use crate::Result;
 use crate::history::same_metadata;
 use crate::opcode::RelPath;
@@ -33,7 +33,7 @@ pub struct Difference {
     pub path: RelPath,
     pub action: Action,
     pub present: Option<NodeVersion>,
-    pub wanted: Option<Body>,
+    pub wanted: Option<WantedBody>,
 }
 
 impl Difference {
@@ -45,7 +45,7 @@ impl Difference {
 /// A node where it is to be.
 struct Placed {
     node: HistoryNode,
-    body: Body,
+    body: WantedBody,
 }
 
 /// The paths that a target concerns, before and after.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::compound::{Edit, Wanted};
-use super::target::{Body, Place, Places, Target};
+use super::target::{Place, Places, Target, WantedBody};
 use crate::Result;
 use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
@@ -70,12 +70,12 @@ impl<'a, 'h> Editor<'a, 'h> {
                     self.remove(&edit.path, &mut group)?;
                     continue;
                 }
-                Wanted::Version(version) => Body::from(version),
+                Wanted::Version(version) => WantedBody::from(version),
                 Wanted::Bytes { bytes, mode } => {
                     let old = self.target.history.index.entry_at(&edit.path, self.target.now)?;
                     let mut version = old.filter(|old| old.state.kind == Kind::File).unwrap_or_else(|| new(Kind::File));
                     version.state.mode = mode;
-                    Body { version, bytes: Some(bytes.into()) }
+                    WantedBody { version, bytes: Some(bytes.into()) }
                 }
             };
             self.put(&edit.path, body, &mut group)?;
@@ -94,7 +94,7 @@ impl<'a, 'h> Editor<'a, 'h> {
         Ok(())
     }
 
-    fn put(&mut self, path: &RelPath, body: Body, group: &mut Vec<HistoryNode>) -> Result<()> {
+    fn put(&mut self, path: &RelPath, body: WantedBody, group: &mut Vec<HistoryNode>) -> Result<()> {
         let history = self.target.history;
         let place = Place { dir: self.dir(&path.parent(), group)?, name: path.name().to_vec() };
         if let Some(node) = self.target.occupant(&place)? {
@@ -134,7 +134,7 @@ impl<'a, 'h> Editor<'a, 'h> {
         Ok(dir)
     }
 
-    fn make_dir(&mut self, place: Place, body: Body, group: &mut Vec<HistoryNode>) -> HistoryNode {
+    fn make_dir(&mut self, place: Place, body: WantedBody, group: &mut Vec<HistoryNode>) -> HistoryNode {
         let node = self.target.invent(place.clone(), body);
         self.new_dirs.insert(place, node);
         group.push(node);

@@ -19,14 +19,14 @@ pub(super) enum Hold {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Holder {
+pub(super) struct FileHolder {
     pub hold: Hold,
     pub process: Process,
 }
 
 /// The tightest hold on each file, by its inode number, which is the same in the mount and beneath it.
 #[derive(Default)]
-pub(super) struct Holders(HashMap<u64, Holder>);
+pub(super) struct Holders(HashMap<u64, FileHolder>);
 
 impl Holders {
     /// What cannot be read counts as not there: processes come and go, and may be another user's.
@@ -45,7 +45,7 @@ impl Holders {
         self.0.is_empty()
     }
 
-    pub(super) fn holder(&self, version: &NodeVersion) -> Option<&Holder> {
+    pub(super) fn holder(&self, version: &NodeVersion) -> Option<&FileHolder> {
         self.0.get(&version.state.stamp?.inode).filter(|_| !version.is_dir())
     }
 
@@ -55,7 +55,7 @@ impl Holders {
                 [] => Process::UNKNOWN.into(),
                 name => String::from_utf8_lossy(name).into_owned(),
             };
-            self.0.insert(inode, Holder { hold, process: Process { pid: process.0, name, run: None } });
+            self.0.insert(inode, FileHolder { hold, process: Process { pid: process.0, name, run: None } });
         }
     }
 

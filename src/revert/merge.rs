@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::lineage::{Episode, Sighting};
-use super::target::{Body, Places};
+use super::target::{Places, WantedBody};
 use crate::Result;
 use crate::history::History;
 use crate::shell::Kind;
@@ -15,7 +15,7 @@ const MAX_MERGED: u64 = 64 << 20;
 
 pub(super) struct Merged {
     pub places: Places,
-    pub body: Body,
+    pub body: WantedBody,
     /// Why someone else's change could not be kept. What it changed is then as before the selection.
     pub clash: Option<&'static str>,
 }
@@ -63,7 +63,7 @@ impl<'a> Merger<'a> {
         episodes: &[Episode],
     ) -> Result<Merged> {
         let mut merger = Self { history, clash: None };
-        let mut body = Body::from(last.clone());
+        let mut body = WantedBody::from(last.clone());
         let is_made = episodes.first().is_some_and(|first| first.before.version.is_none());
         let is_left = episodes.last().is_some_and(|last| last.after.living().is_some());
         if is_made && is_left && now.living().is_none() {
@@ -130,14 +130,18 @@ impl<'a> Merger<'a> {
     }
 
     /// `None` for a file that is not to exist.
-    fn content<'e>(&mut self, now: &Sighting, episodes: impl Iterator<Item = &'e Episode>) -> Result<Option<Body>> {
+    fn content<'e>(
+        &mut self,
+        now: &Sighting,
+        episodes: impl Iterator<Item = &'e Episode>,
+    ) -> Result<Option<WantedBody>> {
         let is_same =
-            |one: &Sighting, other: &Sighting| self.holds(one.living().cloned().map(Body::from).as_ref(), other);
+            |one: &Sighting, other: &Sighting| self.holds(one.living().cloned().map(WantedBody::from).as_ref(), other);
         let undoings = undoings(episodes, is_same)?;
-        let mut content = now.living().cloned().map(Body::from);
+        let mut content = now.living().cloned().map(WantedBody::from);
         for Undoing { before, after } in &undoings {
             if self.holds(content.as_ref(), after)? {
-                content = before.living().cloned().map(Body::from);
+                content = before.living().cloned().map(WantedBody::from);
                 continue;
             }
             if self.holds(content.as_ref(), before)? {
@@ -153,14 +157,14 @@ impl<'a> Merger<'a> {
                 Ok(merged) => content = Some(merged),
                 Err(reason) => {
                     self.clash(reason);
-                    return Ok(undoings.last().and_then(|first| first.before.living()).cloned().map(Body::from));
+                    return Ok(undoings.last().and_then(|first| first.before.living()).cloned().map(WantedBody::from));
                 }
             }
         }
         Ok(content)
     }
 
-    fn holds(&self, content: Option<&Body>, sighting: &Sighting) -> Result<bool> {
+    fn holds(&self, content: Option<&WantedBody>, sighting: &Sighting) -> Result<bool> {
         match (content, sighting.living()) {
             (Some(content), Some(version)) => content.has_content_of(self.history, version),
             (content, version) => Ok(content.is_none() && version.is_none()),
@@ -170,10 +174,10 @@ impl<'a> Merger<'a> {
     /// The inner error says why they do not merge.
     fn merge_lines(
         &self,
-        now: &Body,
+        now: &WantedBody,
         before: &NodeVersion,
         after: &NodeVersion,
-    ) -> Result<std::result::Result<Body, &'static str>> {
+    ) -> Result<std::result::Result<WantedBody, &'static str>> {
         let ours = text(self.history, now)?;
         let base = text(self.history, &after.clone().into())?;
         let theirs = text(self.history, &before.clone().into())?;
@@ -184,7 +188,7 @@ impl<'a> Merger<'a> {
             return Ok(Err("all of it was replaced"));
         }
         let merged = lines::merge(&base, [&ours, &theirs]).ok_or("the same lines were changed again");
-        Ok(merged.map(|merged| Body { version: now.version.clone(), bytes: Some(merged.into()) }))
+        Ok(merged.map(|merged| WantedBody { version: now.version.clone(), bytes: Some(merged.into()) }))
     }
 
     fn metadata<'e>(
@@ -225,7 +229,7 @@ impl<'a> Merger<'a> {
 }
 
 /// The content of a file that can be merged by its lines.
-pub(super) fn text(history: &History, body: &Body) -> Result<Option<Vec<u8>>> {
+pub(super) fn text(history: &History, body: &WantedBody) -> Result<Option<Vec<u8>>> {
     if body.kind() != Kind::File {
         return Ok(None);
     }

@@ -46,4 +46,4 @@ pub use restore::RestoredPath;
 pub(crate) use restore::previous_version;
 pub(crate) use room::Room;
 pub use selection::Selection;
-pub(crate) use target::Body;
+pub(crate) use target::WantedBody;

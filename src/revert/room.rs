@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::steps::Removals;
-use super::target::{Body, Target};
+use super::target::{Target, WantedBody};
 use crate::beneath::Root;
 use crate::history::History;
 use crate::{Context, Error, Result, text};
@@ -79,7 +79,7 @@ impl Room {
     }
 }
 
-fn needs(target: &Target<'_>, size_of: impl Fn(&Body) -> Result<u64>) -> Result<Needs> {
+fn needs(target: &Target<'_>, size_of: impl Fn(&WantedBody) -> Result<u64>) -> Result<Needs> {
     let mut needs = Needs::default();
     for wish in target.wishes.values() {
         let old = wish.present.as_ref().map_or(0, |present| present.state.size);
@@ -95,7 +95,7 @@ fn needs(target: &Target<'_>, size_of: impl Fn(&Body) -> Result<u64>) -> Result<
     Ok(needs)
 }
 
-fn data_size(history: &History, body: &Body) -> Result<u64> {
+fn data_size(history: &History, body: &WantedBody) -> Result<u64> {
     if body.bytes.is_some() || body.size() < 1 << 20 {
         return Ok(body.size());
     }

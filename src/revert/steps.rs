@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::target::{Body, Place, Places, Target, Wish};
+use super::target::{Place, Places, Target, WantedBody, Wish};
 use crate::opcode::RelPath;
 use crate::store::index::{HistoryNode, NodeVersion, ROOT};
 use crate::{Error, Result};
@@ -22,17 +22,17 @@ pub(super) struct Step {
 #[derive(Debug)]
 pub(super) enum StepChange {
     Create {
-        body: Body,
+        body: WantedBody,
     },
     /// A new node in the place of a file or symlink.
     Replace {
         old: NodeVersion,
-        body: Body,
+        body: WantedBody,
     },
     /// New content for the same node.
     Rewrite {
         old: NodeVersion,
-        body: Body,
+        body: WantedBody,
     },
     Link {
         existing: RelPath,
@@ -47,7 +47,7 @@ pub(super) enum StepChange {
         with: RelPath,
     },
     Metadata {
-        body: Body,
+        body: WantedBody,
     },
     Remove {
         old: NodeVersion,

@@ -79,7 +79,8 @@ impl<'a> TakenBack<'a> {
         wish.to = merged.places.into_iter().map(follow).collect();
         wish.set_body(history, merged.body)?;
         // A deleted directory's wish says how it is to come back, should it be needed.
-        if !wish.changes_anything() && !(wish.is_dir() && wish.present.is_none()) {
+        let is_deleted_dir = wish.is_dir() && wish.present.is_none();
+        if !wish.changes_anything() && !is_deleted_dir {
             return Ok(());
         }
         if let Some(reason) = merged.clash {

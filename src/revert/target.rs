@@ -33,20 +33,20 @@ pub(super) type Places = BTreeSet<Place>;
 
 /// What a node holds, with its metadata.
 #[derive(Clone, Debug)]
-pub struct Body {
+pub struct WantedBody {
     /// It has the metadata, and the content too unless there are `bytes`.
     pub version: NodeVersion,
     /// Content that is in no version, such as the result of a merge.
     pub bytes: Option<Rc<[u8]>>,
 }
 
-impl From<NodeVersion> for Body {
+impl From<NodeVersion> for WantedBody {
     fn from(version: NodeVersion) -> Self {
         Self { version, bytes: None }
     }
 }
 
-impl Body {
+impl WantedBody {
     pub fn kind(&self) -> Kind {
         self.version.state.kind
     }
@@ -88,7 +88,7 @@ pub(super) struct Wish {
     pub present: Option<NodeVersion>,
     pub from: Places,
     pub to: Places,
-    pub body: Body,
+    pub body: WantedBody,
 }
 
 impl Wish {
@@ -109,7 +109,7 @@ impl Wish {
     }
 
     /// Content that the node has already is not written again.
-    pub(super) fn set_body(&mut self, history: &History, body: Body) -> Result<()> {
+    pub(super) fn set_body(&mut self, history: &History, body: WantedBody) -> Result<()> {
         self.body = match &self.present {
             Some(present) if body.has_content_of(history, present)? => body.with_content(present.clone().into()),
             _ => body,
@@ -183,7 +183,7 @@ impl<'a> Target<'a> {
     }
 
     /// Wishes for a new node.
-    pub(super) fn invent(&mut self, place: Place, body: Body) -> HistoryNode {
+    pub(super) fn invent(&mut self, place: Place, body: WantedBody) -> HistoryNode {
         self.invented += 1;
         let node = HistoryNode(self.invented);
         self.wishes.insert(node, Wish { present: None, from: Places::new(), to: Places::from([place]), body });

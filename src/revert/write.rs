@@ -4,7 +4,7 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use super::calls::{Call, Calls};
-use super::target::Body;
+use super::target::WantedBody;
 use crate::Result;
 use crate::beneath::{self, PIECE, Root};
 use crate::history::History;
@@ -23,12 +23,12 @@ pub(super) struct Writer<'a> {
 
 impl Writer<'_> {
     /// Whether [`Self::create`] takes a single call.
-    pub(super) fn is_made_at_once(body: &Body) -> bool {
+    pub(super) fn is_made_at_once(body: &WantedBody) -> bool {
         body.size() <= PIECE as u64
     }
 
     /// A directory stays open to its owner until it has been filled.
-    pub(super) fn create(&self, path: &RelPath, body: &Body) -> Result<()> {
+    pub(super) fn create(&self, path: &RelPath, body: &WantedBody) -> Result<()> {
         let state = &body.version.state;
         let mode = state.mode & 0o777 | 0o600;
         match state.kind {
@@ -45,7 +45,7 @@ impl Writer<'_> {
         }
     }
 
-    fn has_holes(&self, body: &Body) -> Result<bool> {
+    fn has_holes(&self, body: &WantedBody) -> Result<bool> {
         if body.bytes.is_some() || body.size() <= 4096 {
             return Ok(false);
         }
@@ -54,7 +54,7 @@ impl Writer<'_> {
     }
 
     /// Keeps the node, for its other names and for whoever has it open.
-    pub(super) fn rewrite(&self, path: &RelPath, old_size: u64, body: &Body) -> Result<()> {
+    pub(super) fn rewrite(&self, path: &RelPath, old_size: u64, body: &WantedBody) -> Result<()> {
         let Some(bytes) = body.content(self.history, REWRITTEN_AT_ONCE)? else {
             self.calls.make(path, Call::Resize(0))?;
             return self.fill(path, body);
@@ -69,7 +69,7 @@ impl Writer<'_> {
     }
 
     /// Writes to an empty file, and leaves the holes out.
-    fn fill(&self, path: &RelPath, body: &Body) -> Result<()> {
+    fn fill(&self, path: &RelPath, body: &WantedBody) -> Result<()> {
         if let Some(bytes) = &body.bytes {
             return self.calls.make(path, Call::Write { offset: 0, bytes });
         }

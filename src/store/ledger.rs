@@ -14,7 +14,7 @@ use crate::store::index::Index;
 
 number_id! {
     /// A node in a [`Ledger`]. Never reused. Applying the same opcodes gives the same ids.
-    LedgerNode
+    pub(crate) struct LedgerNode;
 }
 
 const ROOT: LedgerNode = LedgerNode(0);

@@ -12,9 +12,9 @@ const TRUSTED_FOR: Duration = Duration::from_millis(2);
 
 /// Remembers when the store was last seen in its place.
 #[derive(Default)]
-pub(super) struct LastSeen(Option<Instant>);
+pub(super) struct StoreSighting(Option<Instant>);
 
-impl LastSeen {
+impl StoreSighting {
     /// `segment` is the open file of the raw journal, and `path` makes the path that it should have.
     pub(super) fn check<P: AsRef<Path>>(
         &mut self,

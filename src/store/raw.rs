@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Store;
 use super::frames::{self, Appender, Next, Pos, Scan};
-use super::presence::LastSeen;
+use super::presence::StoreSighting;
 use crate::disk::{self, Disk};
 use crate::opcode::{Event, Process, Record, Seq, Stamp};
 use crate::os::bell::Bell;
@@ -65,7 +65,7 @@ struct RawWriter {
     captured: u64,
     /// Kept between frames, so that appending allocates nothing.
     encoded: Vec<u8>,
-    store_seen: LastSeen,
+    store_seen: StoreSighting,
 }
 
 pub struct Raw {
@@ -128,7 +128,7 @@ impl Raw {
             pieces: None,
             captured: 0,
             encoded: Vec::new(),
-            store_seen: LastSeen::default(),
+            store_seen: StoreSighting::default(),
         };
         let durable = Mutex::new(Ok(disk::read_cell(&store.durable_path())?));
         Ok(Self {

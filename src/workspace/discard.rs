@@ -20,7 +20,7 @@ pub(crate) enum DiscardTo {
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct NameInDir {
+struct HeldName {
     dir: NodeId,
     name: Vec<u8>,
 }
@@ -65,7 +65,7 @@ impl Overlay {
         let names_after = view.names_in_held_dirs();
         let all_names = names_before.keys().chain(names_after.keys());
         let differing: BTreeSet<_> = all_names.filter(|name| names_before.get(name) != names_after.get(name)).collect();
-        for NameInDir { dir, name } in differing {
+        for HeldName { dir, name } in differing {
             self.invalidations.push(Stale::Entry(*dir, name.clone()));
         }
         for id in view.held_ids() {
@@ -85,7 +85,7 @@ impl MergedView {
         self.state.tree.nodes.iter().filter(|(_, node)| node.nlink == 0).map(|(id, _)| *id).collect()
     }
 
-    fn names_in_held_dirs(&self) -> BTreeMap<NameInDir, LeadsTo> {
+    fn names_in_held_dirs(&self) -> BTreeMap<HeldName, LeadsTo> {
         let mut names = BTreeMap::new();
         for id in self.held_ids() {
             let Ok(dir) = self.dir(id) else { continue };
@@ -94,7 +94,7 @@ impl MergedView {
                     Ok(Some(child)) => LeadsTo::Node { id: child.id, kind: child.node.kind },
                     Ok(None) | Err(_) => LeadsTo::Unreadable,
                 };
-                names.insert(NameInDir { dir: id, name }, leads_to);
+                names.insert(HeldName { dir: id, name }, leads_to);
             }
         }
         names

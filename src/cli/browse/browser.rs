@@ -5,7 +5,7 @@ use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
 use crate::Result;
 use crate::cli::listing::Row;
 use crate::cli::{output, reverted};
-use crate::operations::log::Selection;
+use crate::operations::log::SaveFilter;
 use crate::operations::timeline::Timeline;
 use crate::operations::{RelPath, SaveKind, Seq};
 
@@ -14,20 +14,20 @@ const MAX_SAVES: usize = 50_000;
 const PAGE: usize = 15;
 
 #[derive(PartialEq, Eq)]
-pub(super) enum Next {
+pub(super) enum AfterKey {
     Stay,
     Quit,
 }
 
 /// A restore that is waiting for a yes.
-pub(super) struct Question {
+pub(super) struct PendingRestore {
     pub path: RelPath,
     pub seq: Seq,
 }
 
 pub(super) struct Browser {
     timeline: Timeline,
-    pub selection: Selection,
+    pub selection: SaveFilter,
     pub rows: Vec<Row>,
     pub cursor: usize,
     /// The first row on the screen.
@@ -35,7 +35,7 @@ pub(super) struct Browser {
     pub preview: Vec<String>,
     /// The first line of the preview on the screen.
     pub scroll: usize,
-    pub question: Option<Question>,
+    pub question: Option<PendingRestore>,
     pub message: String,
 }
 
@@ -43,7 +43,7 @@ impl Browser {
     pub(super) fn new(timeline: Timeline) -> Result<Self> {
         let mut browser = Self {
             timeline,
-            selection: Selection::Everything,
+            selection: SaveFilter::Everything,
             rows: Vec::new(),
             cursor: 0,
             first_shown: 0,
@@ -60,10 +60,10 @@ impl Browser {
         self.rows.get(self.cursor)
     }
 
-    pub(super) fn press(&mut self, key: KeyEvent) -> Next {
+    pub(super) fn press(&mut self, key: KeyEvent) -> AfterKey {
         let interrupted = key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL);
         if interrupted || (self.question.is_none() && matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)) {
-            return Next::Quit;
+            return AfterKey::Quit;
         }
         self.message.clear();
         let outcome = match self.question.take() {
@@ -74,7 +74,7 @@ impl Browser {
         if let Err(error) = outcome {
             self.message = format!("error: {error}");
         }
-        Next::Stay
+        AfterKey::Stay
     }
 
     fn act(&mut self, key: KeyCode) -> Result<()> {
@@ -89,8 +89,8 @@ impl Browser {
             KeyCode::Char('b') => self.scroll = self.scroll.saturating_sub(PAGE),
             KeyCode::Char('d') => {
                 self.selection = match self.selection {
-                    Selection::Everything => Selection::Deleted,
-                    Selection::Deleted => Selection::Everything,
+                    SaveFilter::Everything => SaveFilter::Deleted,
+                    SaveFilter::Deleted => SaveFilter::Everything,
                 };
                 self.load()?;
             }
@@ -141,16 +141,16 @@ impl Browser {
     }
 
     /// What restoring a row means. For a deletion, that is the moment before it.
-    fn question_for(&self, row: &Row) -> Result<Question> {
+    fn question_for(&self, row: &Row) -> Result<PendingRestore> {
         let save = &row.newest.save;
         if let Some(git_dir) = &row.newest.git_dir {
-            return Ok(Question { path: git_dir.clone(), seq: save.seq });
+            return Ok(PendingRestore { path: git_dir.clone(), seq: save.seq });
         }
         let seq = if save.kind == SaveKind::Delete { self.timeline.moment_before(save)? } else { save.seq };
-        Ok(Question { path: save.path.clone(), seq })
+        Ok(PendingRestore { path: save.path.clone(), seq })
     }
 
-    fn restore(&mut self, Question { path, seq }: &Question) -> Result<()> {
+    fn restore(&mut self, PendingRestore { path, seq }: &PendingRestore) -> Result<()> {
         let restored = self.timeline.restore(path, *seq)?;
         self.message = format!("restored {path} as of {seq}: {}", reverted::summary(&restored));
         self.load()?;

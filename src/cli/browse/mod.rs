@@ -6,7 +6,7 @@ mod view;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use browser::{Browser, Next};
+use browser::{AfterKey, Browser};
 use ratatui::crossterm::event::{self, Event};
 
 use crate::operations::Invocation;
@@ -37,7 +37,7 @@ fn interact(browser: &mut Browser) -> Result<()> {
     loop {
         terminal.draw(|frame| view::draw(frame, browser))?;
         if let Event::Key(key) = event::read()?
-            && browser.press(key) == Next::Quit
+            && browser.press(key) == AfterKey::Quit
         {
             return Ok(());
         }

@@ -6,9 +6,9 @@ use ratatui::style::{Color, Style};
 use ratatui::text::Line;
 use ratatui::widgets::{self, Block, Paragraph, Sparkline, SparklineBar, Table, TableState};
 
-use super::browser::{Browser, Question};
+use super::browser::{Browser, PendingRestore};
 use crate::cli::listing::Row;
-use crate::operations::log::Selection;
+use crate::operations::log::SaveFilter;
 use crate::{text, time};
 
 const KEYS: &str = "↑↓ select   space/b scroll diff   d deleted files   r restore   l reload   q quit";
@@ -20,7 +20,7 @@ pub(super) fn draw(frame: &mut Frame<'_>, browser: &mut Browser) {
     draw_saves(frame, middle, browser);
     draw_preview(frame, bottom, browser);
     let prompt = match &browser.question {
-        Some(Question { path, seq }) => format!("Restore {path} as of {seq}? y/n"),
+        Some(PendingRestore { path, seq }) => format!("Restore {path} as of {seq}? y/n"),
         None if browser.message.is_empty() => KEYS.into(),
         None => browser.message.clone(),
     };
@@ -66,8 +66,8 @@ fn draw_saves(frame: &mut Frame<'_>, area: Rect, browser: &mut Browser) {
         Constraint::Length(15),
     ];
     let title = match browser.selection {
-        Selection::Everything => "Saves",
-        Selection::Deleted => "Deleted files",
+        SaveFilter::Everything => "Saves",
+        SaveFilter::Deleted => "Deleted files",
     };
     let table = Table::new(rows, widths)
         .block(Block::bordered().title(format!(" {title} ({}) ", browser.rows.len())))

@@ -8,12 +8,12 @@ use super::patch::FilePatch;
 use crate::Result;
 use crate::history::History;
 use crate::opcode::{RelPath, RunId};
-use crate::revert::{self, Body, Selection};
+use crate::revert::{self, Selection, WantedBody};
 
 /// The files on one side of the run.
 struct Files<'a> {
     history: &'a History,
-    bodies: BTreeMap<RelPath, Body>,
+    bodies: BTreeMap<RelPath, WantedBody>,
 }
 
 impl Comparable for Files<'_> {

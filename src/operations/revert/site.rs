@@ -29,6 +29,7 @@ pub(crate) enum Effect {
 }
 
 /// Who records the changes.
+#[expect(clippy::large_enum_variant, reason = "a command has only one")]
 enum StoreWriter {
     Daemon(Mount),
     ThisProcess(Box<Recording>),

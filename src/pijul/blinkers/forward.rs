@@ -41,7 +41,7 @@ macro_rules! writes {
 /// A cursor names its transaction, so it is taken apart and made again around this one.
 macro_rules! cursors {
     ($($name:ident($($argument:ident: $type:ty),*) -> $result:ident<$kind:ident<$($of:ty),*>>;)*) => {
-        $(fn $name<'t>(&'t self, $($argument: $type),*) -> $result<$kind<Self, &'t Self, $($of),*>> {
+        $(fn $name(&self, $($argument: $type),*) -> $result<$kind<Self, &Self, $($of),*>> {
             let cursor = self.txn.$name($($argument),*)?.cursor;
             Ok($kind { cursor, txn: self, t: PhantomData, k: PhantomData, v: PhantomData })
         })*

@@ -49,7 +49,7 @@ pub(crate) enum Aligned {
 }
 
 /// A path that is still to be aligned.
-struct Visit {
+struct PathToAlign {
     path: RelPath,
     /// `None` if the disk has nothing there.
     stat: Option<Stat>,
@@ -177,18 +177,18 @@ impl Aligner {
     }
 
     /// `None` if a directory above `path` may not be searched.
-    fn visit(&mut self, path: &RelPath) -> Result<Option<Visit>> {
+    fn visit(&mut self, path: &RelPath) -> Result<Option<PathToAlign>> {
         match self.root.stat(path) {
             Err(Errno::ACCESS) => {
                 self.leave_unread(path.clone());
                 Ok(None)
             }
-            stat => Ok(Some(Visit { path: path.clone(), stat: stat.context(|| format!("cannot read {path}"))? })),
+            stat => Ok(Some(PathToAlign { path: path.clone(), stat: stat.context(|| format!("cannot read {path}"))? })),
         }
     }
 
     /// Notes why one node cannot be recorded, unless that is a reason to stop.
-    fn pass_over(&mut self, pass: &Pass<'_>, visit: Visit, error: Error) -> Result<()> {
+    fn pass_over(&mut self, pass: &Pass<'_>, visit: PathToAlign, error: Error) -> Result<()> {
         if error.is(Errno::ACCESS) {
             // History must not pass an old version off as the present one: restore would destroy it.
             if visit.stat.is_some_and(|stat| stat.kind != Kind::Dir) {
@@ -284,7 +284,7 @@ impl Aligner {
     }
 
     /// Aligns one node. For a recorded directory, returns what the disk or history has in it.
-    fn align_and_list(&mut self, pass: &Pass<'_>, visit: &Visit) -> Result<Vec<Visit>> {
+    fn align_and_list(&mut self, pass: &Pass<'_>, visit: &PathToAlign) -> Result<Vec<PathToAlign>> {
         let aligned = self.align_node(pass, &visit.path, visit.stat.as_ref())?;
         let is_dir = visit.stat.is_some_and(|stat| stat.kind == Kind::Dir);
         if aligned == Aligned::LeftOut || !is_dir {
@@ -297,7 +297,7 @@ impl Aligner {
         for (name, stat) in listing {
             children.insert(dir.join(&name), Some(stat));
         }
-        Ok(children.into_iter().map(|(path, stat)| Visit { path, stat }).collect())
+        Ok(children.into_iter().map(|(path, stat)| PathToAlign { path, stat }).collect())
     }
 
     /// Aligns one node, whose directory is recorded, and nothing in it.

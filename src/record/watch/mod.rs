@@ -16,7 +16,7 @@ use rustix::io::Errno;
 
 pub(crate) use dirty::{Dirt, DirtyName, DirtySet};
 pub(crate) use mapped::mapped_files;
-use source::Source;
+use source::WatchSource;
 
 use crate::beneath::{Root, Stat};
 use crate::opcode::Process;
@@ -41,7 +41,7 @@ pub(crate) struct Gap(u64);
 
 #[derive(Default)]
 struct WatchTable {
-    source: Source,
+    source: WatchSource,
     dirs: FxHashMap<DirKey, WatchedDir>,
     keys: FxHashMap<NodeId, DirKey>,
     unrecorded: usize,
@@ -71,7 +71,7 @@ impl Watch {
     pub(crate) fn turn_on(&self) {
         let mut table = self.table.lock();
         if table.source.is_untried() {
-            table.source = Source::best_for(&self.root);
+            table.source = WatchSource::best_for(&self.root);
             table.gap.0 += 1;
         }
     }

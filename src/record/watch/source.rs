@@ -28,12 +28,12 @@ const SHARED_DISKS: [(u32, &str); 12] = [
 ];
 
 #[derive(Default)]
-pub(super) struct Source {
+pub(super) struct WatchSource {
     queue: Option<Arc<EventQueue>>,
     obstacles: Vec<String>,
 }
 
-impl Source {
+impl WatchSource {
     pub(super) fn best_for(root: &Root) -> Self {
         let mut this = Self::default();
         if let Some(disk) = shared_disk(root) {

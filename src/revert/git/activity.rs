@@ -5,7 +5,7 @@ use super::index_file;
 use super::layout::{REF_FILES, SERVER_INFO, is_lock, is_scratch};
 use super::objects::ObjectStore;
 use super::refs::RefReader;
-use super::timeline::Timeline;
+use super::timeline::GitTimeline;
 use crate::Result;
 use crate::opcode::RelPath;
 
@@ -13,7 +13,7 @@ use crate::opcode::RelPath;
 pub(crate) fn work_of_others(
     reader: &RefReader<'_>,
     objects: &ObjectStore<'_>,
-    timeline: &Timeline<'_>,
+    timeline: &GitTimeline<'_>,
 ) -> Result<Option<RelPath>> {
     let dir = &reader.dir;
     for save in timeline.saves.iter().filter(|save| !save.is_selected && !is_lock(&save.path)) {

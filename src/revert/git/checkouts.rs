@@ -3,14 +3,14 @@
 use super::draft::Draft;
 use super::operation::OperationMerge;
 use super::refs::{HEAD, RefMerge, RefName, RefReader, RefValue, describe};
-use super::timeline::Timeline;
-use super::worktrees::{self, Fate};
+use super::timeline::GitTimeline;
+use super::worktrees::{self, WorktreeFate};
 use crate::Result;
 
 /// A Git directory with a `HEAD`: the repository's own, or a linked worktree's.
-pub(crate) struct Checkout<'a> {
+pub(crate) struct GitCheckout<'a> {
     pub reader: RefReader<'a>,
-    pub fate: Fate,
+    pub fate: WorktreeFate,
     pub refs: RefMerge,
     pub operation: OperationMerge,
 }
@@ -18,24 +18,24 @@ pub(crate) struct Checkout<'a> {
 /// All of one repository.
 pub(crate) struct Checkouts<'a> {
     /// It also has the refs that all share.
-    pub main: Checkout<'a>,
-    pub linked: Vec<Checkout<'a>>,
+    pub main: GitCheckout<'a>,
+    pub linked: Vec<GitCheckout<'a>>,
 }
 
-impl<'a> Checkout<'a> {
+impl<'a> GitCheckout<'a> {
     pub(crate) fn new(
         draft: &mut Draft<'_>,
         reader: RefReader<'a>,
-        fate: Fate,
-        timeline: &Timeline<'_>,
+        fate: WorktreeFate,
+        timeline: &GitTimeline<'_>,
     ) -> Result<Self> {
-        if matches!(fate, Fate::Merged | Fate::Returns) {
+        if matches!(fate, WorktreeFate::Merged | WorktreeFate::Returns) {
             let refs = RefMerge::of(draft, &reader, timeline)?;
             let operation = OperationMerge::of(draft, &reader.dir, timeline)?;
             return Ok(Self { reader, fate, refs, operation });
         }
         let mut refs = RefMerge::unchanged(&reader)?;
-        if fate == Fate::Removed {
+        if fate == WorktreeFate::Removed {
             refs.wanted = Default::default();
         }
         Ok(Self { operation: OperationMerge::unchanged(&reader.dir)?, reader, fate, refs })
@@ -43,7 +43,7 @@ impl<'a> Checkout<'a> {
 
     /// The branch that it will have checked out, or be rebasing.
     fn branch(&self) -> Option<RefName> {
-        let rebased = self.operation.wanted.branch().filter(|_| self.fate != Fate::Removed);
+        let rebased = self.operation.wanted.branch().filter(|_| self.fate != WorktreeFate::Removed);
         self.refs.wanted.branch().cloned().or(rebased)
     }
 
@@ -55,19 +55,19 @@ impl<'a> Checkout<'a> {
 }
 
 impl<'a> Checkouts<'a> {
-    pub(crate) fn all(&self) -> impl Iterator<Item = &Checkout<'a>> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = &GitCheckout<'a>> {
         std::iter::once(&self.main).chain(&self.linked)
     }
 
     /// The main one is the first.
-    fn nth_mut(&mut self, at: usize) -> &mut Checkout<'a> {
+    fn nth_mut(&mut self, at: usize) -> &mut GitCheckout<'a> {
         match at.checked_sub(1) {
             Some(linked) => &mut self.linked[linked],
             None => &mut self.main,
         }
     }
 
-    pub(crate) fn reconcile(&mut self, draft: &mut Draft<'_>, timeline: &Timeline<'_>) -> Result<()> {
+    pub(crate) fn reconcile(&mut self, draft: &mut Draft<'_>, timeline: &GitTimeline<'_>) -> Result<()> {
         let mut stuck = Vec::new();
         for (at, checkout) in self.all().enumerate() {
             if !self.can_switch(draft, checkout, timeline)? {
@@ -93,7 +93,12 @@ impl<'a> Checkouts<'a> {
     }
 
     /// Whether its `HEAD` can go back to the branch that it was on.
-    fn can_switch(&self, draft: &mut Draft<'_>, checkout: &Checkout<'_>, timeline: &Timeline<'_>) -> Result<bool> {
+    fn can_switch(
+        &self,
+        draft: &mut Draft<'_>,
+        checkout: &GitCheckout<'_>,
+        timeline: &GitTimeline<'_>,
+    ) -> Result<bool> {
         let Some(branch) = checkout.refs.wanted.branch().filter(|_| checkout.refs.changes(HEAD)) else {
             return Ok(true);
         };
@@ -105,7 +110,7 @@ impl<'a> Checkouts<'a> {
             let reason = format!("HEAD cannot go back to {described}, which has since been deleted");
             draft.conflict(&homes, reason, format!("make {described} again"))?;
             // By force, a worktree that comes back is better on an unborn branch than without a `HEAD`.
-            return Ok(checkout.fate == Fate::Returns);
+            return Ok(checkout.fate == WorktreeFate::Returns);
         }
         for other in self.all().filter(|other| !other.refs.changes(HEAD) && other.branch().as_ref() == Some(branch)) {
             let was_shared = other.reader.at(when)?.branch() == Some(branch);
@@ -113,7 +118,7 @@ impl<'a> Checkouts<'a> {
                 let name = worktrees::name(&other.reader.dir, other.reader.dir.now())?;
                 let reason = format!("HEAD cannot go back to {described}, which has since been checked out in {name}");
                 draft.conflict(&other.reader.homes(HEAD), reason, format!("switch {name} to another branch"))?;
-                return Ok(checkout.fate == Fate::Returns);
+                return Ok(checkout.fate == WorktreeFate::Returns);
             }
         }
         Ok(true)
@@ -123,9 +128,9 @@ impl<'a> Checkouts<'a> {
     fn can_change_branch(
         &self,
         draft: &mut Draft<'_>,
-        checkout: &Checkout<'_>,
+        checkout: &GitCheckout<'_>,
         branch: &RefName,
-        timeline: &Timeline<'_>,
+        timeline: &GitTimeline<'_>,
     ) -> Result<bool> {
         let shared = &self.main.refs;
         if !shared.now.values.contains_key(branch) {
@@ -136,7 +141,7 @@ impl<'a> Checkouts<'a> {
         let was_unborn = was_on_it(shared.comes_from.get(branch).copied().unwrap_or(timeline.start))?;
         let name = worktrees::name(&checkout.reader.dir, checkout.reader.dir.now())?;
         let described = describe(branch);
-        if checkout.fate == Fate::Spared || (is_deleted && !was_unborn) {
+        if checkout.fate == WorktreeFate::Spared || (is_deleted && !was_unborn) {
             let place = if name == "." { String::new() } else { format!(" in {name}") };
             draft.note(&self.main.reader.dir, format!("{described} stays as it is: it is checked out{place}"));
             return Ok(false);

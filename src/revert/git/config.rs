@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::files;
 use super::objects::ObjectStore;
 use super::scratch::split_once;
-use super::timeline::{Timeline, Verdict, reinsert, verdict};
+use super::timeline::{GitTimeline, ValueOutcome, reinsert, verdict};
 use crate::opcode::Seq;
 use crate::{Result, text};
 
@@ -15,35 +15,35 @@ use crate::{Result, text};
 const COPY: &str = "merged-config";
 
 /// Each key with its values, in order.
-type Settings = BTreeMap<Vec<u8>, Vec<Vec<u8>>>;
+type GitConfig = BTreeMap<Vec<u8>, Vec<Vec<u8>>>;
 
 pub(crate) struct ConfigMerge<'a> {
     pub dir: &'a GitDir<'a>,
     pub objects: &'a ObjectStore<'a>,
-    pub timeline: &'a Timeline<'a>,
+    pub timeline: &'a GitTimeline<'a>,
     pub name: &'a str,
     /// Starts of keys that stay as they are, because something that stays depends on them.
     pub pinned: &'a [Vec<u8>],
 }
 
-fn values<'a>(settings: &'a Settings, key: &[u8]) -> &'a [Vec<u8>] {
+fn values<'a>(settings: &'a GitConfig, key: &[u8]) -> &'a [Vec<u8>] {
     settings.get(key).map_or(&[], Vec::as_slice)
 }
 
-fn differences(one: &Settings, other: &Settings) -> BTreeSet<Vec<u8>> {
+fn differences(one: &GitConfig, other: &GitConfig) -> BTreeSet<Vec<u8>> {
     one.keys().chain(other.keys()).filter(|key| values(one, key) != values(other, key)).cloned().collect()
 }
 
 impl ConfigMerge<'_> {
     /// `None` if Git does not understand it.
-    fn read(&self, seq: Seq) -> Result<Option<Settings>> {
+    fn read(&self, seq: Seq) -> Result<Option<GitConfig>> {
         let file = self.dir.read(self.name, seq)?.unwrap_or_default();
         let listed =
             self.objects.scratch()?.try_git(&["config", "--file=-", "--no-includes", "--list", "-z"], &file)?;
         if !listed.status.success() {
             return Ok(None);
         }
-        let mut settings = Settings::new();
+        let mut settings = GitConfig::new();
         for setting in listed.stdout.split(|&byte| byte == 0).filter(|setting| !setting.is_empty()) {
             let (key, value) = split_once(setting, b'\n').unwrap_or((setting, b"true"));
             settings.entry(key.to_vec()).or_default().push(value.to_vec());
@@ -65,7 +65,7 @@ impl ConfigMerge<'_> {
         let Some(&newest) = spans.first() else { return Ok(()) };
         let Some(now) = self.read(self.dir.now())? else { return self.take_back_whole(draft) };
         let mut wanted = now.clone();
-        let mut oldest = Settings::new();
+        let mut oldest = GitConfig::new();
         for span in &spans {
             let (Some(before), Some(after)) = (self.read(span.before)?, self.read(span.after)?) else {
                 return self.take_back_whole(draft);
@@ -101,18 +101,18 @@ impl ConfigMerge<'_> {
         key: &[u8],
         before: &[Vec<u8>],
         after: &[Vec<u8>],
-        wanted: &mut Settings,
+        wanted: &mut GitConfig,
     ) -> Result<()> {
         let list = wanted.entry(key.to_vec()).or_default();
         match verdict(before, after, list) {
-            Verdict::Keep => {}
-            Verdict::GoBack => *list = before.to_vec(),
+            ValueOutcome::Keep => {}
+            ValueOutcome::GoBack => *list = before.to_vec(),
             // A key with several values, such as a remote's `fetch`, is a list to which each side may add.
-            Verdict::Clash if [before, after, list].iter().any(|side| side.len() > 1) => {
+            ValueOutcome::Clash if [before, after, list].iter().any(|side| side.len() > 1) => {
                 list.retain(|value| before.contains(value) || !after.contains(value));
                 reinsert(list, before, after, Vec::clone);
             }
-            Verdict::Clash => {
+            ValueOutcome::Clash => {
                 let key = text::escape(key);
                 let reason = format!("{key} has since been changed again");
                 draft.conflict(
@@ -126,7 +126,7 @@ impl ConfigMerge<'_> {
         Ok(())
     }
 
-    fn write(&self, draft: &mut Draft<'_>, now: &Settings, wanted: &Settings) -> Result<()> {
+    fn write(&self, draft: &mut Draft<'_>, now: &GitConfig, wanted: &GitConfig) -> Result<()> {
         let changed = differences(now, wanted);
         if changed.is_empty() {
             return Ok(());

@@ -5,12 +5,17 @@ use std::collections::BTreeSet;
 use super::dir::GitDir;
 use super::draft::Draft;
 use super::layout::is_lock;
-use super::timeline::Timeline;
+use super::timeline::GitTimeline;
 use crate::Result;
 use crate::revert::compound::Wanted;
 
 /// Takes back what was done to the file or directory `name`, but not to what it holds. Returns whether it changes.
-pub(crate) fn take_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<bool> {
+pub(crate) fn take_back(
+    draft: &mut Draft<'_>,
+    dir: &GitDir<'_>,
+    timeline: &GitTimeline<'_>,
+    name: &[u8],
+) -> Result<bool> {
     let history = dir.history;
     let now = dir.version(name, dir.now())?;
     let mut wanted = now.clone();
@@ -36,7 +41,7 @@ pub(crate) fn take_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Time
 pub(crate) fn take_back_tree(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
-    timeline: &Timeline<'_>,
+    timeline: &GitTimeline<'_>,
     name: &[u8],
 ) -> Result<()> {
     let mut paths = BTreeSet::new();
@@ -51,7 +56,12 @@ pub(crate) fn take_back_tree(
 }
 
 /// Brings back what was removed from `name`, and leaves all that is there.
-pub(crate) fn bring_back(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>, name: &[u8]) -> Result<()> {
+pub(crate) fn bring_back(
+    draft: &mut Draft<'_>,
+    dir: &GitDir<'_>,
+    timeline: &GitTimeline<'_>,
+    name: &[u8],
+) -> Result<()> {
     let mut brought = BTreeSet::new();
     for span in timeline.spans(dir, &[name]) {
         let after = dir.tree(name, span.after)?;

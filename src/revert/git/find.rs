@@ -10,7 +10,7 @@ use crate::opcode::{RelPath, Seq};
 use crate::revert::compound::Touched;
 use crate::store::index::{HistoryNode, NodeVersion};
 
-pub(crate) enum Found<'a> {
+pub(crate) enum FoundRepository<'a> {
     /// It was there before the reverted changes, and its directory still is.
     Lasting(GitDir<'a>),
     /// It was not there before them.
@@ -30,13 +30,17 @@ fn repository_at(history: &History, path: &RelPath, seq: Seq) -> Result<Option<H
     }
 }
 
-fn gone<'a, 'p>(top: RelPath, paths: impl Iterator<Item = &'p RelPath>) -> Found<'a> {
+fn gone<'a, 'p>(top: RelPath, paths: impl Iterator<Item = &'p RelPath>) -> FoundRepository<'a> {
     let locks =
         paths.filter(|path| relative(path, &top).is_some_and(|below| is_managed_lock(&below))).cloned().collect();
-    Found::Gone { top, locks }
+    FoundRepository::Gone { top, locks }
 }
 
-pub(crate) fn for_take_back<'a>(history: &'a History, touched: &Touched, since: Seq) -> Result<Vec<Found<'a>>> {
+pub(crate) fn for_take_back<'a>(
+    history: &'a History,
+    touched: &Touched,
+    since: Seq,
+) -> Result<Vec<FoundRepository<'a>>> {
     let mut dirs = BTreeSet::from([RelPath::ROOT]);
     dirs.extend(touched.keys().flat_map(|path| path.parent().prefixes().collect::<Vec<_>>()));
     let mut found = Vec::new();
@@ -56,9 +60,9 @@ pub(crate) fn for_take_back<'a>(history: &'a History, touched: &Touched, since: 
             continue;
         };
         if is_repository(history, node, since)? || was_replaced {
-            found.push(Found::Lasting(GitDir::new(history, top, Some(node))));
+            found.push(FoundRepository::Lasting(GitDir::new(history, top, Some(node))));
         } else if is_repository(history, node, history.seq)? {
-            found.push(Found::New(GitDir::new(history, top, Some(node))));
+            found.push(FoundRepository::New(GitDir::new(history, top, Some(node))));
         }
     }
     Ok(found)
@@ -84,7 +88,7 @@ fn overlapping(history: &History, paths: &[RelPath], seq: Seq) -> Result<BTreeMa
     Ok(repositories)
 }
 
-pub(crate) fn for_restore<'a>(history: &'a History, paths: &[RelPath], at: Seq) -> Result<Vec<Found<'a>>> {
+pub(crate) fn for_restore<'a>(history: &'a History, paths: &[RelPath], at: Seq) -> Result<Vec<FoundRepository<'a>>> {
     let is_restored = |path: &RelPath| paths.iter().any(|top| path.starts_with(top));
     let mut unmatched = overlapping(history, paths, history.seq)?;
     let mut found = Vec::new();
@@ -104,8 +108,8 @@ pub(crate) fn for_restore<'a>(history: &'a History, paths: &[RelPath], at: Seq) 
             }
         };
         unmatched.remove(&dir.top);
-        found.push(Found::Lasting(dir));
+        found.push(FoundRepository::Lasting(dir));
     }
-    found.extend(unmatched.into_iter().map(|(top, node)| Found::New(GitDir::new(history, top, Some(node)))));
+    found.extend(unmatched.into_iter().map(|(top, node)| FoundRepository::New(GitDir::new(history, top, Some(node)))));
     Ok(found)
 }

@@ -10,14 +10,14 @@ use super::draft::Draft;
 use super::files;
 use super::index_file::{self, IndexEntries, IndexedPath, MARKS, StagedFile};
 use super::objects::{ObjectStore, TreeFile};
-use super::timeline::{Span, Timeline, Verdict, verdict};
+use super::timeline::{GitTimeline, Span, ValueOutcome, verdict};
 use crate::opcode::Seq;
 use crate::{Result, text};
 
 pub(crate) struct IndexMerge<'a> {
     pub dir: &'a GitDir<'a>,
     pub objects: &'a ObjectStore<'a>,
-    pub timeline: &'a Timeline<'a>,
+    pub timeline: &'a GitTimeline<'a>,
     /// The commit that `HEAD` will lead to.
     pub head: Option<ObjectId>,
     /// The commit that it led to at some moment.
@@ -81,9 +81,9 @@ impl IndexMerge<'_> {
         for path in changed {
             let mut files = files_at(before, path).to_vec();
             match verdict(files_at(before, path), files_at(after, path), files_at(wanted, path)) {
-                Verdict::Keep => continue,
-                Verdict::GoBack => {}
-                Verdict::Clash => {
+                ValueOutcome::Keep => continue,
+                ValueOutcome::GoBack => {}
+                ValueOutcome::Clash => {
                     match self.merge_lines(draft, [before, after, wanted].map(|side| files_at(side, path)))? {
                         Some(merged) => files = vec![merged],
                         None => {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use gix::ObjectId;
 
-use super::checkouts::{Checkout, Checkouts};
+use super::checkouts::{Checkouts, GitCheckout};
 use super::config::ConfigMerge;
 use super::dir::{GitDir, RefStorage};
 use super::draft::{Draft, short};
@@ -12,8 +12,8 @@ use super::index::IndexMerge;
 use super::layout::{CONFIG_FILES, is_managed};
 use super::objects::ObjectStore;
 use super::refs::{HEAD, KEPT, RefReader, RefValue, Reflogs, describe};
-use super::timeline::Timeline;
-use super::worktrees::{self, Fate};
+use super::timeline::GitTimeline;
+use super::worktrees::{self, WorktreeFate};
 use super::{files, operation, upkeep};
 use crate::Result;
 use crate::opcode::Seq;
@@ -21,14 +21,14 @@ use crate::opcode::Seq;
 pub(crate) struct RepositoryMerge<'a> {
     pub dir: &'a GitDir<'a>,
     pub objects: &'a ObjectStore<'a>,
-    pub timeline: &'a Timeline<'a>,
+    pub timeline: &'a GitTimeline<'a>,
 }
 
 impl<'a> RepositoryMerge<'a> {
     pub(crate) fn plan(&self, draft: &mut Draft<'_>) -> Result<()> {
         let mut checkouts = self.checkouts(draft)?;
         checkouts.reconcile(draft, self.timeline)?;
-        for checkout in checkouts.all().filter(|checkout| checkout.fate == Fate::Merged) {
+        for checkout in checkouts.all().filter(|checkout| checkout.fate == WorktreeFate::Merged) {
             checkout.refs.report(draft, &checkout.reader.dir);
         }
         self.keep_stranded(draft, &mut checkouts)?;
@@ -42,7 +42,7 @@ impl<'a> RepositoryMerge<'a> {
         let missing = self.recover_objects(draft, &checkouts)?;
         upkeep::mend_shallow(draft, self.dir, self.objects, self.timeline)?;
         for (checkout, reflogs) in checkouts.all().zip(reflogs) {
-            if checkout.fate != Fate::Removed && draft.needed.keys().all(|id| !missing.contains(id)) {
+            if checkout.fate != WorktreeFate::Removed && draft.needed.keys().all(|id| !missing.contains(id)) {
                 checkout.refs.write(draft, &checkout.reader)?;
                 reflogs.write(draft, &checkout.reader.dir, &missing)?;
             }
@@ -54,12 +54,12 @@ impl<'a> RepositoryMerge<'a> {
 
     fn checkouts(&self, draft: &mut Draft<'_>) -> Result<Checkouts<'a>> {
         let reader = RefReader::new(self.dir.clone(), self.objects);
-        let main = Checkout::new(draft, reader, Fate::Merged, self.timeline)?;
+        let main = GitCheckout::new(draft, reader, WorktreeFate::Merged, self.timeline)?;
         let mut linked = Vec::new();
         for id in worktrees::ids(self.dir, self.timeline)? {
             let reader = RefReader::new(self.dir.linked(&id), self.objects);
             if let Some(fate) = worktrees::fate(draft, &reader, self.objects, self.timeline)? {
-                linked.push(Checkout::new(draft, reader, fate, self.timeline)?);
+                linked.push(GitCheckout::new(draft, reader, fate, self.timeline)?);
             }
         }
         Ok(Checkouts { main, linked })
@@ -98,16 +98,16 @@ impl<'a> RepositoryMerge<'a> {
     }
 
     /// All but its refs.
-    fn plan_checkout(&self, draft: &mut Draft<'_>, checkout: &Checkout<'_>, all: &Checkouts<'_>) -> Result<()> {
+    fn plan_checkout(&self, draft: &mut Draft<'_>, checkout: &GitCheckout<'_>, all: &Checkouts<'_>) -> Result<()> {
         let dir = &checkout.reader.dir;
         match checkout.fate {
-            Fate::Removed => return self.remove_worktree(draft, dir),
-            Fate::Spared => return self.mend_spared(draft, dir),
-            Fate::Returns => {
+            WorktreeFate::Removed => return self.remove_worktree(draft, dir),
+            WorktreeFate::Spared => return self.mend_spared(draft, dir),
+            WorktreeFate::Returns => {
                 let name = worktrees::name(dir, self.timeline.start)?;
                 draft.plan.notes.push(format!("worktree {name}: back"));
             }
-            Fate::Merged => {}
+            WorktreeFate::Merged => {}
         }
         if dir.is_linked() {
             self.take_back_links(draft, checkout)?;
@@ -147,7 +147,7 @@ impl<'a> RepositoryMerge<'a> {
     }
 
     /// Whether the operation that is in progress now was so before the reverted changes.
-    fn has_lasted(&self, checkout: &Checkout<'_>) -> Result<bool> {
+    fn has_lasted(&self, checkout: &GitCheckout<'_>) -> Result<bool> {
         let then = operation::InProgress::read(&checkout.reader.dir, self.timeline.start)?;
         let sign = then.sign(&*checkout.reader.at(self.timeline.start)?);
         Ok(then == checkout.operation.now && sign == checkout.operation.now.sign(&checkout.refs.now))
@@ -169,7 +169,7 @@ impl<'a> RepositoryMerge<'a> {
     }
 
     /// The files that tie a linked worktree to its repository, and others that only it has.
-    fn take_back_links(&self, draft: &mut Draft<'_>, checkout: &Checkout<'_>) -> Result<()> {
+    fn take_back_links(&self, draft: &mut Draft<'_>, checkout: &GitCheckout<'_>) -> Result<()> {
         let dir = &checkout.reader.dir;
         let mut names = BTreeSet::new();
         for span in self.timeline.spans(dir, &[""]) {
@@ -177,7 +177,7 @@ impl<'a> RepositoryMerge<'a> {
             names.extend(dir.list("", span.after)?);
         }
         // Its submodules are repositories of their own.
-        if checkout.fate != Fate::Returns {
+        if checkout.fate != WorktreeFate::Returns {
             names.remove(b"modules".as_slice());
         }
         // It has been moved to where the revert cannot move it back from.
@@ -196,10 +196,10 @@ impl<'a> RepositoryMerge<'a> {
         if self.dir.format(self.timeline.start)?.is_some_and(|then| then != self.objects.format) {
             pinned.extend([b"extensions.refstorage".as_slice(), b"core.repositoryformatversion"]);
         }
-        for checkout in checkouts.all().filter(|checkout| checkout.fate != Fate::Removed) {
+        for checkout in checkouts.all().filter(|checkout| checkout.fate != WorktreeFate::Removed) {
             let dir = &checkout.reader.dir;
             let name = "config.worktree";
-            let is_theirs = checkout.fate == Fate::Spared || self.timeline.others_changed(dir, name);
+            let is_theirs = checkout.fate == WorktreeFate::Spared || self.timeline.others_changed(dir, name);
             if is_theirs && dir.has(name, dir.now())? {
                 pinned.extend([b"extensions.worktreeconfig".as_slice(), b"core.repositoryformatversion"]);
             }
@@ -207,10 +207,12 @@ impl<'a> RepositoryMerge<'a> {
         Ok(pinned.into_iter().map(<[u8]>::to_vec).collect())
     }
 
-    fn reflogs(&self, draft: &mut Draft<'_>, checkout: &Checkout<'_>, main: &Checkout<'_>) -> Result<Reflogs> {
+    fn reflogs(&self, draft: &mut Draft<'_>, checkout: &GitCheckout<'_>, main: &GitCheckout<'_>) -> Result<Reflogs> {
         let dir = &checkout.reader.dir;
         // Git keeps the logs in reftables itself.
-        if self.objects.format.refs == RefStorage::Reftable || matches!(checkout.fate, Fate::Spared | Fate::Removed) {
+        if self.objects.format.refs == RefStorage::Reftable
+            || matches!(checkout.fate, WorktreeFate::Spared | WorktreeFate::Removed)
+        {
             return Ok(Reflogs::default());
         }
         let refs = &checkout.refs;

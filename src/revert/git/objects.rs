@@ -8,7 +8,7 @@ use gix::ObjectId;
 
 use super::dir::{GitDir, RefStorage, RepositoryFormat, joined};
 use super::scratch::{ScratchRepository, id_lines, lines, object_id, split_once, words};
-use super::timeline::Timeline;
+use super::timeline::GitTimeline;
 use crate::Result;
 use crate::history::Tree;
 use crate::opcode::{RelPath, Seq};
@@ -35,7 +35,7 @@ pub(crate) struct TreeFile {
 
 pub(crate) struct ObjectStore<'a> {
     dir: GitDir<'a>,
-    timeline: &'a Timeline<'a>,
+    timeline: &'a GitTimeline<'a>,
     pub format: RepositoryFormat,
     /// The real `objects`.
     real: PathBuf,
@@ -60,7 +60,12 @@ fn is_pack_file(path: &RelPath) -> bool {
 }
 
 impl<'a> ObjectStore<'a> {
-    pub(crate) fn new(dir: &GitDir<'a>, timeline: &'a Timeline<'a>, format: RepositoryFormat, real: PathBuf) -> Self {
+    pub(crate) fn new(
+        dir: &GitDir<'a>,
+        timeline: &'a GitTimeline<'a>,
+        format: RepositoryFormat,
+        real: PathBuf,
+    ) -> Self {
         let dir = dir.clone();
         Self {
             dir,

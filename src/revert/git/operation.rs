@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::layout::OPERATION_FILES;
 use super::refs::{RefName, RefSet};
 use super::scratch::{object_id, words};
-use super::timeline::{Timeline, Verdict, verdict};
+use super::timeline::{GitTimeline, ValueOutcome, verdict};
 use crate::Result;
 use crate::opcode::{RelPath, Seq};
 use crate::revert::compound::Wanted;
@@ -70,14 +70,14 @@ impl OperationMerge {
         Ok(Self { wanted: now.clone(), now, from: None })
     }
 
-    pub(crate) fn of(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<Self> {
+    pub(crate) fn of(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &GitTimeline<'_>) -> Result<Self> {
         let mut merge = Self::unchanged(dir)?;
         for span in timeline.spans(dir, &OPERATION_FILES) {
             let before = InProgress::read(dir, span.before)?;
             match verdict(&before, &InProgress::read(dir, span.after)?, &merge.wanted) {
-                Verdict::Keep => continue,
-                Verdict::GoBack => {}
-                Verdict::Clash => {
+                ValueOutcome::Keep => continue,
+                ValueOutcome::GoBack => {}
+                ValueOutcome::Clash => {
                     // Someone has finished it.
                     let Some((sign, command)) = merge.wanted.sign(&RefSet::default()) else { continue };
                     refuse(draft, dir, sign, command)?;

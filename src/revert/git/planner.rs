@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use super::activity::work_of_others;
 use super::dir::{GitDir, RefStorage, RepositoryFormat};
 use super::draft::Draft;
-use super::find::{self, Found};
+use super::find::{self, FoundRepository};
 use super::layout::{SERVER_INFO, is_managed};
 use super::merge::RepositoryMerge;
 use super::objects::ObjectStore;
 use super::refs::RefReader;
-use super::timeline::Timeline;
+use super::timeline::GitTimeline;
 use super::worktrees;
 use crate::opcode::RelPath;
 use crate::revert::compound::{CompoundPlan, CompoundPlanner, Conflict, GitDirs, Goal, Scene};
@@ -31,14 +31,16 @@ impl CompoundPlanner for GitPlanner {
         let mut plans = Vec::new();
         for found in repositories {
             plans.push(match found {
-                Found::Lasting(GitDir { top, .. }) | Found::New(GitDir { top, .. }) | Found::Gone { top, .. }
+                FoundRepository::Lasting(GitDir { top, .. })
+                | FoundRepository::New(GitDir { top, .. })
+                | FoundRepository::Gone { top, .. }
                     if leaves_alone =>
                 {
                     leave_alone(scene, top)?
                 }
-                Found::Gone { locks, .. } => CompoundPlan { claims: locks, ..CompoundPlan::default() },
-                Found::Lasting(dir) => plan_or_refuse(scene, &dir, merge)?,
-                Found::New(dir) => plan_or_refuse(scene, &dir, plan_new)?,
+                FoundRepository::Gone { locks, .. } => CompoundPlan { claims: locks, ..CompoundPlan::default() },
+                FoundRepository::Lasting(dir) => plan_or_refuse(scene, &dir, merge)?,
+                FoundRepository::New(dir) => plan_or_refuse(scene, &dir, plan_new)?,
             });
         }
         Ok(plans)
@@ -54,7 +56,7 @@ fn leave_alone(scene: &Scene<'_>, top: RelPath) -> Result<CompoundPlan> {
     }
     let mut claims = vec![dir.top.clone()];
     if has_checkouts {
-        claims = managed_paths(&dir, &Timeline::of(scene, &dir)?)?;
+        claims = managed_paths(&dir, &GitTimeline::of(scene, &dir)?)?;
         claims.extend(["hooks", "info", "modules"].map(|name| dir.path(name)));
     }
     Ok(CompoundPlan { claims, ..CompoundPlan::default() })
@@ -64,7 +66,7 @@ type Planning = fn(&mut Draft<'_>, &RepositoryMerge<'_>) -> Result<()>;
 
 /// A repository that cannot be understood is refused whole, so that `--partial` can do the rest.
 fn plan_or_refuse(scene: &Scene<'_>, dir: &GitDir<'_>, planning: Planning) -> Result<CompoundPlan> {
-    let timeline = Timeline::of(scene, dir)?;
+    let timeline = GitTimeline::of(scene, dir)?;
     let format = dir.format(dir.now())?.or(dir.format(timeline.start)?);
     let format = format.unwrap_or(RepositoryFormat { hash: gix::hash::Kind::Sha1, refs: RefStorage::Files });
     let objects = ObjectStore::new(dir, &timeline, format, scene.dir.join(dir.path("objects").as_path()));
@@ -88,7 +90,7 @@ fn plan_or_refuse(scene: &Scene<'_>, dir: &GitDir<'_>, planning: Planning) -> Re
     }
 }
 
-fn managed_paths(dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<Vec<RelPath>> {
+fn managed_paths(dir: &GitDir<'_>, timeline: &GitTimeline<'_>) -> Result<Vec<RelPath>> {
     let mut names = BTreeSet::from_iter(dir.list("", dir.now())?);
     names.extend(dir.list("", timeline.start)?);
     names.extend(timeline.saves.iter().filter_map(|save| save.path.names().next()).map(<[u8]>::to_vec));

@@ -35,7 +35,7 @@ pub(crate) struct GitSave {
     moves_dir: bool,
 }
 
-pub(crate) struct Timeline<'a> {
+pub(crate) struct GitTimeline<'a> {
     /// The moment that is gone back to, but for other people's changes.
     pub start: Seq,
     now: Seq,
@@ -47,7 +47,7 @@ pub(crate) struct Timeline<'a> {
     restored: Option<&'a [RelPath]>,
 }
 
-impl<'a> Timeline<'a> {
+impl<'a> GitTimeline<'a> {
     pub(crate) fn of(scene: &Scene<'a>, dir: &GitDir<'_>) -> Result<Self> {
         let now = scene.history.seq;
         let (touched, selected, since) = match scene.goal {
@@ -153,20 +153,20 @@ impl GitSave {
 
 /// What taking back one change does to a value.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum ValueOutcome {
     Keep,
     GoBack,
     /// Someone else has changed it to a third value.
     Clash,
 }
 
-pub(crate) fn verdict<T: PartialEq + ?Sized>(before: &T, after: &T, now: &T) -> Verdict {
+pub(crate) fn verdict<T: PartialEq + ?Sized>(before: &T, after: &T, now: &T) -> ValueOutcome {
     if before == after || now == before {
-        Verdict::Keep
+        ValueOutcome::Keep
     } else if now == after {
-        Verdict::GoBack
+        ValueOutcome::GoBack
     } else {
-        Verdict::Clash
+        ValueOutcome::Clash
     }
 }
 

@@ -9,7 +9,7 @@ use super::index_file::checksum;
 use super::layout::{is_managed, is_managed_lock};
 use super::objects::ObjectStore;
 use super::scratch::{id_lines, lines, object_id, words};
-use super::timeline::Timeline;
+use super::timeline::GitTimeline;
 use crate::Result;
 use crate::history::Tree;
 use crate::opcode::{RelPath, Seq};
@@ -22,7 +22,7 @@ pub(crate) fn bring_back_frame(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,
-    timeline: &Timeline<'_>,
+    timeline: &GitTimeline<'_>,
 ) -> Result<()> {
     let mut names = vec!["objects", "objects/info", "objects/pack", "refs"];
     if dir.format(timeline.start)?.is_none_or(|then| then.refs == objects.format.refs) {
@@ -55,7 +55,7 @@ pub(crate) fn mend_shallow(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,
-    timeline: &Timeline<'_>,
+    timeline: &GitTimeline<'_>,
 ) -> Result<()> {
     let read = |seq| {
         Ok::<_, crate::Error>(words(&dir.read("shallow", seq)?.unwrap_or_default()).filter_map(object_id).collect())
@@ -84,7 +84,7 @@ pub(crate) fn drop_damaged_caches(
     draft: &mut Draft<'_>,
     dir: &GitDir<'_>,
     objects: &ObjectStore<'_>,
-    timeline: &Timeline<'_>,
+    timeline: &GitTimeline<'_>,
 ) -> Result<()> {
     let hash = objects.format.hash;
     for top in ["objects/info", "objects/pack"] {
@@ -117,7 +117,7 @@ fn managed_tree(dir: &GitDir<'_>, seq: Seq) -> Result<Tree> {
 }
 
 /// A lock that the reverted changes left behind goes. That of a running program stops a plan that changes anything.
-pub(crate) fn clear_locks(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<()> {
+pub(crate) fn clear_locks(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &GitTimeline<'_>) -> Result<()> {
     let changes_anything = !draft.plan.edits.is_empty();
     for lock in managed_tree(dir, dir.now())?.keys().filter(|path| is_managed_lock(path)) {
         let path = dir.path(lock.as_bytes());
@@ -139,7 +139,7 @@ pub(crate) fn clear_locks(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Ti
 }
 
 /// Takes back a change of mode, such as `chmod -R`, where nothing else is to change.
-pub(crate) fn take_back_modes(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<()> {
+pub(crate) fn take_back_modes(draft: &mut Draft<'_>, dir: &GitDir<'_>, timeline: &GitTimeline<'_>) -> Result<()> {
     let mut candidates = Tree::new();
     if timeline.is_restore() {
         candidates = managed_tree(dir, timeline.start)?;

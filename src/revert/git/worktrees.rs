@@ -10,13 +10,13 @@ use super::dir::GitDir;
 use super::draft::Draft;
 use super::objects::ObjectStore;
 use super::refs::RefReader;
-use super::timeline::Timeline;
+use super::timeline::GitTimeline;
 use crate::opcode::{RelPath, Seq};
 use crate::revert::compound::{Goal, Scene};
 use crate::{Result, text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum WorktreeFate {
     /// Its `HEAD`, index and the rest are taken back.
     Merged,
     /// It was removed, and comes back.
@@ -27,7 +27,7 @@ pub(crate) enum Fate {
 }
 
 /// The name of every worktree that the revert may have to do with.
-pub(crate) fn ids(common: &GitDir<'_>, timeline: &Timeline<'_>) -> Result<BTreeSet<Vec<u8>>> {
+pub(crate) fn ids(common: &GitDir<'_>, timeline: &GitTimeline<'_>) -> Result<BTreeSet<Vec<u8>>> {
     let mut moments = vec![timeline.start, common.now()];
     moments.extend(timeline.spans(common, &["worktrees"]).iter().map(|span| span.before));
     let mut ids = BTreeSet::new();
@@ -77,8 +77,8 @@ pub(crate) fn fate(
     draft: &mut Draft<'_>,
     reader: &RefReader<'_>,
     objects: &ObjectStore<'_>,
-    timeline: &Timeline<'_>,
-) -> Result<Option<Fate>> {
+    timeline: &GitTimeline<'_>,
+) -> Result<Option<WorktreeFate>> {
     let dir = &reader.dir;
     let exists = is_there(dir, dir.now())?;
     let mut is_wanted = exists;
@@ -92,10 +92,10 @@ pub(crate) fn fate(
         || checkout(dir, timeline.start)?.is_some_and(|files| timeline.covers(&files));
     if !exists {
         let returns = is_wanted && (is_ours || is_outside(draft.scene, dir, timeline.start)?);
-        return Ok(returns.then_some(Fate::Returns));
+        return Ok(returns.then_some(WorktreeFate::Returns));
     }
     if is_wanted {
-        return Ok(Some(if is_ours { Fate::Merged } else { Fate::Spared }));
+        return Ok(Some(if is_ours { WorktreeFate::Merged } else { WorktreeFate::Spared }));
     }
     let files = checkout(dir, dir.now())?;
     let reason = if timeline.is_restore() {
@@ -106,13 +106,13 @@ pub(crate) fn fate(
     {
         "someone has worked in it since"
     } else {
-        return Ok(Some(Fate::Removed));
+        return Ok(Some(WorktreeFate::Removed));
     };
     draft.plan.notes.push(format!("worktree {} stays: {reason}", name(dir, dir.now())?));
     if let Some(files) = files.filter(|files| !dir.top.starts_with(files)) {
         draft.plan.claims.push(files);
     }
-    Ok(Some(Fate::Spared))
+    Ok(Some(WorktreeFate::Spared))
 }
 
 fn have_others_changed(scene: &Scene<'_>, files: Option<&RelPath>) -> Result<bool> {

@@ -7,7 +7,7 @@ use super::database::Index;
 use super::grouping::{Grouper, NewName, Touch};
 use super::moments::PrunedGap;
 use super::progress::Progress;
-use super::tree::{Location, ROOT};
+use super::tree::{Placement, ROOT};
 use super::versions::{NodeState, NodeVersion};
 use crate::opcode::{Content, Event, Operation, Record, RelPath};
 use crate::shell::Kind;
@@ -27,7 +27,7 @@ pub(super) fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Po
         Event::Op(op) => {
             index.add_op(record, pos)?;
             let saves = Grouper { index, record, quiet, boundary: progress.boundary, marked: progress.marked };
-            let mut applier = Applier { index, last_node: &mut progress.last_node, record, pos, saves };
+            let mut applier = RecordIndexer { index, last_node: &mut progress.last_node, record, pos, saves };
             for step in op.steps() {
                 applier.step(step)?;
             }
@@ -57,7 +57,7 @@ pub(super) fn record(index: &Index, progress: &mut Progress, quiet: i64, pos: Po
 }
 
 /// Applies the steps of one opcode.
-struct Applier<'a> {
+struct RecordIndexer<'a> {
     index: &'a Index,
     last_node: &'a mut HistoryNode,
     record: &'a Record,
@@ -65,7 +65,7 @@ struct Applier<'a> {
     saves: Grouper<'a>,
 }
 
-impl Applier<'_> {
+impl RecordIndexer<'_> {
     fn step(&mut self, op: &Operation) -> Result<()> {
         let at = self.locate(op.path())?;
         match op {
@@ -101,20 +101,20 @@ impl Applier<'_> {
         }
     }
 
-    fn create_file(&mut self, at: Location<'_>, mode: u32, content: &Content) -> Result<()> {
+    fn create_file(&mut self, at: Placement<'_>, mode: u32, content: &Content) -> Result<()> {
         let mut entry = self.new_node(at, Kind::File, mode)?;
         let edit = self.put_content(&mut entry, 0, content)?;
         self.store(&mut entry, Some(&edit))?;
         self.saves.created(at, &entry, content.size())
     }
 
-    fn create_dir(&mut self, at: Location<'_>, mode: u32) -> Result<()> {
+    fn create_dir(&mut self, at: Placement<'_>, mode: u32) -> Result<()> {
         let mut entry = self.new_node(at, Kind::Dir, mode)?;
         self.store(&mut entry, None)?;
         self.saves.created(at, &entry, 0)
     }
 
-    fn create_symlink(&mut self, at: Location<'_>, target: &[u8]) -> Result<()> {
+    fn create_symlink(&mut self, at: Placement<'_>, target: &[u8]) -> Result<()> {
         let mut entry = self.new_node(at, Kind::Symlink, 0o777)?;
         entry.state.size = target.len() as u64;
         entry.state.target = target.to_vec();
@@ -122,7 +122,7 @@ impl Applier<'_> {
         self.saves.created(at, &entry, 0)
     }
 
-    fn create_hard_link(&self, at: Location<'_>, existing_path: &RelPath) -> Result<()> {
+    fn create_hard_link(&self, at: Placement<'_>, existing_path: &RelPath) -> Result<()> {
         let mut entry = self.existing(self.locate(existing_path)?)?;
         if entry.is_dir() {
             return Err(self.misfit(existing_path));
@@ -132,13 +132,13 @@ impl Applier<'_> {
         self.saves.linked(at, &entry)
     }
 
-    fn delete(&self, at: Location<'_>) -> Result<()> {
+    fn delete(&self, at: Placement<'_>) -> Result<()> {
         let entry = self.existing(at)?;
         self.index.end_link(at, self.record.seq)?;
         self.saves.deleted(at, &entry)
     }
 
-    fn rename(&self, old_path: &RelPath, to: Location<'_>) -> Result<()> {
+    fn rename(&self, old_path: &RelPath, to: Placement<'_>) -> Result<()> {
         if to.path.starts_with(old_path) {
             return Err(self.misfit(old_path));
         }
@@ -152,14 +152,14 @@ impl Applier<'_> {
         self.saves.renamed(from, to, &entry, new_name)
     }
 
-    fn write(&self, at: Location<'_>, offset: u64, data: &Content) -> Result<()> {
+    fn write(&self, at: Placement<'_>, offset: u64, data: &Content) -> Result<()> {
         let mut entry = self.existing(at)?;
         let edit = self.put_content(&mut entry, offset, data)?;
         self.store_edited(&mut entry, &edit)?;
         self.saves.touched(at, &entry, Touch::Write { offset, size: data.size() })
     }
 
-    fn truncate(&self, at: Location<'_>, size: u64) -> Result<()> {
+    fn truncate(&self, at: Placement<'_>, size: u64) -> Result<()> {
         let mut entry = self.existing(at)?;
         let touch = Touch::Resize { to: size, shrinks: size <= entry.state.size };
         entry.state.size = size;
@@ -172,14 +172,14 @@ impl Applier<'_> {
         self.saves.touched(at, &entry, touch)
     }
 
-    fn zero(&self, at: Location<'_>, offset: u64, length: u64) -> Result<()> {
+    fn zero(&self, at: Placement<'_>, offset: u64, length: u64) -> Result<()> {
         let mut entry = self.existing(at)?;
         let edit = self.stack(&mut entry, ExtentEdit::Clear { start: offset, end: offset.saturating_add(length) })?;
         self.store_edited(&mut entry, &edit)?;
         self.saves.touched(at, &entry, Touch::Write { offset, size: 0 })
     }
 
-    fn thin(&self, at: Location<'_>) -> Result<()> {
+    fn thin(&self, at: Placement<'_>) -> Result<()> {
         let mut entry = self.existing(at)?;
         // A seq has one row for each node, so this has to take in an edit that it replaces.
         let is_second = entry.state.content_seq == self.record.seq;
@@ -188,7 +188,7 @@ impl Applier<'_> {
         self.saves.thinned(at, &entry)
     }
 
-    fn resume(&self, at: Location<'_>, kept: u64, size: u64, ranges: &[Range<u64>], data: &Content) -> Result<()> {
+    fn resume(&self, at: Placement<'_>, kept: u64, size: u64, ranges: &[Range<u64>], data: &Content) -> Result<()> {
         let mut entry = self.existing(at)?;
         let source = self.source_of(data)?;
         let mut edits = vec![ExtentEdit::Clear { start: kept.min(size), end: u64::MAX }];
@@ -212,7 +212,7 @@ impl Applier<'_> {
         }
     }
 
-    fn change_metadata(&self, at: Location<'_>, change: impl FnOnce(&mut NodeState)) -> Result<()> {
+    fn change_metadata(&self, at: Placement<'_>, change: impl FnOnce(&mut NodeState)) -> Result<()> {
         let mut entry = self.existing(at)?;
         change(&mut entry.state);
         self.store(&mut entry, None)?;
@@ -276,12 +276,12 @@ impl Applier<'_> {
         Error::damaged(format!("opcode {} does not fit the history of {path}", self.record.seq))
     }
 
-    fn locate<'p>(&self, path: &'p RelPath) -> Result<Location<'p>> {
+    fn locate<'p>(&self, path: &'p RelPath) -> Result<Placement<'p>> {
         let parent = self.index.node_at(&path.parent(), self.record.seq)?.ok_or_else(|| self.misfit(path))?;
-        Ok(Location { parent, path })
+        Ok(Placement { parent, path })
     }
 
-    fn existing(&self, at: Location<'_>) -> Result<NodeVersion> {
+    fn existing(&self, at: Placement<'_>) -> Result<NodeVersion> {
         let node = if at.path.is_root() {
             ROOT
         } else {
@@ -291,7 +291,7 @@ impl Applier<'_> {
     }
 
     /// Numbers and names a node. Its state is not stored yet.
-    fn new_node(&mut self, at: Location<'_>, kind: Kind, mode: u32) -> Result<NodeVersion> {
+    fn new_node(&mut self, at: Placement<'_>, kind: Kind, mode: u32) -> Result<NodeVersion> {
         self.last_node.0 += 1;
         let node = *self.last_node;
         self.link(at, node)?;
@@ -301,7 +301,7 @@ impl Applier<'_> {
     }
 
     /// Gives `node` a name, which whatever had it loses.
-    fn link(&self, at: Location<'_>, node: HistoryNode) -> Result<NewName> {
+    fn link(&self, at: Placement<'_>, node: HistoryNode) -> Result<NewName> {
         let was_taken = self.index.end_link(at, self.record.seq)?;
         self.index.add_link(at, node, self.record.seq)?;
         Ok(if was_taken { NewName::Taken } else { NewName::Free })

@@ -11,12 +11,12 @@ use crate::{Error, Result};
 
 number_id! {
     /// A file, directory or symlink in history, under whatever names it has had.
-    HistoryNode
+    pub struct HistoryNode;
 }
 
 number_id! {
     /// Saves are numbered in the order in which they began.
-    SaveId
+    pub struct SaveId;
 }
 
 /// SQLite's integers are signed. Numbers in the index stay below 2^63.

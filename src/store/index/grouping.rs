@@ -5,7 +5,7 @@
 
 use super::database::Index;
 use super::saves::{NewSave, Save, SaveFlags, SaveKind};
-use super::tree::Location;
+use super::tree::Placement;
 use super::versions::NodeVersion;
 use crate::Result;
 use crate::opcode::{RESERVED, Record, Seq};
@@ -77,12 +77,12 @@ pub(super) struct Grouper<'a> {
 }
 
 /// A save that has written nothing, and to which no write will be added.
-fn ended<'a>(kind: SaveKind, at: Location<'a>, entry: &'a NodeVersion) -> NewSave<'a> {
+fn ended<'a>(kind: SaveKind, at: Placement<'a>, entry: &'a NodeVersion) -> NewSave<'a> {
     NewSave { kind, at, from: None, entry, written: 0, flags: SaveFlags::ENDED }
 }
 
 impl Grouper<'_> {
-    pub(super) fn created(&self, at: Location<'_>, entry: &NodeVersion, written: u64) -> Result<()> {
+    pub(super) fn created(&self, at: Placement<'_>, entry: &NodeVersion, written: u64) -> Result<()> {
         // An editor that moves the file aside and writes a new one has modified it.
         let moved_aside = !entry.is_dir()
             && self.record.process.pid != 0
@@ -92,16 +92,16 @@ impl Grouper<'_> {
         self.add(&NewSave { kind, at, from: None, entry, written, flags })
     }
 
-    pub(super) fn linked(&self, at: Location<'_>, entry: &NodeVersion) -> Result<()> {
+    pub(super) fn linked(&self, at: Placement<'_>, entry: &NodeVersion) -> Result<()> {
         self.add(&ended(SaveKind::Link, at, entry))
     }
 
-    pub(super) fn deleted(&self, at: Location<'_>, entry: &NodeVersion) -> Result<()> {
+    pub(super) fn deleted(&self, at: Placement<'_>, entry: &NodeVersion) -> Result<()> {
         self.add(&ended(SaveKind::Delete, at, entry))
     }
 
     /// One save stands for all those that were thinned out.
-    pub(super) fn thinned(&self, at: Location<'_>, entry: &NodeVersion) -> Result<()> {
+    pub(super) fn thinned(&self, at: Placement<'_>, entry: &NodeVersion) -> Result<()> {
         let new = NewSave { flags: SaveFlags::ENDED | SaveFlags::THINNED, ..ended(SaveKind::Modify, at, entry) };
         match self.index.last_save_of(entry.node)? {
             Some(created) if created.seq == self.record.seq => {
@@ -111,14 +111,14 @@ impl Grouper<'_> {
         }
     }
 
-    pub(super) fn resumed(&self, at: Location<'_>, entry: &NodeVersion, written: u64) -> Result<()> {
+    pub(super) fn resumed(&self, at: Placement<'_>, entry: &NodeVersion, written: u64) -> Result<()> {
         self.add(&NewSave { written, ..ended(SaveKind::Modify, at, entry) })
     }
 
     pub(super) fn renamed(
         &self,
-        from: Location<'_>,
-        to: Location<'_>,
+        from: Placement<'_>,
+        to: Placement<'_>,
         entry: &NodeVersion,
         new_name: NewName,
     ) -> Result<()> {
@@ -126,7 +126,7 @@ impl Grouper<'_> {
             // The second half of an exchange.
             [parked, ..] if from.path.as_bytes() == RESERVED => {
                 self.index.delete_save(parked.id)?;
-                let from = parked.from.as_ref().map(|from| Location { parent: from.parent, path: &from.path });
+                let from = parked.from.as_ref().map(|from| Placement { parent: from.parent, path: &from.path });
                 self.add(&NewSave { from, ..ended(SaveKind::Rename, to, entry) })
             }
             // An editor that writes a new file and moves it over the old one has modified that.
@@ -144,7 +144,7 @@ impl Grouper<'_> {
         recent && only.process.pid != 0 && only.seq > self.marked
     }
 
-    pub(super) fn touched(&self, at: Location<'_>, entry: &NodeVersion, touch: Touch) -> Result<()> {
+    pub(super) fn touched(&self, at: Placement<'_>, entry: &NodeVersion, touch: Touch) -> Result<()> {
         let new = NewSave { kind: touch.kind(), at, from: None, entry, written: touch.written(), flags: touch.flags() };
         let last = self.index.last_save_of(entry.node)?;
         let Some(open) = last.filter(|last| self.continues(last, at, touch)) else {
@@ -160,7 +160,7 @@ impl Grouper<'_> {
     }
 
     /// Whether `touch` belongs to `last`, the node's latest save.
-    fn continues(&self, last: &Save, at: Location<'_>, touch: Touch) -> bool {
+    fn continues(&self, last: &Save, at: Placement<'_>, touch: Touch) -> bool {
         let process = &self.record.process;
         let is_open = last.seq > self.boundary && self.began().saturating_sub(last.time) <= self.quiet;
         if !is_open || last.path != *at.path || last.process.run != process.run || touch.comes_after(last.flags) {

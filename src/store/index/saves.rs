@@ -7,7 +7,7 @@ use rusqlite::{Params, Row};
 
 use super::columns::{HistoryNode, SaveId, int, number, path};
 use super::database::Index;
-use super::tree::Location;
+use super::tree::Placement;
 use super::versions::NodeVersion;
 use crate::Result;
 use crate::opcode::{Process, Record, RelPath, Seq};
@@ -162,8 +162,8 @@ impl Save {
 /// A save that is about to be stored. Its record gives the rest.
 pub(super) struct NewSave<'a> {
     pub kind: SaveKind,
-    pub at: Location<'a>,
-    pub from: Option<Location<'a>>,
+    pub at: Placement<'a>,
+    pub from: Option<Placement<'a>>,
     pub entry: &'a NodeVersion,
     pub written: u64,
     pub flags: SaveFlags,
@@ -253,7 +253,7 @@ impl Index {
     }
 
     /// Whether the process of `record` renamed away what last had this name, later than the time `since`.
-    pub(super) fn was_moved_aside(&self, at: Location<'_>, record: &Record, since: i64) -> Result<bool> {
+    pub(super) fn was_moved_aside(&self, at: Placement<'_>, record: &Record, since: i64) -> Result<bool> {
         let sql = "SELECT 1 FROM links JOIN saves USING (node) WHERE links.parent = ?1 AND links.name = ?2
                    AND born = (SELECT max(born) FROM links WHERE parent = ?1 AND name = ?2 AND born < ?3)
                    AND seq = died AND kind = ?4 AND pid = ?5 AND time > ?6";

@@ -26,7 +26,7 @@ pub struct Link {
 
 /// A path that an opcode acts on, with the node of its directory.
 #[derive(Clone, Copy)]
-pub(super) struct Location<'a> {
+pub(super) struct Placement<'a> {
     pub parent: HistoryNode,
     pub path: &'a RelPath,
 }
@@ -138,12 +138,12 @@ impl Index {
     }
 
     /// Gives `node` a name from `seq` on. The name must be free.
-    pub(super) fn add_link(&self, at: Location<'_>, node: HistoryNode, seq: Seq) -> Result<()> {
+    pub(super) fn add_link(&self, at: Placement<'_>, node: HistoryNode, seq: Seq) -> Result<()> {
         self.execute("INSERT INTO links VALUES (?, ?, ?, ?, ?)", (at.parent, at.path.name(), seq, ALIVE, node))
     }
 
     /// Frees a name from `seq` on. Returns whether it was taken.
-    pub(super) fn end_link(&self, at: Location<'_>, seq: Seq) -> Result<bool> {
+    pub(super) fn end_link(&self, at: Placement<'_>, seq: Seq) -> Result<bool> {
         let name = at.path.name();
         let sql = "SELECT born, died FROM links WHERE parent = ? AND name = ? ORDER BY born DESC LIMIT 1";
         let last: Option<(Seq, Seq)> = self.one(sql, (at.parent, name), |row| Ok((row.get(0)?, row.get(1)?)))?;

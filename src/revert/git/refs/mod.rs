@@ -17,7 +17,7 @@ use super::dir::{GitDir, RefStorage};
 use super::draft::{Draft, short};
 use super::layout::REF_FILES;
 use super::objects::ObjectStore;
-use super::timeline::{Timeline, Verdict, reinsert, verdict};
+use super::timeline::{GitTimeline, ValueOutcome, reinsert, verdict};
 use crate::opcode::{RelPath, Seq};
 use crate::{Error, Result};
 
@@ -85,7 +85,7 @@ impl RefMerge {
         })
     }
 
-    pub(crate) fn of(draft: &mut Draft<'_>, reader: &RefReader<'_>, timeline: &Timeline<'_>) -> Result<Self> {
+    pub(crate) fn of(draft: &mut Draft<'_>, reader: &RefReader<'_>, timeline: &GitTimeline<'_>) -> Result<Self> {
         let mut merge = Self::unchanged(reader)?;
         let mut later = merge.now.clone();
         for span in timeline.spans(&reader.dir, &REF_FILES) {
@@ -120,7 +120,7 @@ impl RefMerge {
         &mut self,
         draft: &mut Draft<'_>,
         reader: &RefReader<'_>,
-        timeline: &Timeline<'_>,
+        timeline: &GitTimeline<'_>,
         name: &[u8],
         before: &RefSet,
         after: &RefSet,
@@ -135,11 +135,11 @@ impl RefMerge {
             return Ok(());
         }
         match verdict(&old, &after.values.get(name), &current) {
-            Verdict::Keep => return Ok(()),
-            Verdict::GoBack => {}
+            ValueOutcome::Keep => return Ok(()),
+            ValueOutcome::GoBack => {}
             // The next fetch would move it there again. And no one has to be told that a rebase is over.
-            Verdict::Clash if name.starts_with(b"refs/remotes/") || name == b"REBASE_HEAD" => return Ok(()),
-            Verdict::Clash => {
+            ValueOutcome::Clash if name.starts_with(b"refs/remotes/") || name == b"REBASE_HEAD" => return Ok(()),
+            ValueOutcome::Clash => {
                 let reason = match current {
                     Some(value) => format!("{} has since moved to {}", describe(name), value.describe()),
                     None => format!("{} has since been deleted", describe(name)),
@@ -158,7 +158,7 @@ impl RefMerge {
         Ok(())
     }
 
-    fn take_back_stash(&mut self, timeline: &Timeline<'_>, before: &RefSet, after: &RefSet) {
+    fn take_back_stash(&mut self, timeline: &GitTimeline<'_>, before: &RefSet, after: &RefSet) {
         if !timeline.is_restore() {
             let has = |refs: &RefSet, id| refs.stash.iter().any(|entry| entry.id == id);
             self.wanted.stash.retain(|entry| has(before, entry.id) || !has(after, entry.id));

@@ -9,7 +9,7 @@ use crate::Result;
 use crate::revert::git::dir::GitDir;
 use crate::revert::git::draft::Draft;
 use crate::revert::git::scratch::{lines, object_id, words};
-use crate::revert::git::timeline::{Timeline, reinsert};
+use crate::revert::git::timeline::{GitTimeline, reinsert};
 
 type LogLines = Vec<Vec<u8>>;
 
@@ -35,7 +35,7 @@ fn ids_in(line: &[u8]) -> impl Iterator<Item = ObjectId> {
 
 impl Reflogs {
     /// Finds the lines that the reverted changes took from the logs of the refs in `wanted`.
-    pub(crate) fn with_lost_lines(dir: &GitDir<'_>, timeline: &Timeline<'_>, wanted: &RefSet) -> Result<Self> {
+    pub(crate) fn with_lost_lines(dir: &GitDir<'_>, timeline: &GitTimeline<'_>, wanted: &RefSet) -> Result<Self> {
         let mut reflogs = Self::default();
         for span in timeline.spans(dir, &["logs"]) {
             let later = dir.files("logs", span.after)?;
