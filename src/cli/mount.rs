@@ -21,7 +21,7 @@ pub(super) struct Args {
     /// Mount every enabled directory
     #[arg(long, conflicts_with_all = ONE_DIRECTORY)]
     all: bool,
-    /// Mount although a file in the directory is locked, or a socket there is listening
+    /// Mount although a lock, an SQLite database, a socket or a named pipe in the directory is in use
     #[arg(long)]
     force: bool,
     /// Forget the --mountpoint, --allow-other, --suid and --dev of last time, which otherwise hold again

@@ -12,7 +12,8 @@ pub(super) fn print(notice: Notice) {
         Notice::ProgramsBeneath(programs) => {
             note!("warning: already inside the directory, and so beneath the mount: {}", listed(&programs));
             note!(
-                "hint: their changes count as (outside), and as no run's; in a shell, enter it again with: cd \"$PWD\""
+                "hint: their changes count as (outside), and as no run's, and commands such as `git gc` can fail; \
+                 in a shell, enter it again with: cd \"$PWD\""
             );
         }
         Notice::ClaimsSplit(claims) => {
@@ -20,6 +21,12 @@ pub(super) fn print(notice: Notice) {
                 note!("warning: {claim}, which programs in the mount cannot tell");
             }
         }
+        Notice::PipesAwaited(awaited) => {
+            let pipes: Vec<String> = awaited.pipes.iter().map(|pipe| text::path(pipe)).collect();
+            note!("warning: waiting to open a named pipe: {}", listed(&awaited.programs));
+            note!("hint: pipes do not reach across a mount, so start again whichever waits for {}", listed(&pipes));
+        }
+        Notice::AwaitingOtherMount(dir) => note!("waiting for another command that is mounting {}", text::path(&dir)),
         Notice::ChoicesRemembered(choices) => note!("mounting as last time: {}; --reset forgets that", flags(&choices)),
         Notice::PartOfRepository(top) => {
             note!(

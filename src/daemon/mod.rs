@@ -19,7 +19,7 @@ pub(crate) use protocol::{DaemonStatus, Mode, Payload, Upgraded};
 pub(crate) use serve::{Daemon, handled_signals, prepare_process};
 pub use service::Service;
 pub(crate) use service::{Resumable, Upgrader};
-pub(crate) use socket::{log_to, open_log, socket_path};
+pub(crate) use socket::{log_to, open_log, socket_path, turn_path};
 pub use state::check_state;
 pub(crate) use state::{CHECK_COMMAND, ENDS_KEEPER};
 pub(crate) use takeover::Inherited;

@@ -19,6 +19,7 @@ use super::{commands, protocol, socket, upgrade};
 use crate::Result;
 use crate::fuse::{self, Handshake, InFlight, MountOptions, Session};
 use crate::os::mirror::{MirrorTable, Word};
+use crate::os::processes::ProcessId;
 use crate::os::{holders, sys};
 use crate::shell::NodeId;
 
@@ -165,10 +166,16 @@ impl Daemon {
     fn leave(&self) -> Result<()> {
         // A successor would not know that it is to end.
         self.running.keeper.dismiss();
-        if let Ok(mountpoint) = self.running.mountpoint()
+        let mountpoint = self.running.mountpoint();
+        // Beforehand, because the kernel lets go of a mount that a container or a bind mount holds.
+        let holders = match &mountpoint {
+            Ok(mountpoint) => holders::listed(&holders::of_mount(mountpoint).unwrap_or_default()),
+            Err(_) => holders::listed(&holders::served_by(ProcessId(std::process::id()))),
+        };
+        let holders = if holders.is_empty() { "a program that cannot be seen".into() } else { holders };
+        if let Ok(mountpoint) = mountpoint
             && let Err(error) = fuse::unmount(&mountpoint, false)
         {
-            let holders = holders::listed(&holders::of_mount(&mountpoint).unwrap_or_default());
             tracing::warn!("{error}; detaching it, although it is in use by {holders}");
             // This makes the kernel send the stores to mappings that it still holds.
             if let Ok(root) = std::fs::File::open(&mountpoint) {
@@ -185,7 +192,7 @@ impl Daemon {
             }
         }
         // Requests are still coming, so there is no finishing. Ending here is as safe as being killed.
-        tracing::warn!("ending, although the mount is still in use");
+        tracing::warn!("ending, although the mount is still in use by {holders}");
         self.withdraw();
         Ok(self.running.service.shell().fsync(NodeId::ROOT, false)?)
     }

@@ -34,6 +34,11 @@ pub(crate) fn socket_path(mountpoint: &Path) -> Result<PathBuf> {
     }
 }
 
+/// The file that is locked while a mount of `dir` is being made.
+pub(crate) fn turn_path(dir: &Path) -> Result<PathBuf> {
+    Ok(runtime_dir()?.join(format!("{}.turn", paths::label(dir))))
+}
+
 fn runtime_dir() -> Result<PathBuf> {
     let dir = match std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from) {
         Some(runtime) if runtime.is_absolute() && is_ours(&runtime) => runtime.join("everfs"),

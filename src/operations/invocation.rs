@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use super::remembered::MountChoices;
 use crate::opcode::RunId;
-use crate::os::claims::Claim;
+use crate::os::claims::{AwaitedPipes, Claim};
 use crate::os::holders::Holder;
 use crate::os::paths;
 use crate::os::processes::Program;
@@ -24,6 +24,10 @@ pub(crate) enum Notice {
     ProgramsBeneath(Vec<Program>),
     /// The mount was forced over these locks and sockets.
     ClaimsSplit(Vec<Claim>),
+    /// If one of these programs waits for one of these pipes, nothing in the mount will reach it.
+    PipesAwaited(AwaitedPipes),
+    /// Another command is mounting this directory, and takes its time.
+    AwaitingOtherMount(PathBuf),
     /// Options that were not given are used, because they were last time.
     ChoicesRemembered(MountChoices),
     /// The mount is of a part of the Git repository whose top is this.

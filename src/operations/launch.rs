@@ -1,20 +1,25 @@
 //! Starts a daemon for any kind of mount.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::{PipeReader, PipeWriter, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use nix::sys::wait::waitpid;
 use nix::unistd::Pid;
 use rustix::process::{Resource, Rlimit};
 
 use super::foreground;
+use super::invocation::{Invocation, Notice};
 use crate::daemon::{self, Daemon, Inherited, Keeper, Resumable, Service};
 use crate::fuse::MountOptions;
 use crate::os::mirror::Mirror;
 use crate::os::sys;
 use crate::{Error, ErrorKind, Result};
+
+/// A wait for another mount is mentioned once it has lasted this long.
+const SILENT_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Attachment {
@@ -29,6 +34,30 @@ pub(crate) enum Attachment {
 pub(crate) struct Launch {
     pub attachment: Attachment,
     pub allow_other: bool,
+}
+
+/// The right to mount one directory. Commands that start together take turns, so that the later
+/// ones find the mount of the first.
+pub(super) struct MountTurn(File);
+
+impl MountTurn {
+    /// `None` if there is no place for the lock. The store's own lock still keeps a second daemon out.
+    pub(super) fn wait_for(invocation: &Invocation, dir: &Path) -> Option<Self> {
+        // Inside the directory, it would be a lock that stops the mount.
+        let path = daemon::turn_path(dir).ok().filter(|path| !path.starts_with(dir))?;
+        let file = File::options().create(true).append(true).open(path).ok()?;
+        let start = Instant::now();
+        while start.elapsed() < SILENT_WAIT {
+            match file.try_lock() {
+                Ok(()) => return Some(Self(file)),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+                Err(TryLockError::Error(_)) => return None,
+            }
+        }
+        invocation.notify(Notice::AwaitingOtherMount(dir.into()));
+        file.lock().ok()?;
+        Some(Self(file))
+    }
 }
 
 pub(super) fn start_logging() {
@@ -54,6 +83,17 @@ impl Launch {
         options: MountOptions,
         open: impl FnOnce() -> Result<Arc<dyn Service>>,
     ) -> Result<()> {
+        self.start_in_turn(None, mountpoint, options, open)
+    }
+
+    /// As [`Self::start`]. The turn passes to the daemon, and ends when that has mounted or failed to.
+    pub(super) fn start_in_turn(
+        self,
+        turn: Option<MountTurn>,
+        mountpoint: &Path,
+        options: MountOptions,
+        open: impl FnOnce() -> Result<Arc<dyn Service>>,
+    ) -> Result<()> {
         let options = MountOptions { allow_other: self.allow_other, ..options };
         options.check()?;
         let (reader, writer) = std::io::pipe()?;
@@ -63,9 +103,14 @@ impl Launch {
         let Some(child) = sys::fork()? else {
             drop(reader);
             let mounted = self.mount(mountpoint, options, open);
+            if let Some(MountTurn(file)) = turn {
+                // Closing it would not do if a child has a copy.
+                let _ = file.unlock();
+            }
             std::process::exit(serve(mounted, writer));
         };
         drop(writer);
+        drop(turn);
         match self.attachment {
             Attachment::Background => await_ready(child, reader),
             Attachment::Foreground => foreground::attend(|| await_ready(child, reader)),

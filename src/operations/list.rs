@@ -1,6 +1,6 @@
 //! Every mount and every recorded directory of this user.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
@@ -49,7 +49,7 @@ pub(crate) struct Listed {
 pub(crate) fn list() -> Result<Vec<Listed>> {
     let mut stores = registry::all()?;
     let units = LoginUnit::enabled()?;
-    let is_enabled = |config: &Config| units.iter().any(|unit| unit.dir == config.dir);
+    let is_enabled = |dir: &Path| units.iter().any(|unit| unit.dir == dir);
     let mut listed = Vec::new();
     for mount in Mount::all()? {
         let mut one = ask(&mount.impatient());
@@ -62,13 +62,13 @@ pub(crate) fn list() -> Result<Vec<Listed>> {
             let (store, config) = stores.remove(index);
             one.mode = Some(Mode::Record);
             one.store = Some(store);
-            one.enabled = is_enabled(&config);
+            one.enabled = is_enabled(if mount.has_left(&config.dir) { &mount.mountpoint } else { &config.dir });
         }
         listed.push(one);
     }
     for (store, config) in stores {
         let presence = if config.dir.is_dir() { Presence::Unmounted } else { Presence::Missing };
-        let enabled = is_enabled(&config);
+        let enabled = is_enabled(&config.dir);
         listed.push(Listed { mode: Some(Mode::Record), presence, path: config.dir, store: Some(store), enabled });
     }
     Ok(listed)

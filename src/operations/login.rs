@@ -138,7 +138,15 @@ pub(crate) fn mount_all(
 }
 
 fn mount_enabled(invocation: &Invocation, unit: &LoginUnit) -> Result<MountOutcome> {
-    if mount::recording_of(&unit.dir)?.is_some() {
+    if let Some(mount) = mount::recording_of(&unit.dir)? {
+        if mount.has_left(&unit.dir) {
+            let message = format!(
+                "{} has been moved, so a login will not mount it; for now it is mounted at {}",
+                text::path(&unit.dir),
+                text::path(&mount.mountpoint)
+            );
+            return Err(Error::of(ErrorKind::NotFound, message).hint("disable the old path, and enable the new one"));
+        }
         return Ok(MountOutcome::AlreadyRecording);
     }
     match UserManager::find() {

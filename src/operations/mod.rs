@@ -23,6 +23,7 @@ pub(crate) mod unmount;
 pub(crate) mod upgrade;
 pub(crate) mod workspace;
 
+mod detached;
 mod foreground;
 mod invocation;
 mod launch;

@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
-use super::foreground;
 use super::invocation::{Invocation, Notice};
-use super::launch::{self, Attachment, Launch};
+use super::launch::{self, Attachment, Launch, MountTurn};
 use super::mounts::{self, Mount};
 use super::recorded::Recorded;
 pub(crate) use super::remembered::{Elsewhere, MountChoices};
+use super::{detached, foreground};
 use crate::daemon::{Inherited, Mode};
 use crate::fuse::MountOptions;
 pub(crate) use crate::git::Settings as GitSettings;
@@ -30,7 +30,7 @@ use crate::{Error, ErrorKind, Result, text};
 /// After an import that took this long, locks and sockets are looked for again.
 const LONG_IMPORT: Duration = Duration::from_millis(200);
 
-/// What to do when a file in the directory is locked, or a socket there is listening.
+/// What to do when a lock, a database, a socket or a pipe in the directory is in use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OnClaims {
     Refuse,
@@ -87,6 +87,7 @@ pub(crate) fn record(invocation: &Invocation, request: RecordRequest, progress: 
     if let Some(mountpoint) = &mut given.mountpoint {
         mountpoint.0 = invocation.resolve(&mountpoint.0)?;
     }
+    let turn = MountTurn::wait_for(invocation, &dir);
     if let Some(mount) = recording_of(&dir)?
         && records_as_asked(&mount, &options, &given, request.defaults)?
     {
@@ -109,7 +110,7 @@ pub(crate) fn record(invocation: &Invocation, request: RecordRequest, progress: 
     let mountpoint = choices.mountpoint_of(&dir);
     let launch = Launch { attachment: request.attachment, allow_other: choices.allow_other };
     let mount_options = MountOptions { suid: choices.suid, dev: choices.dev, ..MountOptions::default() };
-    launch.start(mountpoint, mount_options, || {
+    launch.start_in_turn(turn, mountpoint, mount_options, || {
         let start = Instant::now();
         let recording = Recording::begin(&options, &progress)?;
         drop(progress);
@@ -226,11 +227,16 @@ fn completed(
     Ok(choices)
 }
 
-/// Clears a dead mount from `dir`, and refuses if any other mount is in the way.
+/// Clears a dead mount from `dir`, waits for a daemon that is ending, and refuses if any other mount
+/// is in the way.
 pub(super) fn make_way(invocation: &Invocation, dir: &Path) -> Result<()> {
     mounts::clear(invocation, dir)?;
     mounts::refuse_outer_mount(dir)?;
-    mounts::refuse_inner_mounts(dir)
+    mounts::refuse_inner_mounts(dir)?;
+    match registry::find(dir)? {
+        Some(store) => detached::await_end(&store),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn check_claims(invocation: &Invocation, dir: &Path, on_claims: OnClaims) -> Result<()> {
@@ -243,8 +249,10 @@ pub(super) fn check_claims(invocation: &Invocation, dir: &Path, on_claims: OnCla
         return Ok(());
     }
     let lines: String = claims.iter().map(|claim| format!("\n  {claim}")).collect();
-    let message =
-        format!("{} was not mounted, because locks and sockets do not reach across a mount:{lines}", text::path(dir));
+    let message = format!(
+        "{} was not mounted, because locks, sockets and pipes do not reach across a mount:{lines}",
+        text::path(dir)
+    );
     Err(Error::of(ErrorKind::InUse, message).hint(
         "end these programs, mount, and start them again; `everfs mount --force` goes ahead, and can corrupt a database",
     ))
@@ -258,6 +266,9 @@ fn advice(dir: &Path, choices: &MountChoices) -> Result<Vec<Notice>> {
         if !programs.is_empty() {
             notices.push(Notice::ProgramsBeneath(programs));
         }
+    }
+    if let Some(awaited) = claims::awaited_pipes(dir) {
+        notices.push(Notice::PipesAwaited(awaited));
     }
     if !dir.join(".git").exists()
         && let Some(top) = dir.parent().and_then(repository_top)

@@ -73,6 +73,12 @@ impl Mount {
         ProcessId::of_daemon(&self.client.socket)
     }
 
+    /// Whether `dir`, which this mount began to record, is gone from that path, as when a directory
+    /// above it has been renamed.
+    pub(super) fn has_left(&self, dir: &Path) -> bool {
+        self.mountpoint != dir && !dir.exists()
+    }
+
     /// One that is merely stuck is not dead.
     pub(super) fn is_dead(&self) -> bool {
         let is_cut_off = || matches!(rustix::fs::statfs(&self.mountpoint), Err(Errno::NOTCONN | Errno::CONNABORTED));

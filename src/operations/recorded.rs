@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
+use super::detached::{self, DetachedDaemon, ENDING_PATIENCE};
 use super::invocation::{Invocation, Notice};
 use super::mounts::{self, Mount};
+use super::remembered::MountChoices;
 use crate::daemon::Mode;
 use crate::history::{History, Moments};
 use crate::maintain::Pipeline;
@@ -34,6 +36,28 @@ pub(super) enum Mounting {
     /// A killed daemon has left its mount on the directory.
     Dead,
     Unmounted,
+}
+
+/// The mount that a path means to a command that acts on mounts.
+pub(super) struct MeantMount {
+    pub mount: Mount,
+    /// Its mountpoint, or else the directory that it records, whichever holds the path.
+    pub top: PathBuf,
+}
+
+impl MeantMount {
+    pub(super) fn by(invocation: &Invocation, path: &Path) -> Result<Self> {
+        if Mount::holding(path)?.is_none()
+            && let Some(recorded) = Recorded::search(invocation, path)?
+        {
+            if let Some(mount) = recorded.mount_elsewhere()? {
+                return Ok(Self { mount, top: recorded.top });
+            }
+            detached::refuse(&recorded.store)?;
+        }
+        let mount = Mount::require(path)?;
+        Ok(Self { top: mount.mountpoint.clone(), mount })
+    }
 }
 
 pub(super) struct Recorded {
@@ -127,19 +151,40 @@ impl Recorded {
         }
     }
 
+    /// Its mount at a `--mountpoint`, even if the daemon has died.
+    fn mount_elsewhere(&self) -> Result<Option<Mount>> {
+        if let Some(mount) = self.mount() {
+            return Ok(Some(mount.clone()));
+        }
+        let remembered = MountChoices::remembered_in(&self.store).unwrap_or_default();
+        let mountpoint = remembered.mountpoint_of(&self.top);
+        Ok(Mount::holding(mountpoint)?.filter(|mount| mount.mountpoint == mountpoint && mount.is_dead()))
+    }
+
     /// Waits for a command that has the store, or for a mount that is just starting.
     pub(super) fn owner(&self) -> Result<StoreOwner> {
         if let Some(mount) = self.mount() {
             return Ok(StoreOwner::Daemon(mount.clone()));
         }
         let start = Instant::now();
+        let mut next_look = ENDING_PATIENCE;
         loop {
             match Store::open_patiently(&self.store, Duration::from_millis(50)) {
                 Err(error) if error.is(Errno::WOULDBLOCK) && start.elapsed() < PATIENCE => {
                     if let Some(mount) = Mount::recording_into(&self.store)? {
                         return Ok(StoreOwner::Daemon(mount));
                     }
+                    if start.elapsed() > next_look {
+                        next_look += ENDING_PATIENCE;
+                        // One that serves nobody is finishing its work, and is worth waiting for.
+                        if let Some(daemon) = DetachedDaemon::of_store(&self.store)?
+                            && !daemon.users.is_empty()
+                        {
+                            return Err(daemon.as_error(&self.store));
+                        }
+                    }
                 }
+                Err(error) => return detached::refuse(&self.store).and(Err(error)),
                 opened => return opened.map(StoreOwner::ThisProcess),
             }
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use serde::Serialize;
 
+use super::detached::DetachedDaemon;
 use super::invocation::Invocation;
 use super::mounts::{self, Mount};
 use super::recorded::{Mounting, Recorded};
@@ -88,7 +89,10 @@ pub(crate) fn status(invocation: &Invocation, path: Option<&Path>) -> Result<Sta
         if let Some(mount) = Mount::recording_into(&recorded.store)? {
             return with_programs(&mount);
         }
-        warnings.push("a command, or a daemon that is starting or ending, has the store, so seq may be behind".into());
+        warnings.push(match DetachedDaemon::of_store(&recorded.store)? {
+            Some(daemon) => format!("{}, so seq may be behind", daemon.as_error(&recorded.store)),
+            None => "a command, or a daemon that is starting or ending, has the store, so seq may be behind".into(),
+        });
         Head::load(&recorded.store)?.seq
     } else {
         recorded.history()?.seq

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use super::invocation::{Invocation, Notice};
 use super::mounts::{self, Mount};
+use super::recorded::MeantMount;
 use crate::daemon::ExitWatch;
 use crate::os::holders::{self, Holder};
 use crate::os::probe;
@@ -29,10 +30,10 @@ const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// invocation stands in.
 pub(crate) fn unmount(invocation: &Invocation, mountpoint: Option<&Path>) -> Result<()> {
     let path = mounts::resolve_impatiently(invocation, mountpoint)?;
-    let mount = Mount::require(&path)?;
-    if mountpoint.is_some() && path != mount.mountpoint {
+    let MeantMount { mount, top } = MeantMount::by(invocation, &path)?;
+    if mountpoint.is_some() && path != top {
         return Err(Error::of(ErrorKind::Invalid, format!("{} is not a mountpoint", text::path(&path)))
-            .hint(format!("it lies in the mount at {}", text::path(&mount.mountpoint))));
+            .hint(format!("it lies in the mount at {}", text::path(&top))));
     }
     end(invocation, &mount)
 }

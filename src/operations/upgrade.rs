@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::invocation::Invocation;
-use super::mounts::Mount;
+use super::recorded::MeantMount;
 use crate::Result;
 pub(crate) use crate::daemon::{CHECK_COMMAND, ENDS_KEEPER, Upgraded, check_state};
 
@@ -15,6 +15,6 @@ pub(crate) struct UpgradeRequest {
 }
 
 pub(crate) fn upgrade(invocation: &Invocation, request: &UpgradeRequest) -> Result<Upgraded> {
-    let mount = Mount::require(&invocation.resolve_or_here(request.path.as_deref())?)?;
+    let mount = MeantMount::by(invocation, &invocation.resolve_or_here(request.path.as_deref())?)?.mount;
     mount.client.upgrade(invocation.resolve_optional(request.binary.as_deref())?)
 }

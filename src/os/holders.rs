@@ -108,6 +108,12 @@ pub(crate) fn of_mount(mountpoint: &Path) -> Result<Vec<Holder>> {
     Ok(holders)
 }
 
+/// The programs that work in the mount of `daemon`, even if it has been detached.
+pub(crate) fn served_by(daemon: ProcessId) -> Vec<Program> {
+    let Some(device) = daemon.served_device() else { return Vec::new() };
+    users_of(device).into_iter().filter(|pid| *pid != daemon && !pid.is_keeper()).map(ProcessId::program).collect()
+}
+
 fn users_of(device: Device) -> Vec<ProcessId> {
     let is_on_device = |link: PathBuf| FileId::of(&link).is_some_and(|file| file.device == device);
     let (mut users, rest): (Vec<_>, Vec<_>) = ProcessId::others().partition(|pid| pid.links().any(is_on_device));

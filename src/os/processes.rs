@@ -8,6 +8,7 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
 use super::mount_table::Device;
@@ -41,8 +42,7 @@ impl ProcessId {
         let written = std::fs::read_to_string(socket.with_extension("pid")).ok()?;
         let process = Self(written.trim().parse().ok()?);
         // The number may have passed to another process, or be one of another pid namespace.
-        let is_fuse_device = |link: PathBuf| link.read_link().is_ok_and(|target| target == Path::new("/dev/fuse"));
-        process.descriptors().any(is_fuse_device).then_some(process)
+        process.fuse_descriptor().map(|_| process)
     }
 
     pub(crate) fn file(self, name: &str) -> PathBuf {
@@ -74,9 +74,40 @@ impl ProcessId {
 
     /// What the kernel says of the open file behind one of [`Self::descriptors`], a line for each of its locks.
     pub(crate) fn locks_of(self, link: &Path) -> Vec<String> {
+        self.info_of(link, "lock:")
+    }
+
+    /// What one of [`Self::descriptors`] was opened with.
+    pub(crate) fn flags_of(self, link: &Path) -> Option<OFlags> {
+        let octal = self.info_of(link, "flags:").pop()?;
+        u32::from_str_radix(&octal, 8).ok().map(OFlags::from_bits_retain)
+    }
+
+    fn info_of(self, link: &Path, key: &str) -> Vec<String> {
         let number = link.file_name().unwrap_or_default().to_string_lossy();
         let info = self.read(&format!("fdinfo/{number}"));
-        String::from_utf8_lossy(&info).lines().filter_map(|line| line.strip_prefix("lock:")).map(String::from).collect()
+        let info = String::from_utf8_lossy(&info);
+        info.lines().filter_map(|line| line.strip_prefix(key)).map(|value| value.trim().into()).collect()
+    }
+
+    /// The descriptor with which it serves a mount.
+    pub(crate) fn fuse_descriptor(self) -> Option<PathBuf> {
+        self.descriptors().find(|link| link.read_link().is_ok_and(|target| target == Path::new("/dev/fuse")))
+    }
+
+    /// The filesystem that it serves, mounted or not. Older kernels do not say.
+    pub(crate) fn served_device(self) -> Option<Device> {
+        let connection = self.info_of(&self.fuse_descriptor()?, "fuse_connection:").pop()?;
+        Some(Device { major: 0, minor: connection.parse().ok()? })
+    }
+
+    /// Whether one of its threads is opening a named pipe, and waits for the other end.
+    pub(crate) fn awaits_a_pipe(self) -> bool {
+        let waits = |thread: PathBuf| {
+            let place = std::fs::read_to_string(thread.join("wchan")).unwrap_or_default();
+            place.starts_with("wait_for_partner") || place.starts_with("fifo_open")
+        };
+        entries(&self.file("task")).any(waits)
     }
 
     pub(crate) fn has_locked(self, path: &Path) -> bool {

@@ -1,4 +1,4 @@
-//! A mount would split a lock or a socket in two, so it is refused over them.
+//! A mount would split a lock, a socket or a pipe in two, so it is refused over them.
 
 use everfs_testkit::fixtures::{repository, sandbox};
 use everfs_testkit::{Background, Outcome, Sandbox, assert_output, eventually, mask};
@@ -43,13 +43,40 @@ fn claims_in(refusal: &str) -> Vec<String> {
     "s = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM); s.bind(os.path.abspath('d/sub/s'))",
     "sub/s is a socket of"
 )]
+#[case::renamed_socket(
+    "s = socket.socket(socket.AF_UNIX); s.bind('d/sub/new'); s.listen(); os.rename('d/sub/new', 'd/sub/renamed')",
+    "sub/renamed is a socket, probably of"
+)]
+#[case::socket_of_a_program_that_has_moved_on(
+    "s = socket.socket(socket.AF_UNIX); s.bind('d/sub/left'); s.listen(); os.chdir('/')",
+    "sub/left is a socket, probably of"
+)]
+#[case::idle_database(
+    "db = sqlite3.connect('d/sub/data'); db.executescript('create table t(x)')",
+    "sub/data is an SQLite database, open for writing in"
+)]
+#[case::pipe("os.mkfifo('d/sub/p'); os.open('d/sub/p', os.O_RDONLY | os.O_NONBLOCK)", "sub/p is a named pipe, open in")]
 fn a_claim_is_named_and_refused_until_it_ends(sandbox: Sandbox, #[case] code: &str, #[case] claim: &str) {
     let holder = python(&sandbox, "", code);
     let refusal = sandbox.everfs("mount d").fails_with(&format!("python3 ({})", holder.pid()));
     assert_eq!(claims_in(&refusal), [format!("{claim} python3 ([PID])")]);
     assert!(!sandbox.holds("mountpoint d"));
     holder.finish().success();
+    // Other programs on the machine may be waiting for pipes, which would be remarked on.
+    sandbox.sh("rm -f d/sub/p");
     assert_eq!(sandbox.everfs("mount d").remarks(), "");
+}
+
+#[rstest]
+fn a_program_that_waits_to_open_a_pipe_is_named(sandbox: Sandbox) {
+    sandbox.sh("mkdir d; mkfifo d/p");
+    let reader = sandbox.spawn("exec cat d/p");
+    eventually("it waits", || sandbox.holds(&format!("grep -E 'partner|fifo' /proc/{}/wchan", reader.pid())));
+    let warning = sandbox.everfs("mount d").remarks();
+    assert!(warning.contains(&format!("cat ({})", reader.pid())), "{warning}");
+    assert!(mask(&warning).ends_with("whichever waits for [SANDBOX]/d/p\n"), "{warning}");
+    sandbox.sh("everfs unmount d; echo hello > d/p");
+    assert_eq!(reader.finish().succeeds(), "hello\n");
 }
 
 #[rstest]
@@ -61,7 +88,7 @@ fn a_live_database_stays_sound_because_the_run_is_refused(sandbox: Sandbox) {
 db.executescript('pragma journal_mode=wal; create table t(x); insert into t values(1)')",
     );
     assert_output!(sandbox.everfs("-C d run -- touch ran").fails(), @"
-    error: [SANDBOX]/d was not mounted, because locks and sockets do not reach across a mount:
+    error: [SANDBOX]/d was not mounted, because locks, sockets and pipes do not reach across a mount:
       [SANDBOX]/d/db is locked by python3 ([PID])
       [SANDBOX]/d/db-shm is locked by python3 ([PID])
     hint: end these programs, mount, and start them again; `everfs mount --force` goes ahead, and can corrupt a database
@@ -110,6 +137,10 @@ fn force_goes_ahead_and_says_what_is_split(sandbox: Sandbox) {
 #[case::logger("f = open('d/sub/f', 'a')")]
 #[case::lock_next_door("os.mkdir('d2'); f = open('d2/f', 'w'); fcntl.flock(f, fcntl.LOCK_EX)")]
 #[case::socket_left_behind("s = socket.socket(socket.AF_UNIX); s.bind('d/s'); s.listen(); s.close()")]
+#[case::unused_pipe("os.mkfifo('d/p')")]
+#[case::database_that_is_only_read(
+    "os.system('sqlite3 d/db vacuum'); f = open('d/db'); assert f.buffer.read(6) == b'SQLite'"
+)]
 fn a_program_without_a_claim_is_no_reason(sandbox: Sandbox, #[case] code: &str) {
     let _bystander = python(&sandbox, "", code);
     sandbox.everfs("mount d").succeeds();

@@ -201,3 +201,43 @@ fn an_undo_does_not_claim_to_have_taken_back_what_was_done_in_a_mount_inside() {
     hint: what is changed in another mount has no history here
     ");
 }
+
+#[test]
+fn a_daemon_that_is_told_to_end_logs_the_container_that_holds_its_mount() {
+    let _turn = take_turn();
+    let sandbox = recorded("mkdir ../work");
+    let container = shell_after(&sandbox, "unshare --mount", "mount --bind d work");
+    let log = sandbox.status("d")["log"].as_str().unwrap().to_owned();
+    sandbox.sh(&format!("kill {}", sandbox.pid("d")));
+    let name = format!("the container of bash ({})", container.pid());
+    eventually("the container is logged", || sandbox.read(&log).contains(&name));
+}
+
+#[test]
+fn the_daemon_of_a_detached_mount_is_named() {
+    let _turn = take_turn();
+    let sandbox = recorded("");
+    let shell = shell_after(&sandbox, "", "cd d");
+    let pid = sandbox.pid("d");
+    let mut cause = format!("is in use by the daemon of a detached mount, pid {pid}");
+    if sandbox.holds(&format!("grep -rs fuse_connection /proc/{pid}/fdinfo | grep -q .")) {
+        cause += &format!(", which still serves bash ({})", shell.pid());
+    }
+    sandbox.sh("umount -l d");
+    for command in ["mount d", "unmount d", "-C d log"] {
+        sandbox.everfs(command).fails_with(&cause);
+    }
+    let warnings = sandbox.status("d")["warnings"].to_string();
+    assert!(warnings.contains(&cause), "{warnings}");
+    shell.finish().success();
+    sandbox.everfs("mount d").succeeds();
+}
+
+#[test]
+fn a_mount_waits_for_a_daemon_that_has_been_told_to_end() {
+    let sandbox = recorded("");
+    let _shell = shell_after(&sandbox, "", "cd d");
+    sandbox.sh(&format!("kill {}", sandbox.pid("d")));
+    eventually("it is detached", || !sandbox.holds("mountpoint d"));
+    assert_output!(sandbox.everfs("mount d").succeeds(), @"recording [SANDBOX]/d");
+}

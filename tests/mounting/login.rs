@@ -73,3 +73,14 @@ fn disable_unmounts_unless_the_directory_is_in_use(sandbox: Sandbox) {
     assert!(!sandbox.holds("mountpoint d"));
     assert_eq!(sandbox.sh("find config ! -type d"), "");
 }
+
+#[rstest]
+fn a_directory_whose_parent_is_renamed_is_not_passed_off_as_enabled(sandbox: Sandbox) {
+    enable(&sandbox, "p/d");
+    sandbox.sh("mv p q");
+    assert_output!(sandbox.sh("everfs list | grep $SCRATCH"), @"record     mounted    [SANDBOX]/q/d");
+    sandbox.everfs("mount --all").fails_with("has been moved, so a login will not mount it");
+    sandbox.everfs("disable p/d").succeeds();
+    enable(&sandbox, "q/d");
+    assert_output!(sandbox.sh("everfs list | grep $SCRATCH"), @"record     mounted    [SANDBOX]/q/d  (enabled)");
+}

@@ -96,3 +96,26 @@ fn reading_commands_say_when_nothing_is_being_recorded(#[case] unmount: &str) {
         assert_eq!(mask(&sandbox.everfs(&format!("-C d {command}")).remarks()), warning, "{command}");
     }
 }
+
+#[rstest]
+fn runs_that_start_together_share_one_new_mount(sandbox: Sandbox) {
+    sandbox.sh("mkdir d");
+    let runs = ["a", "b", "c"].map(|name| sandbox.spawn(&format!("exec everfs -C d run -- touch {name}")));
+    for run in runs {
+        run.finish().success();
+    }
+    assert_eq!(sandbox.sh("ls d; grep -c \" $SCRATCH/d \" /proc/mounts"), "a\nb\nc\n1\n");
+}
+
+#[rstest]
+fn a_directory_stands_for_its_mount_elsewhere(sandbox: Sandbox) {
+    sandbox.sh("mkdir -p d/sub; everfs mount d --mountpoint m; everfs upgrade d");
+    assert_eq!(sandbox.status("m")["upgrades"], 1);
+    sandbox.everfs("unmount d/sub").fails_with("is not a mountpoint");
+    sandbox.everfs("unmount d").succeeds();
+    assert!(!sandbox.holds("mountpoint m"));
+
+    sandbox.everfs("mount d").succeeds();
+    sandbox.kill("m");
+    assert_output!(sandbox.everfs("unmount d").remarks(), @"cleared the dead mount at [SANDBOX]/m");
+}

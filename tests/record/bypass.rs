@@ -33,7 +33,7 @@ fn a_process_inside_is_named_and_its_work_is_captured_before_it_is_overwritten(s
          cd $top; echo through >> append; echo through > tmp; mv tmp replace; rm -r delete new");
     assert_output!(warning, @r#"
     warning: already inside the directory, and so beneath the mount: bash ([PID])
-    hint: their changes count as (outside), and as no run's; in a shell, enter it again with: cd "$PWD"
+    hint: their changes count as (outside), and as no run's, and commands such as `git gc` can fail; in a shell, enter it again with: cd "$PWD"
     recording [SANDBOX]/d
     "#);
     assert_eq!(sandbox.versions("append"), ["one\n", "one\nbeneath\n", "one\nbeneath\nthrough\n"]);
