@@ -63,6 +63,9 @@ pub(crate) struct RevertAttempt {
     pub request: String,
     /// The process that makes its changes.
     pub pid: u32,
+    /// The run that this process is part of. It is known when the attempt has ended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<RunId>,
     /// The moment just before them.
     pub after: Seq,
     /// A moment after them, if its end was seen.
@@ -85,6 +88,11 @@ impl Standing {
         self.attempts.is_empty()
     }
 
+    /// Whether it was last undone for its own sake, and not along with a run around it.
+    pub(crate) fn is_undone_by_itself(&self) -> bool {
+        self.attempts.last().is_some_and(|last| Some(last.after) == self.undone_at)
+    }
+
     /// The opcodes that the attempts made.
     pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
         let mut ops = BTreeSet::new();
@@ -99,6 +107,38 @@ impl Standing {
 impl RevertAttempt {
     pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
         ops_by(history, self.after, self.up_to.unwrap_or(Seq::MAX), |author| author.pid == self.pid)
+    }
+
+    /// The run that has made its changes.
+    pub(crate) fn find_run(&self, history: &History) -> Result<Option<RunId>> {
+        for op in history.index.ops_between(self.after, history.seq)? {
+            let author = history.record(op.pos)?.process;
+            if author.pid == self.pid {
+                return Ok(author.run);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether its changes are among those of `outer`, while those that it reverts are not.
+    fn is_part_of(&self, outer: &RevertSubject, runs: &[Run]) -> bool {
+        let run_called = |id: RunId| runs.binary_search_by_key(&id, |run| run.id).ok().map(|found| &runs[found]);
+        match outer {
+            RevertSubject::Run(outer) => {
+                std::iter::successors(self.run, |&id| run_called(id)?.outer).any(|id| id == *outer)
+            }
+            RevertSubject::Span { after, up_to, process } => {
+                let is_of_earlier_changes = match &self.subject {
+                    RevertSubject::Run(id) => run_called(*id).is_some_and(|run| run.seq < *after),
+                    RevertSubject::Save(seq) => seq <= after,
+                    RevertSubject::Span { after: start, .. } => start < after,
+                    RevertSubject::Everything(_) | RevertSubject::Paths(_) => true,
+                };
+                let is_inside = *after <= self.after && self.up_to.is_some_and(|end| end <= *up_to);
+                is_of_earlier_changes && is_inside && process.as_deref().is_none_or(|name| name == "everfs")
+            }
+            RevertSubject::Save(_) | RevertSubject::Everything(_) | RevertSubject::Paths(_) => false,
+        }
     }
 }
 
@@ -159,9 +199,10 @@ impl Attempts {
     }
 
     /// Notes the end of the attempt that was begun last.
-    pub(crate) fn end(&mut self, up_to: Seq, outcome: Completion) -> Result<()> {
+    pub(crate) fn end(&mut self, up_to: Seq, run: Option<RunId>, outcome: Completion) -> Result<()> {
         let Some(attempt) = self.all.last_mut() else { return Ok(()) };
         attempt.up_to = Some(up_to);
+        attempt.run = run;
         attempt.outcome = outcome;
         let attempt = attempt.clone();
         self.append(&attempt)
@@ -184,14 +225,26 @@ impl Attempts {
         last.map(|last| &last.subject)
     }
 
-    /// Oldest first, without those that a restore of everything has taken back.
-    fn in_force(&self) -> Vec<&RevertAttempt> {
-        let mut in_force = Vec::new();
+    /// Oldest first, without those that have been taken back: by a restore of everything, or by the
+    /// undo of a run or a stretch of time in which they were made.
+    fn in_force(&self, runs: &[Run]) -> Vec<&RevertAttempt> {
+        let mut in_force: Vec<&RevertAttempt> = Vec::new();
+        // Only these few can have taken back an attempt that is part of no run.
+        let mut of_stretches: Vec<&RevertAttempt> = Vec::new();
         let mut until = Seq::MAX;
         for attempt in self.all.iter().rev() {
+            let later = if attempt.run.is_some() { &in_force } else { &of_stretches };
+            let last_word = later
+                .iter()
+                .find(|later| later.outcome == Completion::Whole && attempt.is_part_of(&later.subject, runs));
+            let is_taken_back = last_word.is_some_and(|later| later.direction == Direction::Undo);
             match attempt.subject {
-                _ if attempt.after >= until => {}
+                _ if attempt.after >= until || is_taken_back => {}
                 RevertSubject::Everything(at) if attempt.outcome == Completion::Whole => until = at,
+                RevertSubject::Span { .. } => {
+                    of_stretches.push(attempt);
+                    in_force.push(attempt);
+                }
                 _ => in_force.push(attempt),
             }
         }
@@ -208,7 +261,7 @@ impl Attempts {
             _ => inner == outer,
         };
         let mut standing = Standing::default();
-        for attempt in self.in_force() {
+        for attempt in self.in_force(runs) {
             let is_whole = attempt.outcome == Completion::Whole && lies_in(subject, &attempt.subject);
             if is_whole && attempt.direction == Direction::Redo {
                 standing = Standing::default();
@@ -227,7 +280,7 @@ impl Attempts {
 
     /// What was undone last, and has not been redone.
     pub(crate) fn last_undone(&self, runs: &[Run]) -> Result<RevertSubject> {
-        let undos = self.in_force().into_iter().rev().filter(|attempt| attempt.direction == Direction::Undo);
+        let undos = self.in_force(runs).into_iter().rev().filter(|attempt| attempt.direction == Direction::Undo);
         let mut subjects = undos.map(|attempt| &attempt.subject);
         subjects.find(|subject| !self.standing(subject, runs).is_untouched()).cloned().ok_or_else(|| {
             Error::of(ErrorKind::NotFound, "there is no undo to take back").hint("`everfs undo --list` shows the runs")

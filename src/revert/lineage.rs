@@ -3,7 +3,7 @@
 //! A node keeps its identity through renames, but programs also save a file by putting a new node
 //! in its place. A lineage is the chain of nodes that a user would call one file.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::selection::{Selection, author, time_at};
 use super::target::{Place, Places};
@@ -11,9 +11,12 @@ use crate::Result;
 use crate::history::History;
 use crate::opcode::Seq;
 use crate::store::index::{HistoryNode, Link, NodeVersion, ROOT};
+use crate::text::lines;
 
 /// In nanoseconds, how long a temporary file may rest before it is renamed over its target.
 const TEMPORARY_REST: i64 = 10_000_000_000;
+/// Larger files are not compared with their backups.
+const MAX_COMPARED: u64 = 64 << 20;
 
 /// A position in [`Lineages::all`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -359,6 +362,26 @@ impl<'a> Lineages<'a> {
             return Ok(false);
         }
         let mover = author(self.history, departure.seq)?;
-        Ok(mover.pid != 0 && mover == author(self.history, link.born)?)
+        let maker = author(self.history, link.born)?;
+        if mover.pid != 0 && mover == maker {
+            return Ok(true);
+        }
+        // A script does the same with two programs, but so does one that starts a new log.
+        let is_one_hand = mover.run == maker.run
+            && self.selection.ops.contains(&departure.seq) == self.selection.ops.contains(&link.born);
+        Ok(is_one_hand && self.is_made_from(link.node, &self.history.index.entry(lineage.node(), departure.seq)?)?)
+    }
+
+    /// Whether `node` has come to hold most of the lines of `old`.
+    fn is_made_from(&self, node: HistoryNode, old: &NodeVersion) -> Result<bool> {
+        let new = self.history.index.entry(node, self.history.seq)?;
+        if self.history.check_not_thinned(old).is_err() || self.history.check_not_thinned(&new).is_err() {
+            return Ok(false);
+        }
+        let Some(old) = self.history.content(old, MAX_COMPARED)? else { return Ok(false) };
+        let Some(new) = self.history.content(&new, MAX_COMPARED)? else { return Ok(false) };
+        let old: HashSet<&[u8]> = lines::split(&old).into_iter().collect();
+        let new: HashSet<&[u8]> = lines::split(&new).into_iter().collect();
+        Ok(old.intersection(&new).count() * 2 > old.len())
     }
 }

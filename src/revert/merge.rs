@@ -13,11 +13,21 @@ use crate::text::lines;
 /// Larger files are not merged.
 const MAX_MERGED: u64 = 64 << 20;
 
+/// What is merged on its own.
+#[derive(Clone, Copy)]
+pub(super) enum Aspect {
+    Names,
+    Content,
+    Metadata,
+}
+
 pub(super) struct Merged {
     pub places: Places,
     pub body: WantedBody,
     /// Why someone else's change could not be kept. What it changed is then as before the selection.
     pub clash: Option<&'static str>,
+    /// What the clash is about, if there is one.
+    pub aspect: Aspect,
 }
 
 /// One side of a three-way merge: the way from `after` back to `before`.
@@ -68,13 +78,21 @@ impl<'a> Merger<'a> {
         let is_left = episodes.last().is_some_and(|last| last.after.living().is_some());
         if is_made && is_left && now.living().is_none() {
             // Someone has done all of the work already.
-            return Ok(Merged { places: Places::new(), body, clash: None });
+            return Ok(Merged { places: Places::new(), body, clash: None, aspect: Aspect::Names });
         }
         let mut places = merger.places(now, last, episodes)?;
         let mut content = None;
+        let mut aspect = Aspect::Names;
         if !last.is_dir() {
+            let do_names_merge = merger.clash.is_none();
             content = merger.content(now, inherited.iter().chain(episodes))?;
+            if do_names_merge && merger.clash.is_some() {
+                aspect = Aspect::Content;
+            }
             merger.reconcile(now, &mut places, content.is_some(), episodes);
+        }
+        if merger.clash.is_none() {
+            aspect = Aspect::Metadata;
         }
         let exists = !places.is_empty() || last.node == ROOT;
         // A directory that is not to exist may yet be needed to hold something.
@@ -88,7 +106,7 @@ impl<'a> Merger<'a> {
         if let Some(content) = content {
             body = body.with_content(content);
         }
-        Ok(Merged { places, body, clash: merger.clash })
+        Ok(Merged { places, body, clash: merger.clash, aspect })
     }
 
     fn clash(&mut self, reason: &'static str) {

@@ -25,6 +25,7 @@ mod planner;
 mod resolve;
 mod restore;
 mod room;
+mod rules_last;
 mod selection;
 mod sqlite;
 mod steps;
@@ -34,7 +35,7 @@ mod touched;
 mod write;
 
 pub use apply::Destination;
-pub(crate) use attempts::{Attempts, Completion, Direction, RevertAttempt, RevertSubject};
+pub(crate) use attempts::{Attempts, Completion, Direction, RevertAttempt, RevertSubject, Standing};
 pub use calls::{Call, Calls, ShellCalls, SystemCalls};
 pub use checks::Surroundings;
 pub(crate) use choice::{Chooser, Question};

@@ -2,8 +2,9 @@
 
 use super::compound::Conflict;
 use super::difference::Difference;
+use super::rules_last::is_rule;
 use super::steps::Step;
-use crate::opcode::{RelPath, rules};
+use crate::opcode::RelPath;
 
 /// Its steps leave out whatever is in conflict, blocked or ignored.
 #[derive(Debug, Default)]
@@ -32,7 +33,6 @@ impl Plan {
 
     /// Whether it changes what is ignored, so that more may be seen to be left to do afterwards.
     pub fn changes_rules(&self) -> bool {
-        let is_rule = |path: &RelPath| path.as_bytes() == rules::FILE || rules::TAGS.contains(&path.name());
         self.differences.iter().any(|difference| is_rule(&difference.path))
     }
 }

@@ -13,6 +13,7 @@ use super::ignored::Ignored;
 use super::plan::Plan;
 use super::resolve::{Check, Obstacle, Occupants, Resolver};
 use super::restore::{self, RestoredPath};
+use super::rules_last::put_rules_last;
 use super::selection::Selection;
 use super::steps::{Removals, Step, StepChange, steps};
 use super::take_back::TakenBack;
@@ -74,6 +75,7 @@ impl<'a> Planner<'a> {
         let goal = Goal::TakeBack { touched: &touched, selected: &selection.ops, since: selection.since() };
         let wholes = self.claim(&mut taken.target, goal)?;
         plan.moved_in = taken.spare_moved_in(selection, self.surroundings.births)?;
+        taken.protect_moved_over(selection, self.surroundings.births)?;
         taken.spare_tags_of_new_caches();
 
         let TakenBack { mut target, clashes, hidden, .. } = taken;
@@ -216,6 +218,7 @@ impl<'a> Planner<'a> {
             None => Removals::Last,
         };
         plan.steps = steps(&resolved.target, removals)?;
+        put_rules_last(&mut plan.steps);
         plan.differences = differences(&resolved.target)?;
         plan.warnings = self.surroundings.warnings(&resolved.target)?;
         for dir in resolved.kept {

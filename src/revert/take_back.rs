@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::compound::Conflict;
-use super::lineage::{Episode, Lineage, Lineages};
-use super::merge::Merger;
+use super::lineage::{Episode, Lineage, Lineages, Sighting};
+use super::merge::{Aspect, Merger};
 use super::selection::{Selection, author};
 use super::target::{Place, Target};
 use crate::Result;
-use crate::history::History;
+use crate::history::{History, same_metadata};
 use crate::opcode::{Process, RelPath, Seq, rules};
-use crate::store::index::{HistoryNode, ROOT};
+use crate::store::index::{HistoryNode, NodeVersion, ROOT};
 use crate::time::Time;
 
 /// In nanoseconds, the most by which a file's times lag behind the clock.
@@ -33,6 +33,8 @@ pub(super) struct TakenBack<'a> {
     pub hidden: Vec<HistoryNode>,
     /// The nodes that the selection brought into history, and that are to go.
     newcomers: Vec<Newcomer>,
+    /// The files in whose place the selection put the inode that is there now, and that are to be overwritten.
+    replacements: Vec<Newcomer>,
 }
 
 struct Newcomer {
@@ -40,19 +42,54 @@ struct Newcomer {
     recorded: Seq,
 }
 
+impl Newcomer {
+    /// Without a `birth`, its mtime counts.
+    fn is_older_than(&self, history: &History, selection: &Selection, birth: Option<Time>) -> Result<bool> {
+        let Some(op) = history.last_op(self.recorded)? else { return Ok(false) };
+        let Some(stamp) = history.record(op.pos)?.stamp else { return Ok(false) };
+        // Moving it set its ctime. Spans are compared, because the disk's clock may be another.
+        let age = stamp.ctime.as_nanos().saturating_sub(birth.unwrap_or(stamp.mtime).as_nanos());
+        Ok(age.saturating_sub(CLOCK_TICK) > op.time.saturating_sub(selection.began).max(0))
+    }
+}
+
+fn inode(version: Option<&NodeVersion>) -> Option<u64> {
+    Some(version?.state.stamp?.inode)
+}
+
+/// The last of `ops` that changed one aspect of a lineage.
+fn last_change_of(aspect: Aspect, lineages: &Lineages<'_>, lineage: &Lineage, ops: &[Seq]) -> Result<Option<Seq>> {
+    let content = |sighting: &Sighting| sighting.living().map(|version| (version.node, version.state.content_seq));
+    for &seq in ops.iter().rev() {
+        let before = lineages.sighting(lineage, seq.previous())?;
+        let after = lineages.sighting(lineage, seq)?;
+        let has_changed = match (aspect, &before.version, &after.version) {
+            (Aspect::Names, _, _) => before.places != after.places,
+            (Aspect::Content, _, _) => content(&before) != content(&after),
+            (Aspect::Metadata, Some(before), Some(after)) => !same_metadata(before, after),
+            (Aspect::Metadata, _, _) => false,
+        };
+        if has_changed {
+            return Ok(Some(seq));
+        }
+    }
+    Ok(None)
+}
+
 impl<'a> TakenBack<'a> {
     pub(super) fn of(history: &'a History, selection: &Selection, now: Seq) -> Result<Self> {
         let lineages = Lineages::follow(history, selection, now)?;
         let mut target = Target::new(history, now);
         target.successors = lineages.successors();
-        let mut this = Self { target, clashes: Vec::new(), hidden: Vec::new(), newcomers: Vec::new() };
+        let mut this =
+            Self { target, clashes: Vec::new(), hidden: Vec::new(), newcomers: Vec::new(), replacements: Vec::new() };
         for lineage in lineages.iter() {
             let inherited = lineages.inherited_episodes(lineage)?;
             let episodes = lineages.episodes(lineage)?;
             if !episodes.is_empty() || !inherited.is_empty() {
                 let mut others = lineages.ops_on(lineage);
                 others.retain(|seq| !selection.ops.contains(seq));
-                this.take_back(&lineages, lineage, &inherited, &episodes, others.last().copied())?;
+                this.take_back(&lineages, lineage, &inherited, &episodes, &others)?;
             }
         }
         // Only now is it known where the directories above them are.
@@ -68,7 +105,7 @@ impl<'a> TakenBack<'a> {
         lineage: &Lineage,
         inherited: &[Episode],
         episodes: &[Episode],
-        last_other: Option<Seq>,
+        others: &[Seq],
     ) -> Result<()> {
         let history = self.target.history;
         let node = lineage.node();
@@ -84,10 +121,14 @@ impl<'a> TakenBack<'a> {
             return Ok(());
         }
         if let Some(reason) = merged.clash {
-            let who = last_other.map(|seq| author(history, seq)).transpose()?;
-            if wish.present.is_none() && who.as_ref().is_some_and(|who| who.name == Process::IGNORED) {
+            let last = others.last().map(|&seq| author(history, seq)).transpose()?;
+            if wish.present.is_none() && last.as_ref().is_some_and(|last| last.name == Process::IGNORED) {
                 self.hidden.push(node);
             } else {
+                let who = match last_change_of(merged.aspect, lineages, lineage, others)? {
+                    Some(seq) => Some(author(history, seq)?),
+                    None => last,
+                };
                 let conflict = Conflict { path: RelPath::ROOT, reason: reason.into(), who, way_on: None };
                 self.clashes.push(Clash { node, conflict });
             }
@@ -97,6 +138,18 @@ impl<'a> TakenBack<'a> {
             && first.before.living().is_none()
         {
             self.newcomers.push(Newcomer { node, recorded: first.first });
+        }
+        let present_inode = inode(wish.present.as_ref());
+        let has_brought_it = |episode: &&Episode| {
+            let before = inode(episode.before.living());
+            before.is_some() && before != present_inode && inode(episode.after.living()) == present_inode
+        };
+        if let Some(episode) = episodes.iter().find(has_brought_it)
+            && let Some(after) = episode.after.living()
+            && merged.clash.is_none()
+            && wish.rewrites()
+        {
+            self.replacements.push(Newcomer { node, recorded: after.state.content_seq });
         }
         self.target.wishes.insert(node, wish);
         Ok(())
@@ -138,12 +191,7 @@ impl<'a> TakenBack<'a> {
         let history = self.target.history;
         let mut moved_in = BTreeSet::new();
         for (position, (newcomer, path)) in self.newcomers.iter().zip(&paths).enumerate() {
-            let Some(op) = history.last_op(newcomer.recorded)? else { continue };
-            let Some(stamp) = history.record(op.pos)?.stamp else { continue };
-            let made = births.get(position).copied().flatten().unwrap_or(stamp.mtime);
-            // Moving it set its ctime. Spans are compared, because the disk's clock may be another.
-            let age = stamp.ctime.as_nanos().saturating_sub(made.as_nanos());
-            if age.saturating_sub(CLOCK_TICK) > op.time.saturating_sub(selection.began).max(0) {
+            if newcomer.is_older_than(history, selection, births.get(position).copied().flatten())? {
                 moved_in.insert(path.clone());
             }
         }
@@ -155,6 +203,28 @@ impl<'a> TakenBack<'a> {
         }
         let is_topmost = |path: &&RelPath| !path.parent().prefixes().any(|top| moved_in.contains(&top));
         Ok(moved_in.iter().filter(is_topmost).cloned().collect())
+    }
+
+    /// What was moved from an ignored path over a recorded file can neither stay nor go back, so it is a clash.
+    pub(super) fn protect_moved_over(&mut self, selection: &Selection, births: Births<'_>) -> Result<()> {
+        self.replacements.retain(|file| self.target.wishes.get(&file.node).is_some_and(|wish| wish.rewrites()));
+        let paths: Vec<RelPath> =
+            self.replacements.iter().map(|file| self.target.shown_path(file.node)).collect::<Result<_>>()?;
+        let births = births(&paths);
+        let history = self.target.history;
+        for ((file, path), birth) in self.replacements.iter().zip(paths).zip(births) {
+            // An old mtime alone is no sign: `rsync` gives one to what it renames over a file.
+            if birth.is_some() && file.is_older_than(history, selection, birth)? {
+                let conflict = Conflict {
+                    path,
+                    reason: "an older file was moved over it from an ignored path".into(),
+                    who: Some(author(history, file.recorded)?),
+                    way_on: Some("copy that back first, and use --force".into()),
+                };
+                self.clashes.push(Clash { node: file.node, conflict });
+            }
+        }
+        Ok(())
     }
 
     /// A cache that the selection made is ignored, and stays. Without its tag it would be recorded.

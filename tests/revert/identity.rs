@@ -93,3 +93,28 @@ fn what_someone_else_has_ignored_since_is_named_and_left() {
     hint: see .everfsignore; `everfs show` reads what history has
     ");
 }
+
+#[rstest]
+#[case::by_someone_else("everfs run -- sed -i s/2/bad/ f; mv f f.old; sed s/5/mine/ f.old > f")]
+#[case::by_the_run("everfs run -- sh -c 'mv f f.old; sed s/2/bad/ f.old > f'; sed -i s/5/mine/ f")]
+fn a_file_is_followed_when_a_script_makes_it_again_from_its_backup(#[case] script: &str) {
+    let sandbox = recorded("seq 5 > f");
+    assert_eq!(sandbox.in_dir(&format!("{script}; everfs undo >&2; xargs < f")), "1 2 3 4 mine\n");
+}
+
+#[test]
+fn a_file_that_is_put_aside_for_an_unrelated_one_is_followed_there() {
+    let sandbox = recorded("seq 3 > log");
+    sandbox.in_dir("everfs run -- sed -i s/2/bad/ log; mv log log.1; echo new > log; everfs undo");
+    assert_eq!(sandbox.in_dir("cat log log.1 | xargs"), "new 1 2 3\n");
+}
+
+#[rstest]
+#[case::moved("echo n > new", "mv new mine; sed -i s/n/z/ mine", "it was made, and then moved, by mv")]
+#[case::edited("echo run > f", "sed -i s/run/mine/ f; mv f g", "the same lines were changed again, by sed")]
+#[case::mode("chmod 600 f", "chmod 700 f; sed -i s/old/mine/ f", "its mode was changed again, by chmod")]
+fn a_conflict_names_the_program_that_caused_it(#[case] run: &str, #[case] later: &str, #[case] reason: &str) {
+    let sandbox = recorded("echo old > f");
+    sandbox.in_dir(&format!("everfs run -- sh -c '{run}'; {later}"));
+    sandbox.dir("d").everfs("undo").fails_with(reason);
+}

@@ -1,9 +1,11 @@
 //! Undo, redo and restore: on real mounts with real programs, and against a model.
 
 mod identity;
+mod ignore_rules;
 mod interrupted;
 mod model;
 mod programs;
+mod repeated;
 mod restore;
 mod selections;
 mod undo;

@@ -156,6 +156,7 @@ impl Site {
             direction,
             request: request.into(),
             pid: self.pid,
+            run: None,
             after: self.history.seq,
             up_to: None,
             outcome: Completion::Unfinished,
@@ -187,7 +188,8 @@ impl Site {
 
     /// Records how far the attempt has come.
     pub(super) fn end(&mut self, outcome: Completion) -> Result<()> {
-        if self.has_begun() { self.attempts.end(self.history.seq, outcome) } else { Ok(()) }
+        let Some(attempt) = &self.attempt else { return Ok(()) };
+        self.attempts.end(self.history.seq, attempt.find_run(&self.history)?, outcome)
     }
 
     /// For a failure after the first change. The attempt stays open, as one that was killed does.

@@ -1,5 +1,6 @@
 //! Taking back some changes while keeping all others: undo and redo.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::reply::{Reverted, refusal};
@@ -8,7 +9,7 @@ use crate::history::{History, Moments, Run};
 use crate::opcode::{RelPath, RunId, Seq};
 use crate::operations::invocation::{Invocation, Notice};
 use crate::operations::mounts;
-use crate::revert::{Chooser, Completion, Direction, OnConflict, Plan, RevertSubject, Selection, TakeBack};
+use crate::revert::{Chooser, Completion, Direction, OnConflict, Plan, RevertSubject, Selection, Standing, TakeBack};
 use crate::{Error, ErrorKind, Result, text};
 
 /// How often an undo is planned, when others' changes keep overtaking it.
@@ -54,9 +55,11 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
     let history = &site.history;
     let runs = history.runs()?;
     let mut selection = select(history, &subject)?;
-    if let Some(undone_at) = site.attempts.standing(&subject, &runs).undone_at
+    let standing = site.attempts.standing(&subject, &runs);
+    if let Some(undone_at) = standing.undone_at
         // What a run's orphans have changed since is still to be undone.
         && selection.ops.last().is_none_or(|&last| last <= undone_at)
+        && !has_come_back(&site, &selection, &standing)?
     {
         return Ok(Reverted { notes: vec![already_undone(&site, &subject, &runs)], ..Reverted::default() });
     }
@@ -70,7 +73,7 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
             warnings.push(warning);
         }
     }
-    selection.ops.extend(site.attempts.standing(&subject, &runs).ops(history)?);
+    selection.ops.extend(standing.ops(history)?);
     if let RevertSubject::Run(id) = subject
         && selection.ops.is_empty()
     {
@@ -100,6 +103,36 @@ pub(crate) fn redo(invocation: &Invocation, request: &RedoRequest<'_>) -> Result
     let selection = Selection { ops: standing.ops(&site.history)?, began: 0 };
     let work = Work { site, subject, direction: Direction::Redo, fingerprint: String::new(), selection, paths };
     work.carry_out(&request.options, Vec::new())
+}
+
+/// Whether changes that the undo did not find, as they were stashed or on another branch, are there now.
+fn has_come_back(site: &Site, selection: &Selection, standing: &Standing) -> Result<bool> {
+    if !standing.is_undone_by_itself() {
+        return Ok(false);
+    }
+    let history = &site.history;
+    let undoing = standing.ops(history)?;
+    let mut changed = BTreeSet::new();
+    for &seq in &undoing {
+        let Some(indexed) = history.last_op(seq)? else { continue };
+        let record = history.record(indexed.pos)?;
+        let Some(op) = record.op() else { continue };
+        for step in op.steps() {
+            changed.insert(step.path().clone());
+            if let Some(old_path) = step.renamed_from() {
+                changed.insert(old_path.clone());
+            }
+        }
+    }
+    let selection = Selection { ops: &selection.ops | &undoing, began: selection.began };
+    let request = TakeBack { selection: &selection, paths: &[], chooser: None };
+    let plan = site.plan(OnConflict::Refuse, |planner| planner.take_back(&request))?;
+    let differing = plan.differences.iter().map(|difference| &difference.path);
+    let mut paths = differing.chain(plan.conflicts.iter().map(|conflict| &conflict.path));
+    // A repository is undone as a whole, whichever of its files that took.
+    let is_of_git = |path: &RelPath| path.names().any(|name| name == b".git");
+    let has_changed_git = changed.iter().any(is_of_git);
+    Ok(paths.any(|path| !(changed.contains(path) || (has_changed_git && is_of_git(path)))))
 }
 
 fn subject_of(site: &Site, changes: &Changes, fingerprint: &str) -> Result<RevertSubject> {
@@ -195,25 +228,37 @@ impl Work {
             }
             return Ok(reverted);
         }
-        if !plan.is_empty() || self.outcome(&plan, &reverted) == Completion::Whole {
+        if !plan.is_empty() || (self.outcome(&plan, &reverted) == Completion::Whole && self.counts_without_changes()?) {
             self.site.begin(&self.subject, self.direction, &self.fingerprint)?;
         }
+        let mut done = BTreeSet::new();
         for round in 1..=ROUNDS {
             let may_plan_again = round < ROUNDS && options.chooser.is_none();
             // Forcing is meant for the conflicts that the user could know of.
             let may_merge_again = may_plan_again && options.on_conflict != OnConflict::Overwrite;
             match self.site.apply(&plan) {
                 // What was ignored shows only now.
-                Ok(()) if may_plan_again && plan.changes_rules() => {}
+                Ok(()) if may_plan_again && plan.changes_rules() => {
+                    done.extend(plan.differences.iter().map(|difference| difference.path.clone()));
+                }
                 Ok(()) => break,
                 Err(error) if may_merge_again && error.kind == ErrorKind::Conflict => {}
                 Err(error) => return Err(self.site.unfinished(error)),
             }
             plan = self.plan_again(options).map_err(|error| self.site.unfinished(error))?;
+            // These became ignored only along with their change.
+            plan.ignored.retain(|path| !done.contains(path));
             reverted.add(&plan);
         }
         self.site.end(self.outcome(&plan, &reverted))?;
         Ok(reverted)
+    }
+
+    /// A run is listed as undone, and what was begun is finished. Any other undo that changes nothing
+    /// would only hide the one before it from `redo`.
+    fn counts_without_changes(&self) -> Result<bool> {
+        let standing = self.site.attempts.standing(&self.subject, &self.site.history.runs()?);
+        Ok(matches!(self.subject, RevertSubject::Run(_)) || !standing.is_untouched())
     }
 
     fn plan(&self, options: &UndoOptions<'_>) -> Result<Plan> {
