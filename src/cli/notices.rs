@@ -15,6 +15,9 @@ pub(super) fn print(notice: Notice) {
                 "hint: their changes count as (outside), and as no run's, and commands such as `git gc` can fail; \
                  in a shell, enter it again with: cd \"$PWD\""
             );
+            note!(
+                "hint: until then, f and \"$PWD/f\" pass for two files, so cp or mv from one to the other destroys it"
+            );
         }
         Notice::ClaimsSplit(claims) => {
             for claim in claims {
@@ -27,6 +30,15 @@ pub(super) fn print(notice: Notice) {
             note!("hint: pipes do not reach across a mount, so start again whichever waits for {}", listed(&pipes));
         }
         Notice::AwaitingOtherMount(dir) => note!("waiting for another command that is mounting {}", text::path(&dir)),
+        Notice::HistoryTakenFrom(renamed) => {
+            note!("warning: this directory takes over the history of {}, which had its path", text::path(&renamed));
+        }
+        Notice::RunBesideMount(dir) => {
+            note!(
+                "warning: the run covers only the mount; what it changes in {} itself is (outside)",
+                text::path(&dir)
+            );
+        }
         Notice::ChoicesRemembered(choices) => note!("mounting as last time: {}; --reset forgets that", flags(&choices)),
         Notice::PartOfRepository(top) => {
             note!(

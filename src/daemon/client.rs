@@ -57,6 +57,14 @@ impl Client {
         Self { patience: Some(PATIENCE), ..self.clone() }
     }
 
+    /// Call it before a request that would wait for ever. Giving up on that one afterwards would
+    /// not keep the daemon from carrying it out later.
+    pub(crate) fn refuse_suspended(&self) -> Result<()> {
+        let Some(pid) = ProcessId::of_daemon(&self.socket).filter(|pid| pid.is_stopped()) else { return Ok(()) };
+        std::thread::sleep(LOOK_EVERY);
+        if pid.is_stopped() { Err(suspended(pid)) } else { Ok(()) }
+    }
+
     pub(crate) fn mode(&self) -> Result<Mode> {
         self.call(&DaemonRequest::Mode)
     }
@@ -128,10 +136,7 @@ impl Client {
         while !probe::is_readable(stream, LOOK_EVERY) {
             let daemon = ProcessId::of_daemon(&self.socket);
             let error = match daemon {
-                Some(pid) if pid.is_stopped() => {
-                    Error::of(ErrorKind::Daemon, format!("the daemon of this mount, pid {pid}, has been suspended"))
-                        .hint(format!("`kill -CONT {pid}` lets it go on"))
-                }
+                Some(pid) if pid.is_stopped() => suspended(pid),
                 _ if start.elapsed() < patience => continue,
                 Some(pid) => {
                     Error::of(ErrorKind::Daemon, format!("the daemon of this mount, pid {pid}, is busy or stuck")).hint(
@@ -150,4 +155,9 @@ impl Client {
         Error::of(ErrorKind::Daemon, "the daemon of this mount does not answer")
             .hint(format!("run `everfs unmount`, and mount it again; its log is {log}"))
     }
+}
+
+fn suspended(pid: ProcessId) -> Error {
+    Error::of(ErrorKind::Daemon, format!("the daemon of this mount, pid {pid}, has been suspended"))
+        .hint(format!("`kill -CONT {pid}` lets it go on"))
 }

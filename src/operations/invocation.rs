@@ -28,6 +28,10 @@ pub(crate) enum Notice {
     PipesAwaited(AwaitedPipes),
     /// Another command is mounting this directory, and takes its time.
     AwaitingOtherMount(PathBuf),
+    /// A new directory goes on with the history of this one, which had its path.
+    HistoryTakenFrom(PathBuf),
+    /// A run was started in this directory, which is mounted elsewhere.
+    RunBesideMount(PathBuf),
     /// Options that were not given are used, because they were last time.
     ChoicesRemembered(MountChoices),
     /// The mount is of a part of the Git repository whose top is this.

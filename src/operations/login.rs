@@ -98,17 +98,22 @@ pub(crate) fn disable(invocation: &Invocation, dir: Option<&Path>) -> Result<Log
         return Err(Error::of(ErrorKind::NotFound, format!("{} is not enabled", text::path(&dir)))
             .hint("`everfs list` shows which directories are, and `everfs unmount` ends a mount"));
     };
+    // First, so that a daemon that does not answer leaves everything as it was.
+    let recording = mount::recording_of(&dir)?;
+    if let Some(mount) = &recording {
+        mount.impatient().client.mode()?;
+    }
     for unit in &units {
         unit.disable()?;
     }
     // Stopping the unit would take the mount from under the programs in it.
-    if let Some(mount) = mount::recording_of(&dir)? {
+    if let Some(mount) = recording {
         match unmount::end(invocation, &mount) {
             Err(error) if error.kind == ErrorKind::InUse => {
                 invocation.notify(Notice::StaysMounted(error));
                 return Ok(LoginStatus { dir, enabled: false, mounted: true, unit: first.name.clone() });
             }
-            ended => ended?,
+            ended => ended.context(|| format!("{} will not be mounted at login", text::path(&dir)))?,
         }
     }
     for unit in &units {

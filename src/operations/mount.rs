@@ -105,7 +105,12 @@ pub(crate) fn record(invocation: &Invocation, request: RecordRequest, progress: 
     if let Some(mountpoint) = &options.mountpoint {
         mounts::prepare_empty(invocation, mountpoint)?;
     }
-    let advice = advice(&dir, &choices)?;
+    let mut advice = advice(&dir, &choices)?;
+    if options.store.is_none()
+        && let Some(renamed) = registry::displaced_by(&dir)
+    {
+        advice.push(Notice::HistoryTakenFrom(renamed));
+    }
 
     let mountpoint = choices.mountpoint_of(&dir);
     let launch = Launch { attachment: request.attachment, allow_other: choices.allow_other };

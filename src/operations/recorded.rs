@@ -117,6 +117,7 @@ impl Recorded {
             };
             return Ok(Self::new(invocation, store, top, Mounting::Dead));
         }
+        mount.client.refuse_suspended()?;
         if mount.client.mode()? != Mode::Record {
             let message = format!("{} is a Git mount or a workspace, which has no recorded history", text::path(&top));
             return Err(Error::of(ErrorKind::Invalid, message));

@@ -80,6 +80,9 @@ pub(crate) fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunRe
     let mountpoint = recorded.mount().map_or(&recorded.top, |mount| &mount.mountpoint);
     // By its path, because this process may have been inside the directory before the mount.
     let workdir: PathBuf = mountpoint.join(here.strip_prefix(&recorded.top).unwrap_or(&here)).components().collect();
+    if *mountpoint != recorded.top {
+        invocation.notify(Notice::RunBesideMount(recorded.top.clone()));
+    }
     for inner in mounts::inside(mountpoint)? {
         invocation.notify(Notice::MountNotCovered(inner));
     }

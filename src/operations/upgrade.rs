@@ -16,5 +16,6 @@ pub(crate) struct UpgradeRequest {
 
 pub(crate) fn upgrade(invocation: &Invocation, request: &UpgradeRequest) -> Result<Upgraded> {
     let mount = MeantMount::by(invocation, &invocation.resolve_or_here(request.path.as_deref())?)?.mount;
+    mount.client.refuse_suspended()?;
     mount.client.upgrade(invocation.resolve_optional(request.binary.as_deref())?)
 }

@@ -146,7 +146,8 @@ fn namespace_as_holder(namespaces: &Namespaces, other: &Namespace, mount: &Mount
 }
 
 /// The programs whose working directory, binary or an open file is in the real directory `dir`,
-/// and not in a mount that covers it. Those of everfs are left out.
+/// and not in a mount that covers it. Those of everfs are left out. A container that was given the
+/// directory counts even if it is idle, by its first program.
 pub(crate) fn beneath(dir: &Path) -> Result<Vec<Program>> {
     let namespaces = Namespaces::survey()?;
     let mounts = &namespaces.own.mounts;
@@ -158,6 +159,12 @@ pub(crate) fn beneath(dir: &Path) -> Result<Vec<Program>> {
     let above = mounts.iter().filter(|mount| mount.mountpoint.starts_with(dir) && mount.id != disk.id);
     let above: Vec<Device> = above.map(|mount| mount.device).filter(|device| *device != disk.device).collect();
     let daemons = daemons(mounts);
+    // A daemon's pid file may have gone with the runtime directory.
+    let is_ours = |pid: ProcessId| {
+        daemons.contains_key(&pid)
+            || pid.is_keeper()
+            || (pid.program().name == "everfs" && pid.fuse_descriptor().is_some())
+    };
 
     let mut programs = Vec::new();
     for namespace in namespaces.all() {
@@ -166,13 +173,28 @@ pub(crate) fn beneath(dir: &Path) -> Result<Vec<Program>> {
             link.read_link().is_ok_and(|target| views.iter().any(|view| target.starts_with(view)))
                 && FileId::of(&link).is_some_and(|file| !above.contains(&file.device))
         };
-        for &pid in &namespace.processes {
-            if pid.links().any(leads_beneath) && !daemons.contains_key(&pid) && !pid.is_keeper() {
-                programs.push(pid.program());
-            }
+        let is_beneath = |pid: &ProcessId| pid.links().any(leads_beneath) && !is_ours(*pid);
+        let inside: Vec<ProcessId> = namespace.processes.iter().copied().filter(is_beneath).collect();
+        if inside.is_empty()
+            && was_given(namespace, &namespaces.own, disk.device, &disk.within_filesystem(dir))
+            && let Some(first) = namespace.processes.first()
+        {
+            programs.push(first.program());
         }
+        programs.extend(inside.into_iter().map(ProcessId::program));
     }
     Ok(programs)
+}
+
+/// Whether `namespace` has a mount of its own, which nothing covers, of the directory `wanted` or a part of it.
+fn was_given(namespace: &Namespace, own: &Namespace, device: Device, wanted: &Path) -> bool {
+    let is_copy =
+        |mount: &Mounted| own.mounts.iter().any(|ours| ours.mountpoint == mount.mountpoint && ours.root == mount.root);
+    let is_covered = |mount: &Mounted| {
+        namespace.mounts.iter().any(|cover| cover.parent == mount.id && cover.mountpoint == mount.mountpoint)
+    };
+    let mut parts = namespace.mounts.iter().filter(|mount| mount.device == device && mount.root.starts_with(wanted));
+    parts.any(|mount| !is_copy(mount) && !is_covered(mount))
 }
 
 /// The paths at which `namespace` has the directory `wanted` of a filesystem, or a part of it.

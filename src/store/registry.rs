@@ -3,6 +3,7 @@
 //! Each recorded directory has an entry under the data directory, named after its path. The entry
 //! is the store itself, or a symlink to one that was put elsewhere.
 
+use std::os::unix::fs::DirEntryExt;
 use std::path::{Path, PathBuf};
 
 use super::{Config, Store, config};
@@ -47,7 +48,9 @@ pub(crate) fn all() -> Result<Vec<(PathBuf, Config)>> {
 
 /// Where the store of `dir` is or, if it has none, where it would go.
 pub(crate) fn store_for(dir: &Path) -> Result<PathBuf> {
-    paths::resolve(&entry_for(dir)?)
+    let store = paths::resolve(&entry_for(dir)?)?;
+    // It is still a link if the store that was put elsewhere is missing.
+    Ok(store.read_link().unwrap_or(store))
 }
 
 /// The store of exactly `dir`. If `dir` was moved here while unmounted, its store follows it.
@@ -81,6 +84,17 @@ fn follow_move(dir: &Path, old: &Path, new: &Path) -> Result<PathBuf> {
 
 fn identity(dir: &Path) -> Option<(u64, u32)> {
     Root::open(dir).and_then(|root| root.identity()).ok()
+}
+
+/// The directory beside `dir` that its store was recording, before that was renamed and `dir` took its place.
+pub(crate) fn displaced_by(dir: &Path) -> Option<PathBuf> {
+    let recorded = Config::load(&entry_for(dir).ok()?).ok()?.identity;
+    let (inode, birth_time) = recorded;
+    if birth_time == 0 || identity(dir) == Some(recorded) {
+        return None;
+    }
+    let siblings = dir.parent()?.read_dir().ok()?.flatten().filter(|sibling| sibling.ino() == inode);
+    siblings.map(|sibling| sibling.path()).find(|sibling| identity(sibling) == Some(recorded))
 }
 
 /// The entry that `dir` had under an earlier path.

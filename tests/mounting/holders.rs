@@ -241,3 +241,28 @@ fn a_mount_waits_for_a_daemon_that_has_been_told_to_end() {
     eventually("it is detached", || !sandbox.holds("mountpoint d"));
     assert_output!(sandbox.everfs("mount d").succeeds(), @"recording [SANDBOX]/d");
 }
+
+#[test]
+fn an_idle_container_that_was_given_the_directory_is_beneath_and_the_daemon_never_is() {
+    let _turn = take_turn();
+    let sandbox = sandbox();
+    sandbox.sh("mkdir d work");
+    let container = shell_after(&sandbox, "unshare --mount", "mount --bind d work");
+    let warning = sandbox.everfs("mount d").remarks();
+    assert!(warning.contains(&format!("beneath the mount: bash ({})\n", container.pid())), "{warning}");
+    sandbox.sh("rm -r run");
+    assert_eq!(sandbox.status("d")["beneath"], json!([{"pid": container.pid(), "name": "bash"}]));
+}
+
+#[rstest]
+fn a_suspended_daemon_is_named_and_nothing_is_half_done(sandbox: Sandbox) {
+    crate::login::enable(&sandbox, "d");
+    let pid = sandbox.pid("d");
+    sandbox.sh(&format!("kill -STOP {pid}"));
+    for command in ["-C d run -- true", "-C d log", "upgrade d", "disable d"] {
+        sandbox.everfs(command).fails_with("has been suspended");
+    }
+    sandbox.sh(&format!("kill -CONT {pid}"));
+    assert_eq!(sandbox.status("d")["upgrades"], 0);
+    assert_eq!(sandbox.everfs("disable d --json").json()[0]["mounted"], false);
+}

@@ -119,3 +119,32 @@ fn a_directory_stands_for_its_mount_elsewhere(sandbox: Sandbox) {
     sandbox.kill("m");
     assert_output!(sandbox.everfs("unmount d").remarks(), @"cleared the dead mount at [SANDBOX]/m");
 }
+
+#[rstest]
+fn a_run_beside_the_mount_says_what_it_does_not_cover(sandbox: Sandbox) {
+    sandbox.sh("mkdir d; everfs mount d --mountpoint m");
+    assert_output!(sandbox.everfs("-C d run -- true").remarks(), @"
+    warning: the run covers only the mount; what it changes in [SANDBOX]/d itself is (outside)
+    everfs: run 1 changed nothing
+    ");
+}
+
+#[rstest]
+fn a_store_that_is_away_is_named(sandbox: Sandbox) {
+    sandbox.sh("mkdir d; everfs mount d --store s; everfs unmount d; mv s away");
+    assert_output!(sandbox.everfs("mount d").fails(), @"
+    error: the store of this directory, [SANDBOX]/s, is missing
+    hint: attach its disk, or give --store to start a new history
+    ");
+    sandbox.sh("everfs mount d --store s; everfs unmount d; everfs mount d");
+}
+
+#[test]
+fn a_directory_that_takes_the_place_of_a_renamed_one_says_whose_history_it_has() {
+    let sandbox = recorded("");
+    sandbox.sh("everfs unmount d; mv d old; mkdir d");
+    assert_output!(
+        sandbox.everfs("mount d").remarks(),
+        @"warning: this directory takes over the history of [SANDBOX]/old, which had its path"
+    );
+}

@@ -34,6 +34,7 @@ fn a_process_inside_is_named_and_its_work_is_captured_before_it_is_overwritten(s
     assert_output!(warning, @r#"
     warning: already inside the directory, and so beneath the mount: bash ([PID])
     hint: their changes count as (outside), and as no run's, and commands such as `git gc` can fail; in a shell, enter it again with: cd "$PWD"
+    hint: until then, f and "$PWD/f" pass for two files, so cp or mv from one to the other destroys it
     recording [SANDBOX]/d
     "#);
     assert_eq!(sandbox.versions("append"), ["one\n", "one\nbeneath\n", "one\nbeneath\nthrough\n"]);
