@@ -77,6 +77,7 @@ impl<'a> Planner<'a> {
         plan.moved_in = taken.spare_moved_in(selection, self.surroundings.births)?;
         taken.protect_moved_over(selection, self.surroundings.births)?;
         taken.spare_tags_of_new_caches();
+        plan.warnings = taken.warn_of_discarded(paths)?;
 
         let TakenBack { mut target, clashes, hidden, .. } = taken;
         let mut spared = Vec::new();
@@ -220,7 +221,7 @@ impl<'a> Planner<'a> {
         plan.steps = steps(&resolved.target, removals)?;
         put_rules_last(&mut plan.steps);
         plan.differences = differences(&resolved.target)?;
-        plan.warnings = self.surroundings.warnings(&resolved.target)?;
+        plan.warnings.extend(self.surroundings.warnings(&resolved.target)?);
         for dir in resolved.kept {
             plan.warnings.push(format!("{dir}/ is kept, because it holds something that is not recorded"));
         }

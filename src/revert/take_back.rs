@@ -31,10 +31,18 @@ pub(super) struct TakenBack<'a> {
     pub clashes: Vec<Clash>,
     /// Files that the selection changed, and that have left history because they are now ignored.
     pub hidden: Vec<HistoryNode>,
+    /// Files that the selection made and deleted, and in which someone else wrote in between.
+    pub discarded: Vec<Discarded>,
     /// The nodes that the selection brought into history, and that are to go.
     newcomers: Vec<Newcomer>,
     /// The files in whose place the selection put the inode that is there now, and that are to be overwritten.
     replacements: Vec<Newcomer>,
+}
+
+pub(super) struct Discarded {
+    pub node: HistoryNode,
+    /// A moment at which it had the other's work.
+    pub at: Seq,
 }
 
 struct Newcomer {
@@ -81,8 +89,14 @@ impl<'a> TakenBack<'a> {
         let lineages = Lineages::follow(history, selection, now)?;
         let mut target = Target::new(history, now);
         target.successors = lineages.successors();
-        let mut this =
-            Self { target, clashes: Vec::new(), hidden: Vec::new(), newcomers: Vec::new(), replacements: Vec::new() };
+        let mut this = Self {
+            target,
+            clashes: Vec::new(),
+            hidden: Vec::new(),
+            discarded: Vec::new(),
+            newcomers: Vec::new(),
+            replacements: Vec::new(),
+        };
         for lineage in lineages.iter() {
             let inherited = lineages.inherited_episodes(lineage)?;
             let episodes = lineages.episodes(lineage)?;
@@ -118,6 +132,14 @@ impl<'a> TakenBack<'a> {
         // A deleted directory's wish says how it is to come back, should it be needed.
         let is_deleted_dir = wish.is_dir() && wish.present.is_none();
         if !wish.changes_anything() && !is_deleted_dir {
+            if let Some(last) = episodes.last()
+                && merged.clash.is_some()
+                && wish.present.is_none()
+                && last.before.living().is_some()
+                && last.after.living().is_none()
+            {
+                self.discarded.push(Discarded { node, at: last.first.previous() });
+            }
             return Ok(());
         }
         if let Some(reason) = merged.clash {
@@ -225,6 +247,20 @@ impl<'a> TakenBack<'a> {
             }
         }
         Ok(())
+    }
+
+    /// A warning for each discarded file at or below `paths`, or for all of them without any.
+    pub(super) fn warn_of_discarded(&self, paths: &[RelPath]) -> Result<Vec<String>> {
+        let mut warnings = Vec::new();
+        for Discarded { node, at } in &self.discarded {
+            let path = self.target.shown_path(*node)?;
+            if paths.is_empty() || paths.iter().any(|top| path.starts_with(top)) {
+                warnings.push(format!(
+                    "{path} stays deleted, though someone else wrote in it; `everfs restore {path} --at {at}` brings that back"
+                ));
+            }
+        }
+        Ok(warnings)
     }
 
     /// A cache that the selection made is ignored, and stays. Without its tag it would be recorded.

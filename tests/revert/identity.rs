@@ -118,3 +118,16 @@ fn a_conflict_names_the_program_that_caused_it(#[case] run: &str, #[case] later:
     sandbox.in_dir(&format!("everfs run -- sh -c '{run}'; {later}"));
     sandbox.dir("d").everfs("undo").fails_with(reason);
 }
+
+#[test]
+fn someone_s_work_in_a_file_that_the_run_made_and_deleted_is_named() {
+    let sandbox = recorded("");
+    sandbox.in_dir(
+        "mkfifo ../go ../done; (read < ../go; echo mine >> plan; echo > ../done) &
+         everfs run -- sh -c 'echo run > plan; echo > ../go; read x < ../done; rm plan'",
+    );
+    let said = sandbox.dir("d").everfs("undo").remarks();
+    assert!(said.starts_with("warning: plan stays deleted, though someone else wrote in it"), "{said}");
+    let way_back = said.split('`').nth(1).unwrap();
+    assert_eq!(sandbox.in_dir(&format!("{way_back} >&2; xargs < plan")), "run mine\n");
+}
