@@ -18,7 +18,7 @@ use super::selection::Selection;
 use super::steps::{Removals, Step, StepChange, steps};
 use super::take_back::TakenBack;
 use super::target::{Target, Wish};
-use super::{sqlite, touched};
+use super::{named_paths, short_lived, sqlite, touched};
 use crate::history::History;
 use crate::opcode::{RelPath, Seq};
 use crate::store::index::ROOT;
@@ -61,6 +61,8 @@ impl<'a> Planner<'a> {
         let mut taken = TakenBack::of(self.history, selection, self.history.seq)?;
         let mut touched = touched::touched(&taken.target, selection)?;
         if !paths.is_empty() {
+            plan.notes.extend(named_paths::check_moved(&taken.target, &touched, paths)?);
+            plan.notes.extend(named_paths::check_unchanged(&taken.target, &touched, paths, selection.since())?);
             let paths = self.with_companions(paths, selection.since())?;
             taken.narrow(&paths)?;
             touched.retain(|path, _| paths.iter().any(|top| path.starts_with(top)));
@@ -183,7 +185,11 @@ impl<'a> Planner<'a> {
         let scene = Scene { history: self.history, dir: self.surroundings.dir, goal };
         let mut wholes = sqlite::Databases.plan(&scene)?;
         wholes.extend(GitPlanner.plan(&scene)?);
-        let claims: BTreeSet<RelPath> = wholes.iter().flat_map(|whole| whole.claims.iter().cloned()).collect();
+        let mut claims: BTreeSet<RelPath> = wholes.iter().flat_map(|whole| whole.claims.iter().cloned()).collect();
+        for whole in short_lived::conflicts(&scene, &claims)? {
+            claims.extend(whole.claims.iter().cloned());
+            wholes.push(whole);
+        }
         edits::leave_alone(target, &claims)?;
         Ok(wholes)
     }

@@ -3,10 +3,10 @@
 use std::collections::{HashMap, HashSet};
 
 use super::ignored::Ignored;
-use super::selection::Selection;
+use super::sqlite_logs;
 use super::target::{Place, Target};
 use crate::beneath::Root;
-use crate::history::{History, Moments, Tree};
+use crate::history::{History, Tree};
 use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::index::{HistoryNode, NodeVersion, ROOT};
@@ -19,53 +19,16 @@ pub struct RestoredPath {
     pub at: Seq,
 }
 
-/// The last moment at which `path` was there, and not as it is now.
-pub(crate) fn previous_version(history: &History, path: &RelPath) -> Result<Seq> {
-    let now = history.index.entry_at(path, history.seq)?;
-    let mut saves = Vec::new();
-    history.log(path, Seq::ZERO, |save| {
-        saves.push(save);
-        Ok(true)
-    })?;
-    let Some(last) = saves.first() else {
-        return Err(Error::of(ErrorKind::NotFound, format!("{path} has no history"))
-            .hint("`everfs log --deleted` lists deleted files"));
-    };
-    let moments = Moments::of(history);
-    if now.as_ref().map_or(last.is_dir, NodeVersion::is_dir) {
-        // Deleting or filling a directory takes many saves, which belong together if one program made them.
-        let earlier = saves.iter().position(|save| save.process != last.process || last.process.pid == 0);
-        let first = &saves[earlier.unwrap_or(saves.len()).saturating_sub(1)];
-        let before = Selection::of_save(history, first.seq)?.since();
-        if history.index.node_at(path, before)?.is_some() {
-            return moments.kept_at(before);
-        }
-    } else {
-        for save in &saves {
-            // The moment before a save may lie inside it, unless that save took the file away.
-            for seq in [save.seq, save.seq.previous()] {
-                let seq = moments.kept_at(seq)?;
-                let then = history.index.entry_at(path, seq)?;
-                if then.is_some() && !history.alike(then.as_ref(), now.as_ref())? {
-                    return Ok(seq);
-                }
-                if then.is_some() {
-                    break;
-                }
-            }
-        }
-    }
-    Err(Error::of(ErrorKind::NotFound, format!("{path} has no earlier version"))
-        .hint("`everfs log` shows what there is, and --at chooses a moment"))
-}
-
 /// Fails if restoring this path makes no sense.
 pub(super) fn check(history: &History, root: &Root, RestoredPath { top, at }: &RestoredPath) -> Result<()> {
     let then = history.index.entry_at(top, *at)?;
     let is_dir = then.or(history.index.entry_at(top, history.seq)?).map(|version| version.is_dir());
     let is_dir_on_disk = root.stat(top).ok().flatten().is_some_and(|stat| stat.kind == Kind::Dir);
     for (moment, when) in [(history.seq, "is ignored"), (*at, "was ignored then")] {
-        if Ignored::at(history, moment)?.covers(top, is_dir.unwrap_or(is_dir_on_disk))? {
+        let mut ignored = Ignored::at(history, moment)?;
+        // Of what is neither in history nor on disk, a rule for directories may have been the reason.
+        let may_have_been_dir = is_dir.is_none() && root.stat(top).ok().flatten().is_none();
+        if ignored.covers(top, is_dir.unwrap_or(is_dir_on_disk))? || (may_have_been_dir && ignored.covers(top, true)?) {
             return Err(Error::of(ErrorKind::Invalid, format!("{top} {when}, so restore leaves it alone"))
                 .hint("see .everfsignore; `everfs show` reads what history has"));
         }
@@ -100,6 +63,7 @@ pub(super) fn restore(target: &mut Target<'_>, tops: &[RelPath], at: Seq) -> Res
             }
         }
     }
+    sqlite_logs::finish_commits(history, &mut then, at)?;
     Matcher::new(target, &then, &now, at)?.run()
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::sqlite_logs;
 use crate::history::{History, Moments, Run};
 use crate::opcode::{Process, RelPath, RunId, Seq};
 use crate::{Error, ErrorKind, Result};
@@ -31,8 +32,19 @@ impl Selection {
         Ok(Self { ops, began: run.time })
     }
 
-    /// The save that `everfs log` lists with this seq.
+    /// The save that `everfs log` lists with this seq. That of an SQLite database comes with its logs.
     pub fn of_save(history: &History, seq: Seq) -> Result<Self> {
+        let mut selection = Self::of_save_alone(history, seq)?;
+        let since = selection.since();
+        for save in history.index.saves_between(seq.previous(), seq)? {
+            selection.ops.extend(sqlite_logs::ops_with_save(history, &save, since)?);
+        }
+        selection.began = time_at(history, selection.since())?;
+        refuse_pruned(history, selection.since())?;
+        Ok(selection)
+    }
+
+    pub(super) fn of_save_alone(history: &History, seq: Seq) -> Result<Self> {
         let saves = history.index.saves_between(seq.previous(), seq)?;
         if saves.is_empty() {
             return Err(Error::of(ErrorKind::NotFound, format!("there is no save {seq}"))
@@ -62,7 +74,9 @@ impl Selection {
         // Entering or leaving history changes no file.
         let is_change = |author: &Process| ![Process::IMPORT, Process::IGNORED].contains(&author.name.as_str());
         let is_wanted = |author: &Process| is_change(author) && process.is_none_or(|name| is_called(author, name));
-        Ok(Self { ops: ops_by(history, after, up_to, is_wanted)?, began: time_at(history, after)? })
+        let mut ops = ops_by(history, after, up_to, is_wanted)?;
+        sqlite_logs::keep_commits_whole(history, &mut ops, after, up_to.min(history.seq))?;
+        Ok(Self { ops, began: time_at(history, after)? })
     }
 
     /// The paths that unknown programs changed after `after` and up to `up_to`, by opcodes that are not selected.

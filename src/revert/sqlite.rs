@@ -6,16 +6,15 @@
 use std::collections::BTreeSet;
 
 use super::compound::{CompoundPlan, CompoundPlanner, Conflict, Edit, Goal, Scene, Touched, Wanted};
+use super::sqlite_logs::is_database;
 use crate::Result;
 use crate::history::History;
 use crate::opcode::{RelPath, Seq};
-use crate::shell::Kind;
 use crate::store::index::NodeVersion;
 
 /// It holds nothing that is not in the others, and every reader writes to it.
 const SHARED_MEMORY: &[u8] = b"-shm";
 const SUFFIXES: [&[u8]; 4] = [b"", b"-wal", b"-journal", SHARED_MEMORY];
-const MAGIC: &[u8] = b"SQLite format 3\0";
 
 /// The names that would go together with `name`, the database's first.
 pub(super) fn family(name: &[u8]) -> Vec<Vec<u8>> {
@@ -25,15 +24,6 @@ pub(super) fn family(name: &[u8]) -> Vec<Vec<u8>> {
 
 fn family_of(path: &RelPath) -> Vec<RelPath> {
     family(path.name()).iter().map(|name| path.parent().join(name)).collect()
-}
-
-fn is_database(history: &History, version: Option<&NodeVersion>) -> Result<bool> {
-    // The smallest page has 512 bytes, so most files need not be read.
-    let Some(version) = version.filter(|version| version.state.kind == Kind::File && version.state.size % 512 == 0)
-    else {
-        return Ok(false);
-    };
-    Ok(history.version(version)?.read(0, MAGIC.len())? == MAGIC)
 }
 
 /// `path`, and all that goes together with it at one of `moments`.

@@ -1,5 +1,6 @@
 //! Undo, redo and restore: on real mounts with real programs, and against a model.
 
+mod databases;
 mod identity;
 mod ignore_rules;
 mod interrupted;

@@ -78,3 +78,35 @@ fn no_git_leaves_the_repository_as_it_is() {
     assert_eq!(sandbox.dir("d").everfs("restore --at m --no-git").succeeds(), "modify    f\n");
     assert_eq!(sandbox.in_dir("cat f; git log -1 --format=%s"), "old\nnew\n");
 }
+
+#[test]
+fn a_program_that_left_nothing_behind_is_not_a_directory_s_last() {
+    let sandbox = recorded("echo old > f");
+    sandbox.dir("d").everfs("restore .").fails_with("has no earlier version");
+    sandbox.in_dir("sed -i s/old/new/ f; perl -e 'open F, \">tmp\"; close F; unlink \"tmp\"'");
+    assert_eq!(sandbox.in_dir("everfs restore . >&2; cat f"), "old\n");
+}
+
+#[rstest::rstest]
+#[case::emptied_long_before("(everfs mark pause >&2; echo bad) > src/f", "src/f")]
+#[case::in_a_moved_directory("mv src lib; echo bad > lib/f", "lib/f")]
+#[case::replaced_in_a_moved_directory("mv src lib; sed -i s/good/bad/ lib/f", "lib/f")]
+fn the_previous_version_is_that_before_the_last_edit(#[case] script: &str, #[case] path: &str) {
+    let sandbox = recorded("mkdir src; echo good > src/f");
+    assert_eq!(sandbox.in_dir(&format!("{script}; everfs restore {path} >&2; cat {path}")), "good\n");
+}
+
+#[test]
+fn a_symlink_that_has_taken_a_directory_s_place_is_not_followed() {
+    let sandbox = recorded("mkdir src; echo good > src/f");
+    sandbox.in_dir("everfs mark m; mv src lib; ln -s lib src; echo new > src/f");
+    sandbox.dir("d").everfs("restore src/f --at m").fails_with("src is now a symlink that leads elsewhere");
+    assert_eq!(sandbox.in_dir("cat lib/f; everfs restore src --at m >&2; cat src/f"), "new\ngood\n");
+}
+
+#[test]
+fn a_deleted_directory_that_was_ignored_is_said_to_be() {
+    let sandbox = recorded("mkdir node_modules; touch node_modules/x");
+    sandbox.in_dir("everfs mark m; rm -r node_modules");
+    sandbox.dir("d").everfs("restore node_modules --at m").fails_with("node_modules is ignored");
+}

@@ -154,3 +154,24 @@ fn a_change_by_an_unknown_program_stays_and_is_named() {
     );
     assert!(said.ends_with("1 2 3 mine\n"), "{said}");
 }
+
+#[test]
+fn a_path_in_a_moved_directory_does_not_move_back_alone() {
+    let sandbox = recorded("mkdir src; echo old | tee src/moved src/edited other");
+    sandbox.in_dir("everfs run -- sh -c 'mv src lib; echo new | tee lib/edited other'");
+    for paths in ["lib/moved", "src/moved", "other lib/moved"] {
+        let undo = format!("undo -- {paths}");
+        sandbox.dir("d").everfs(&undo).fails_with("/moved only moved with its directory, from src to lib");
+    }
+    assert!(sandbox.in_dir("everfs undo -- lib/edited 2>&1").contains("the move of src to lib stays"));
+    assert_eq!(sandbox.in_dir("everfs undo -- lib >&2; cat src/moved src/edited other | xargs"), "old old new\n");
+}
+
+#[test]
+fn each_path_that_the_changes_left_alone_is_named() {
+    let sandbox = recorded("echo old | tee changed same");
+    sandbox.in_dir("everfs run -- sed -i s/old/new/ changed");
+    sandbox.dir("d").everfs("undo -- changed typo").fails_with("none of these changes is to typo");
+    assert!(sandbox.in_dir("everfs undo -- changed same 2>&1").contains("none of these changes is to same"));
+    assert_eq!(sandbox.read("d/changed"), "old\n");
+}

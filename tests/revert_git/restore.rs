@@ -114,3 +114,24 @@ fn no_damage_makes_a_restore_fail(
     assert_eq!(state(&sandbox), before);
     assert_eq!(sandbox.in_dir("stat -c %a .git/HEAD .git/config"), modes);
 }
+
+#[rstest]
+#[case::commit("git commit -q --allow-empty -m mine")]
+#[case::fast_forward("git merge -q ahead")]
+#[case::merge("git merge -q apart -m merge")]
+#[case::rebase("git rebase -q apart")]
+fn without_a_moment_the_last_git_command_is_taken_back_whole(
+    #[case] command: &str,
+    #[values("", "git update-index --force-write-index; git status")] look: &str,
+) {
+    let sandbox = repository(
+        "",
+        "git switch -qc apart; echo 2 > src/a; git commit -qam apart; git switch -q main; echo 2 > b; git commit -qam two
+         git switch -qc ahead; echo 3 > b; git commit -qam ahead; git switch -q main",
+    );
+    let facts = "git fsck --no-dangling; git branch -v; git status --long; cat b src/a";
+    sandbox.in_dir("git tag earlier; echo earlier > untracked");
+    let before = sandbox.in_dir(facts);
+    sandbox.in_dir(&format!("{command}\n{look}\neverfs restore ."));
+    assert_eq!(sandbox.in_dir(facts), before);
+}

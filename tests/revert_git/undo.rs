@@ -271,3 +271,75 @@ fn many_deleted_refs_come_back_packed() {
     assert_eq!(state(&sandbox), before);
     assert_eq!(sandbox.in_dir("ls .git/refs/tags"), "");
 }
+
+#[rstest]
+#[case::fast_forward("git merge -q feat")]
+#[case::merged_and_deleted("git merge -q --no-ff -m mine feat; git branch -qd feat")]
+fn a_branch_into_which_the_run_s_commit_was_merged_is_named(#[case] later: &str) {
+    let sandbox = repository("", "");
+    run(&sandbox, "git switch -qc feat; echo bad >> b; git commit -qam bad");
+    let commit = sandbox.in_dir("git rev-parse --short=7 @");
+    sandbox.in_dir(&format!(
+        "git switch -qc apart main; git commit -q --allow-empty -m apart; git switch -q main; {later}"
+    ));
+    let said = undo(&sandbox);
+    assert_says(&said, &format!("branch main still has commit {}; `git revert`", commit.trim()));
+    assert!(!said.contains("apart"), "{said}");
+}
+
+/// A run does `first`, waits while someone else does `mine`, and then does `last`.
+fn run_around(sandbox: &Sandbox, first: &str, mine: &str, last: &str) {
+    sandbox.write("run.sh", format!("{first}; echo > ../go; read < ../done; {last}"));
+    sandbox.in_dir(&format!(
+        "mkfifo ../go ../done; everfs run -- bash -e ../run.sh & read < ../go; {mine}; echo > ../done; wait $!"
+    ));
+}
+
+#[rstest]
+#[case::reset("git commit -q --allow-empty -m run", "git reset -q --hard @~2")]
+#[case::deleted("git switch -qc new", "git switch -q main; git branch -qD new")]
+fn a_commit_that_was_made_during_the_run_and_dropped_by_it_is_kept(#[case] first: &str, #[case] last: &str) {
+    let sandbox = repository("", "");
+    run_around(&sandbox, first, "git commit -q --allow-empty -m mine", last);
+    sandbox.dir("d").everfs("undo").fails_with("in the middle of these changes, which then took it off");
+    assert_says(&sandbox.in_dir("everfs undo --force 2>&1"), "is kept as refs/everfs/kept/");
+    assert_eq!(subjects(&sandbox, "--branches"), "one");
+    assert!(subjects(&sandbox, "--glob=refs/everfs/kept").starts_with("mine "));
+}
+
+#[rstest]
+#[case::stashed("echo run > f", "echo mine >> f", "git stash -qu", "tail -n1 f")]
+#[case::worktree("git worktree add -q w", "echo mine >> w/b", "git worktree remove -f w", "tail -n1 w/b")]
+fn work_in_a_file_that_the_run_made_and_git_deleted_is_named_with_a_way_back(
+    #[case] first: &str,
+    #[case] mine: &str,
+    #[case] last: &str,
+    #[case] read: &str,
+) {
+    let sandbox = repository("", "");
+    run_around(&sandbox, first, mine, last);
+    let said = undo(&sandbox);
+    let warning = said.lines().find(|line| line.contains("stays deleted")).unwrap();
+    let way_back = warning.split('`').nth(1).unwrap();
+    assert_eq!(sandbox.in_dir(&format!("{way_back} >&2; {read}")), "mine\n");
+}
+
+#[test]
+fn work_in_a_repository_that_the_run_made_and_deleted_is_a_conflict_with_a_way_back() {
+    let sandbox = repository("", "");
+    run_around(&sandbox, "git init -q n", "git -C n commit -q --allow-empty -m mine", "rm -rf n");
+    let said = sandbox.dir("d").everfs("undo").fails_with("and then deleted");
+    let way_back = said.split('`').find(|part| part.starts_with("everfs restore ")).unwrap();
+    let script = format!("everfs undo --force >&2; {way_back} >&2; git -C n log --format=%s");
+    assert_eq!(sandbox.in_dir(&script), "mine\n");
+}
+
+#[test]
+fn undoing_a_save_that_git_made_in_passing_points_to_the_whole_command() {
+    let sandbox = repository("", "git branch kept");
+    let seq = sandbox.in_dir("git branch -qD kept; everfs log --json | grep -F .lock | sed -n 1p");
+    let seq = serde_json::from_str::<serde_json::Value>(&seq).unwrap()["seq"].clone();
+    let said = sandbox.dir("d").everfs(&format!("undo --save {seq}")).fails_with("which Git wrote in passing");
+    let way_on = said.split('`').nth(1).unwrap();
+    assert_eq!(sandbox.in_dir(&format!("{way_on} >&2; git branch")), "  kept\n* main\n");
+}

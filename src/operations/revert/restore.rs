@@ -1,6 +1,7 @@
 //! Making paths as they were.
 
-use std::path::PathBuf;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use super::reply::{Reverted, refusal};
 use super::site::{self, Effect, Site};
@@ -10,6 +11,7 @@ use crate::operations::invocation::Invocation;
 use crate::operations::recorded::Recorded;
 use crate::revert::compound::GitDirs;
 use crate::revert::{Completion, Direction, OnConflict, RestoredPath, RevertSubject, previous_version};
+use crate::shell::Kind;
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) struct RestoreRequest {
@@ -34,18 +36,50 @@ pub(crate) fn restore(invocation: &Invocation, request: &RestoreRequest) -> Resu
     // Resolved first, so that an age does not shift while a large tree is checked.
     let at = request.at.as_deref().map(|rev| recorded.moment(rev)).transpose()?;
     let site = Site::open(&recorded, request.effect)?;
+    if let Some(at) = at {
+        for argument in &request.paths {
+            refuse_changed_way(&site, &recorded.top, &invocation.here()?.join(argument), at)?;
+        }
+    }
     let fingerprint = site::fingerprint((&tops, &request.at));
     // The previous version, or that of ten minutes ago, is another once a restore has begun.
     let is_relative = request.at.as_deref().is_none_or(|rev| !is_fixed(&site, rev));
     let moments = match site.attempts.unfinished(&fingerprint).filter(|_| is_relative) {
         Some(RevertSubject::Everything(at)) => vec![*at; tops.len()],
         Some(RevertSubject::Paths(moments)) => moments.clone(),
-        _ => {
-            tops.iter().map(|top| at.map_or_else(|| previous_version(&site.history, top), Ok)).collect::<Result<_>>()?
-        }
+        _ => tops.iter().map(|top| at.map_or_else(|| previous_of(&site, top), Ok)).collect::<Result<_>>()?,
     };
     let paths: Vec<RestoredPath> = tops.into_iter().zip(moments).map(|(top, at)| RestoredPath { top, at }).collect();
     carry_out(site, &paths, request.git, request.on_conflict, &fingerprint)
+}
+
+/// Symlinks on the way to a path are followed as they are now. One that was something else then leads to another file.
+fn refuse_changed_way(site: &Site, top: &Path, argument: &Path, at: Seq) -> Result<()> {
+    let inside = argument.strip_prefix(top).ok().and_then(|inside| RelPath::new(inside.as_os_str().as_bytes()));
+    let Some(path) = inside else { return Ok(()) };
+    let history = &site.history;
+    for dir in path.parent().prefixes() {
+        if let Some(now) = history.index.entry_at(&dir, history.seq)?
+            && now.state.kind == Kind::Symlink
+            && let Some(then) = history.index.entry_at(&dir, at)?
+            && !history.same_content(&then, &now)?
+        {
+            let cause = format!("{path} is another file than at {at}: {dir} is now a symlink that leads elsewhere");
+            let hint = format!("restore {dir} itself, or copy the file out of .everfs/at/{at}");
+            return Err(Error::of(ErrorKind::Conflict, cause).hint(hint));
+        }
+    }
+    Ok(())
+}
+
+/// A directory's previous version is the last whose restore has something to do or to say.
+fn previous_of(site: &Site, top: &RelPath) -> Result<Seq> {
+    previous_version(&site.history, top, &|at| {
+        let paths = [RestoredPath { top: top.clone(), at }];
+        let plan = site.plan(OnConflict::Refuse, |planner| planner.restore(&paths, GitDirs::Restore))?;
+        let is_hindered = !plan.conflicts.is_empty() || !plan.blocked.is_empty() || !plan.warnings.is_empty();
+        Ok(!plan.is_empty() || !plan.notes.is_empty() || is_hindered)
+    })
 }
 
 /// Whether `rev` is a mark or a seq. A mark may have been moved on purpose.

@@ -9,7 +9,10 @@ use crate::history::{History, Moments, Run};
 use crate::opcode::{RelPath, RunId, Seq};
 use crate::operations::invocation::{Invocation, Notice};
 use crate::operations::mounts;
-use crate::revert::{Chooser, Completion, Direction, OnConflict, Plan, RevertSubject, Selection, Standing, TakeBack};
+use crate::revert::{
+    Chooser, Completion, Direction, OnConflict, Plan, RevertSubject, Selection, Standing, TakeBack,
+    refuse_save_in_passing,
+};
 use crate::{Error, ErrorKind, Result, text};
 
 /// How often an undo is planned, when others' changes keep overtaking it.
@@ -139,7 +142,10 @@ fn subject_of(site: &Site, changes: &Changes, fingerprint: &str) -> Result<Rever
     let moments = Moments::of(&site.history);
     match changes {
         Changes::Run(id) => Ok(RevertSubject::Run(site.history.run(*id)?.id)),
-        Changes::Save(seq) => Ok(RevertSubject::Save(*seq)),
+        Changes::Save(seq) => {
+            refuse_save_in_passing(&site.history, *seq)?;
+            Ok(RevertSubject::Save(*seq))
+        }
         Changes::Span { from, to, process } => {
             if let Some(unfinished) = site.attempts.unfinished(fingerprint) {
                 return Ok(unfinished.clone());

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::dir::{GitDir, is_repository, relative};
-use super::layout::is_managed_lock;
+use super::layout::{is_managed_lock, is_scratch};
 use crate::Result;
 use crate::history::History;
 use crate::opcode::{RelPath, Seq};
 use crate::revert::compound::Touched;
-use crate::store::index::{HistoryNode, NodeVersion};
+use crate::store::index::{HistoryNode, NodeVersion, Save, SaveKind};
 
 pub(crate) enum FoundRepository<'a> {
     /// It was there before the reverted changes, and its directory still is.
@@ -112,4 +112,24 @@ pub(crate) fn for_restore<'a>(history: &'a History, paths: &[RelPath], at: Seq) 
     }
     found.extend(unmatched.into_iter().map(|(top, node)| FoundRepository::New(GitDir::new(history, top, Some(node)))));
     Ok(found)
+}
+
+/// Whether a save is of something in a repository that no restore takes back: a lock, a scratch file or a new object.
+pub(crate) fn outlasts_restores(history: &History, save: &Save) -> Result<bool> {
+    for top in std::iter::once(RelPath::ROOT).chain(save.path.parent().prefixes()) {
+        let Some(below) = relative(&save.path, &top) else { continue };
+        let is_kept = save.kind != SaveKind::Delete || below.name().starts_with(b"tmp_");
+        let is_new_object = below.as_bytes().starts_with(b"objects/") && is_kept;
+        let would_outlast = is_new_object || is_managed_lock(&below) || below.names().next().is_some_and(is_scratch);
+        if would_outlast && repository_at(history, &top, save.seq)?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Whether `top` was a repository, and a save in it was more than looking does.
+pub(crate) fn is_work_in_repository(history: &History, top: &RelPath, save: &Save) -> Result<bool> {
+    let is_looking = save.path.name() == b"index" || outlasts_restores(history, save)?;
+    Ok(!is_looking && repository_at(history, top, save.seq)?.is_some())
 }

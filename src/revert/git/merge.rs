@@ -14,7 +14,7 @@ use super::objects::ObjectStore;
 use super::refs::{HEAD, KEPT, RefReader, RefValue, Reflogs, describe};
 use super::timeline::GitTimeline;
 use super::worktrees::{self, WorktreeFate};
-use super::{files, operation, upkeep};
+use super::{files, lingering, operation, upkeep};
 use crate::Result;
 use crate::opcode::Seq;
 
@@ -31,6 +31,7 @@ impl<'a> RepositoryMerge<'a> {
         for checkout in checkouts.all().filter(|checkout| checkout.fate == WorktreeFate::Merged) {
             checkout.refs.report(draft, &checkout.reader.dir);
         }
+        lingering::report(draft, &checkouts, self.objects, self.timeline)?;
         self.keep_stranded(draft, &mut checkouts)?;
         for checkout in checkouts.all() {
             self.plan_checkout(draft, checkout, &checkouts)?;
@@ -70,12 +71,15 @@ impl<'a> RepositoryMerge<'a> {
         let mut present = BTreeSet::new();
         let mut remaining = BTreeSet::new();
         let mut theirs = BTreeSet::new();
+        let mut overridden = BTreeSet::new();
         for checkout in checkouts.all() {
             present.extend(checkout.refs.now.ids());
             remaining.extend(checkout.refs.wanted.ids());
             theirs.extend(&checkout.refs.theirs);
+            overridden.extend(&checkout.refs.overridden);
         }
-        let dropped = &present - &remaining;
+        let overridden = &overridden - &self.objects.beyond_recovery(&overridden)?;
+        let dropped = &(&present | &overridden) - &remaining;
         if dropped.is_empty() {
             return Ok(());
         }

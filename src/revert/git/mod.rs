@@ -17,6 +17,7 @@ mod find;
 mod index;
 mod index_file;
 mod layout;
+mod lingering;
 mod merge;
 mod objects;
 mod operation;
@@ -27,4 +28,5 @@ mod timeline;
 mod upkeep;
 mod worktrees;
 
+pub(super) use find::{is_work_in_repository, outlasts_restores};
 pub(super) use planner::GitPlanner;

@@ -71,6 +71,8 @@ pub(crate) struct RefMerge {
     pub comes_from: BTreeMap<RefName, Seq>,
     /// What refs have named other than by the changes that are taken back.
     pub theirs: BTreeSet<ObjectId>,
+    /// What others had put in a ref that goes back over it. The reverted changes may have dropped it since.
+    pub overridden: BTreeSet<ObjectId>,
 }
 
 impl RefMerge {
@@ -82,6 +84,7 @@ impl RefMerge {
             changed_at: BTreeMap::new(),
             comes_from: BTreeMap::new(),
             theirs: BTreeSet::new(),
+            overridden: BTreeSet::new(),
         })
     }
 
@@ -139,6 +142,17 @@ impl RefMerge {
             ValueOutcome::GoBack => {}
             // The next fetch would move it there again. And no one has to be told that a rebase is over.
             ValueOutcome::Clash if name.starts_with(b"refs/remotes/") || name == b"REBASE_HEAD" => return Ok(()),
+            ValueOutcome::Clash if current != self.now.values.get(name) && current.and_then(RefValue::id).is_some() => {
+                let reason = format!(
+                    "someone put {} on {} in the middle of these changes, which then took it off",
+                    current.map(RefValue::describe).unwrap_or_default(),
+                    describe(name)
+                );
+                draft.conflict(&reader.homes(name), reason, format!("--force keeps that commit under {KEPT}"))?;
+                if let Some(id) = current.and_then(RefValue::id) {
+                    self.overridden.insert(id);
+                }
+            }
             ValueOutcome::Clash => {
                 let reason = match current {
                     Some(value) => format!("{} has since moved to {}", describe(name), value.describe()),
