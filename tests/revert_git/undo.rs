@@ -343,3 +343,13 @@ fn undoing_a_save_that_git_made_in_passing_points_to_the_whole_command() {
     let way_on = said.split('`').nth(1).unwrap();
     assert_eq!(sandbox.in_dir(&format!("{way_on} >&2; git branch")), "  kept\n* main\n");
 }
+
+#[rstest]
+#[case::partial("everfs undo --partial >&2 || true; git -C sub log --format=%s", "mine\none\n")]
+#[case::force("everfs undo --force >&2; ls -A", ".git\nb\nsrc\n")]
+fn a_new_submodule_with_someone_s_commit_stays_usable_or_goes_whole(#[case] undo: &str, #[case] expected: &str) {
+    let sandbox = repository("", "");
+    run(&sandbox, "git -c protocol.file.allow=always submodule -q add $PWD sub");
+    sandbox.in_dir("git -C sub commit -q --allow-empty -m mine");
+    assert_eq!(sandbox.in_dir(undo), expected);
+}

@@ -13,7 +13,7 @@ use super::refs::RefReader;
 use super::timeline::GitTimeline;
 use super::worktrees;
 use crate::opcode::RelPath;
-use crate::revert::compound::{CompoundPlan, CompoundPlanner, Conflict, GitDirs, Goal, Scene};
+use crate::revert::compound::{CompoundPlan, CompoundPlanner, Conflict, Edit, GitDirs, Goal, Scene, Wanted};
 use crate::{Error, ErrorKind, Result};
 
 /// In nanoseconds. A repository whose files are older than their arrival by more was moved in, not made.
@@ -152,6 +152,39 @@ fn plan_new(draft: &mut Draft<'_>, repository: &RepositoryMerge<'_>) -> Result<(
             break;
         }
     }
+    if !draft.plan.conflicts.is_empty() {
+        // A submodule that stays is of no use without the file that leads to it.
+        for link in new_links_to(draft.scene, &dir.top)? {
+            draft.plan.claims.push(link.clone());
+            draft.plan.edits.push(Edit { path: link, wanted: Wanted::Absent });
+        }
+    }
     draft.remove(dir, "HEAD")?;
     draft.remove(dir, "")
+}
+
+/// The `.git` files that the reverted changes made, and that name the repository `top` by a relative path.
+fn new_links_to(scene: &Scene<'_>, top: &RelPath) -> Result<Vec<RelPath>> {
+    let mut links = Vec::new();
+    let Goal::TakeBack { touched, .. } = scene.goal else { return Ok(links) };
+    let history = scene.history;
+    for (path, stretches) in touched.iter().filter(|(path, _)| path.name() == b".git") {
+        if stretches.first().is_some_and(|first| first.before.is_none())
+            && let Some(version) = history.index.entry_at(path, history.seq)?.filter(|version| !version.is_dir())
+            && let Some(content) = history.content(&version, 1 << 16)?
+            && let Some(named) = content.trim_ascii_end().strip_prefix(b"gitdir: ")
+            && follow(&path.parent(), named) == *top
+        {
+            links.push(path.clone());
+        }
+    }
+    Ok(links)
+}
+
+fn follow(dir: &RelPath, way: &[u8]) -> RelPath {
+    let mut reached = dir.clone();
+    for name in way.split(|&byte| byte == b'/').filter(|name| !name.is_empty() && *name != b".") {
+        reached = if name == b".." { reached.parent() } else { reached.join(name) };
+    }
+    reached
 }
