@@ -27,7 +27,7 @@ use crate::{Context, Error, ErrorKind, Result};
 
 /// A new version is made under this name and then renamed, so no reader sees half of it. The
 /// name is fixed so that the next revert clears what an interrupted one left.
-const TEMPORARY: &[u8] = b".everfs-restoring";
+pub(super) const TEMPORARY: &[u8] = b".everfs-restoring";
 /// For how long it is taken as known who has which file open.
 const HOLDERS_KNOWN: Duration = Duration::from_millis(250);
 /// From here on, the number of a node is a hash, which differs in a mount and beneath it.

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FlockOperation;
 use serde::{Deserialize, Serialize};
 
+use super::apply::TEMPORARY;
 use super::selection::{family, ops_by, refuse_pruned};
 use crate::disk::Disk;
 use crate::history::{History, Run};
@@ -107,6 +108,17 @@ impl Standing {
 impl RevertAttempt {
     pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
         ops_by(history, self.after, self.up_to.unwrap_or(Seq::MAX), |author| author.pid == self.pid)
+    }
+
+    /// Its own temporary files do not count.
+    pub(crate) fn has_changed_a_file(&self, history: &History) -> Result<bool> {
+        for seq in self.ops(history)? {
+            let Some(indexed) = history.last_op(seq)? else { continue };
+            if history.record(indexed.pos)?.op().is_some_and(|op| !op.path().name().starts_with(TEMPORARY)) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The run that has made its changes.

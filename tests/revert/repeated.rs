@@ -35,3 +35,17 @@ fn a_run_stands_again_when_its_undo_is_undone(#[case] script: &str) {
     assert!(is_undone());
     assert_eq!(sandbox.in_dir("everfs redo 1 >&2; xargs < f; everfs undo 1 >&2; xargs < f"), "1 X 3\n1 2 3\n");
 }
+
+#[test]
+fn an_undo_that_a_busy_writer_always_overtakes_advises_no_restore() {
+    let sandbox = recorded("seq 30 > log");
+    let said = sandbox.in_dir(
+        "everfs run -- sh -c 'printf X | dd of=log conv=notrunc status=none' >&2
+         (until [ -e ../stop ]; do echo more; sleep 0.002; done >> log) &
+         everfs undo 2>&1 || true; touch ../stop; wait",
+    );
+    // The undo may also get in between two lines.
+    let is_undone = sandbox.read("d/log").starts_with("1\n");
+    assert_eq!(said.contains("takes this back"), is_undone, "{said}");
+    assert_eq!(said.contains("hint: nothing was changed"), !is_undone, "{said}");
+}

@@ -194,7 +194,13 @@ impl Site {
 
     /// For a failure after the first change. The attempt stays open, as one that was killed does.
     pub(super) fn unfinished(&self, error: Error) -> Error {
-        let Some(RevertAttempt { after, .. }) = self.attempt else { return error };
+        let Some(attempt) = &self.attempt else { return error };
+        // A restore would then take back nothing but the changes that got in the way.
+        if error.kind == ErrorKind::Conflict && attempt.has_changed_a_file(&self.history).is_ok_and(|changed| !changed)
+        {
+            return error.hint("nothing was changed; run it again when the other program has stopped writing");
+        }
+        let after = attempt.after;
         error.hint(format!("run it again to finish; `everfs restore --at {after}` takes this back"))
     }
 }
