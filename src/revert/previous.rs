@@ -76,7 +76,7 @@ fn only_makes_room(save: &Save, next: &Save) -> bool {
 /// Fails for a save that Git made in passing. A line of `everfs log` often ends with one, and undoing it does nothing.
 pub(crate) fn refuse_save_in_passing(history: &History, seq: Seq) -> Result<()> {
     let Some(save) = history.index.saves_between(seq.previous(), seq)?.pop() else { return Ok(()) };
-    if !is_in_passing(history, &save)? {
+    if !is_in_passing(history, &save)? && !is_idle_rewrite(history, &save)? {
         return Ok(());
     }
     let cause = format!("save {seq} is only {}, which Git wrote in passing", save.path);
@@ -151,4 +151,13 @@ fn is_git(process: &Process) -> bool {
 
 fn is_in_passing(history: &History, save: &Save) -> Result<bool> {
     Ok(is_git(&save.process) && git::outlasts_restores(history, save)?)
+}
+
+/// Git replaces its `config` whether or not it changes it.
+fn is_idle_rewrite(history: &History, save: &Save) -> Result<bool> {
+    if !is_git(&save.process) || save.path.git_dir().is_none() {
+        return Ok(false);
+    }
+    let before = history.index.entry_at(&save.path, Selection::of_save_alone(history, save.seq)?.since())?;
+    history.alike(before.as_ref(), history.index.entry_at(&save.path, save.seq)?.as_ref())
 }

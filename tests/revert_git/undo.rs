@@ -337,7 +337,7 @@ fn work_in_a_repository_that_the_run_made_and_deleted_is_a_conflict_with_a_way_b
 #[test]
 fn undoing_a_save_that_git_made_in_passing_points_to_the_whole_command() {
     let sandbox = repository("", "git branch kept");
-    let seq = sandbox.in_dir("git branch -qD kept; everfs log --json | grep -F .lock | sed -n 1p");
+    let seq = sandbox.in_dir("git branch -qD kept; everfs log --json | sed -n 1p");
     let seq = serde_json::from_str::<serde_json::Value>(&seq).unwrap()["seq"].clone();
     let said = sandbox.dir("d").everfs(&format!("undo --save {seq}")).fails_with("which Git wrote in passing");
     let way_on = said.split('`').nth(1).unwrap();
