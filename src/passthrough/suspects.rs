@@ -41,6 +41,10 @@ impl Passthrough {
         let mut outdated = BTreeMap::new();
         let mut changed_dirs = BTreeMap::new();
         for (suspect, &suspicion) in suspects {
+            let slot = Slot { parent: suspect.dir, name: &suspect.name };
+            if suspicion.has_changed {
+                self.contested.lock().add(slot);
+            }
             if self.nodes.lock().get(suspect.dir).is_none() {
                 continue;
             }
@@ -51,10 +55,9 @@ impl Passthrough {
             if suspect.name.is_empty() {
                 continue;
             }
-            let slot = Slot { parent: suspect.dir, name: &suspect.name };
             let there = self.stat_of_slot(slot);
             let has_new_content = there.is_some_and(|stat| self.refresh_node(&stat, suspicion));
-            if has_new_content || suspicion.has_changed {
+            if has_new_content {
                 self.contested.lock().add(slot);
             }
             if !there.is_some_and(|stat| self.is_known_as(slot, &stat)) {

@@ -40,6 +40,17 @@ fn a_program_beneath_finds_its_own_save_at_once_through_the_mount(#[values("fano
     }
 }
 
+#[rstest]
+fn the_first_save_of_a_file_that_vim_has_open_shows_at_once(#[values("fanotify", "inotify")] watch: &str) {
+    let dir = Covered::mounted(watch, "mkdir sub; for n in $(seq 30); do echo old > sub/$n; touch sub/.$n.swp; done");
+    dir.in_dir("everfs mark m; cat sub/*");
+    for file in 1..=30 {
+        dir.write("beneath/new", "a longer text");
+        std::fs::rename(dir.path("beneath/new"), dir.path(format!("beneath/sub/{file}"))).unwrap();
+        assert_eq!(dir.path(format!("d/sub/{file}")).metadata().unwrap().len(), 13);
+    }
+}
+
 #[test]
 fn an_open_file_follows_its_rename_beneath() {
     let dir = Covered::mounted("fanotify", "echo one > f");

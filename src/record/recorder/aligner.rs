@@ -207,10 +207,13 @@ impl Aligner {
     /// What a recorded directory holds. It is watched from before that is read.
     pub(super) fn watch_and_list(&self, dir: &RelPath) -> rustix::io::Result<BTreeMap<Vec<u8>, Stat>> {
         let opened = self.root.open_at(dir, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        let node = self.root.stat_of(&opened)?.node;
         if let Some(recorded) = self.ledger().id(dir) {
-            self.watch.cover(&opened, self.root.stat_of(&opened)?.node, recorded);
+            self.watch.cover(&opened, node, recorded);
         }
-        self.root.list_opened(&opened)
+        let listing = self.root.list_opened(&opened)?;
+        self.watch.expect_saves(node, listing.keys().map(Vec::as_slice));
+        Ok(listing)
     }
 
     /// Aligns the extended attributes of a recorded path.

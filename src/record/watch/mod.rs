@@ -124,6 +124,14 @@ impl Watch {
         self.bell.ring();
     }
 
+    /// Keeps the kernel from caching the files of which `names`, in `dir`, has vim's swap files.
+    pub(crate) fn expect_saves<'a>(&self, dir: NodeId, names: impl Iterator<Item = &'a [u8]>) {
+        for name in names.filter_map(edited_by_vim) {
+            self.table.lock().expect_save(dir, name);
+            self.bell.ring();
+        }
+    }
+
     pub(crate) fn take_suspects(&self) -> BTreeMap<SuspectName, Suspicion> {
         std::mem::take(&mut self.table.lock().suspects)
     }
@@ -180,7 +188,17 @@ impl Watch {
     }
 }
 
+/// The file whose swap file this is. vim looks at a file through the mount sooner after saving it beneath than an event
+/// can be acted on, so even its first save has to be foreseen.
+fn edited_by_vim(name: &[u8]) -> Option<&[u8]> {
+    name.strip_prefix(b".")?.strip_suffix(b".swp").filter(|edited| !matches!(*edited, b"" | b"." | b".."))
+}
+
 impl WatchTable {
+    fn expect_save(&mut self, dir: NodeId, name: &[u8]) {
+        self.suspects.entry(SuspectName { dir, name: name.into() }).or_default().has_changed = true;
+    }
+
     fn add(&mut self, dir: &OwnedFd, watched: WatchedDir) -> Result<(), Errno> {
         let Some(queue) = self.source.queue() else { return Ok(()) };
         if queue.mechanism() == Mechanism::Fanotify && watched.node.0 >= crate::beneath::HASHED {
@@ -248,6 +266,11 @@ impl Collector<'_> {
         let suspicion = self.table.suspects.entry(SuspectName { dir: node, name: event.name.into() }).or_default();
         suspicion.name |= event.happened.changes_name();
         suspicion.has_changed |= event.author != Author::Unknown;
+        if let Some(edited) = edited_by_vim(event.name)
+            && event.author != Author::Unknown
+        {
+            self.table.expect_save(node, edited);
+        }
         if let Some(dir) = recorded {
             let process = self.process(event.author);
             self.dirty.add(DirtyName { dir, name: event.name.into() }, event.happened, process);
