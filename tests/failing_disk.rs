@@ -99,7 +99,7 @@ impl Fixture {
             shell.create(Caller::current(), slot, Kind::File, NewMode { mode: 0o644, umask: 0 }, 0).unwrap().node;
         let mut noise = blake3::Hasher::new().finalize_xof();
         for offset in [0, 7, 0, 7] {
-            let mut data = vec![0; 100_000];
+            let mut data = vec![0; 250_000];
             noise.fill(&mut data);
             shell.write(Caller::current(), node, offset, &data, WriteMode::default()).unwrap();
             self.recording.checkpoint().unwrap();
@@ -115,7 +115,8 @@ impl Fixture {
             config.prunes_pijul = cause == PruneCause::Asked;
         })?;
         let in_a_month = Time::now().as_nanos() + 30 * 24 * 3600 * 1_000_000_000;
-        assert!(!pipeline.prune_at(None, cause, in_a_month)?.thinned.is_empty());
+        let pruned = pipeline.prune_at(None, cause, in_a_month)?;
+        assert!(!pruned.thinned.is_empty(), "{pruned:?}");
         Ok(())
     }
 

@@ -93,6 +93,12 @@ impl Invocation {
         self.directory.join(path.unwrap_or(".".as_ref()))
     }
 
+    /// As [`Self::resolve`]. But where it stands in a directory that is gone, that directory's own path, written once
+    /// more, means the directory and not one inside it.
+    pub(super) fn resolve_or_own(&self, path: &Path) -> Result<PathBuf> {
+        if path == self.directory && !self.directory.exists() { self.here() } else { self.resolve(path) }
+    }
+
     /// A path argument made absolute, following every symlink.
     pub(super) fn resolve(&self, path: &Path) -> Result<PathBuf> {
         paths::resolve(&self.directory.join(path))

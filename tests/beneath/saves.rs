@@ -56,7 +56,9 @@ fn root_is_told_which_program_saved() {
 #[rstest]
 fn a_rename_is_recorded_as_one(#[values("fanotify", "inotify")] watch: &str) {
     let dir = Covered::mounted(watch, "mkdir a; echo one > a/f; echo two > g; echo three > h");
-    dir.beneath("mv a b; mv g b/g; mkdir new; mv h new/h");
+    // The daemon sees them all at once. A move into a directory just as that is being read can pass for a copy.
+    let daemon = dir.pid("d");
+    dir.beneath(&format!("kill -STOP {daemon}; mv a b; mv g b/g; mkdir new; mv h new/h; kill -CONT {daemon}"));
     dir.in_dir("everfs mark m");
     assert_eq!(dir.logged("b/g", "kind"), ["create", "rename"]);
     assert_eq!(dir.logged("new/h", "kind"), ["create", "rename"]);

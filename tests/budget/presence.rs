@@ -47,8 +47,8 @@ fn a_snapshot_does_not_take_the_history_of_its_source(sandbox: Sandbox, #[case] 
         mv disk/home/o disk/home/p; everfs -C disk/home/p log; rm -r disk/home/p"
     ));
     sandbox.everfs("-C disk/yesterday/o log").fails_with("is not in a recorded directory");
-    sandbox.everfs("-C disk/home/p replay ../../../back").succeeds();
-    assert_eq!(sandbox.read("back/f"), "new\n");
+    sandbox.everfs("-C disk/home/p replay disk/home/p").succeeds();
+    assert_eq!(sandbox.read("disk/home/p/f"), "new\n");
 }
 
 #[rstest]

@@ -33,7 +33,7 @@ pub(crate) struct ReplayRequest {
 pub(crate) fn replay(invocation: &Invocation, request: &ReplayRequest) -> Result<()> {
     let history = Recorded::here(invocation)?.history()?;
     let plan = crate::revert::replay(&history, Moments::of(&history).moment(&request.at)?)?;
-    let destination = invocation.resolve(&request.destination)?;
+    let destination = invocation.resolve_or_own(&request.destination)?;
     std::fs::create_dir_all(&destination).cannot("create", &destination)?;
     if destination.read_dir().cannot("read", &destination)?.next().is_some() {
         return Err(Error::of(ErrorKind::Invalid, format!("{} is not empty", text::path(&destination)))

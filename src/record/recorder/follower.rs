@@ -197,17 +197,30 @@ impl Follower<'_> {
             return Ok(());
         }
         let not_yet_due = self.aligner.watch.dirty().arrivals();
+        let mut moved_files = Vec::new();
+        let mut has_dir = false;
         for dirt in dirty.iter().chain(&not_yet_due).filter(|dirt| dirt.happened.arrived) {
             let process = author_of(dirt);
             let Some(top) = self.path_of(&dirt.name) else { continue };
+            has_dir |= self.stat(&top).is_some_and(|stat| stat.kind == Kind::Dir);
             let mut stack = vec![top];
             while !departed.is_empty()
                 && let Some(path) = stack.pop()
             {
                 stack.extend(self.look_for_departed(&process, &path, &mut departed)?);
+                if self.stat(&path).is_some_and(|stat| self.may_be_unchanged(&path, &stat)) {
+                    moved_files.push(Task {
+                        path,
+                        process: process.clone(),
+                        reach: Reach::Node,
+                        compares: true,
+                        dirt: None,
+                    });
+                }
             }
         }
-        Ok(())
+        // A rename moves the stamp, which would pass for a save when the directory is read.
+        if has_dir { self.carry_out(moved_files) } else { Ok(()) }
     }
 
     fn departed_inode(&self, dirt: &Dirt) -> Option<u64> {

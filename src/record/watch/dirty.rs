@@ -13,6 +13,9 @@ use crate::store::ledger::LedgerNode;
 const PAUSE: Duration = Duration::from_millis(15);
 /// While the file is still open, more is likely to come.
 const PAUSE_WHILE_OPEN: Duration = Duration::from_millis(40);
+/// How long a changed name waits for other names to stop changing. A directory that is read before all moves into it are
+/// known seems to hold copies.
+const WAIT_FOR_OTHER_NAMES: Duration = Duration::from_millis(50);
 /// What never pauses is recorded this often.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// A file is captured whole, so a long log that keeps growing would take all of the disk's time. In the long run, each
@@ -40,17 +43,33 @@ pub(crate) struct Dirt {
     due: Instant,
 }
 
+impl Dirt {
+    fn due(&self, names_rest_at: Option<Instant>) -> Instant {
+        match names_rest_at {
+            Some(rest) if self.happened.changes_name() && !self.happened.written => {
+                self.due.max(rest.min(self.first + WAIT_FOR_OTHER_NAMES))
+            }
+            _ => self.due,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct DirtySet {
     names: FxHashMap<DirtyName, Dirt>,
     /// Until when the allowance of a large file is spent.
     spent_until: FxHashMap<DirtyName, Instant>,
+    /// The end of the pause after the last change of a name.
+    names_rest_at: Option<Instant>,
 }
 
 impl DirtySet {
     pub(super) fn add(&mut self, name: DirtyName, happened: Happened, process: Option<Arc<Process>>) {
         let now = Instant::now();
         let affordable = self.affordable_at(&name).unwrap_or(now);
+        if happened.changes_name() {
+            self.names_rest_at = Some(now + PAUSE);
+        }
         let dirt = self.names.entry(name).or_insert_with_key(|name| Dirt {
             name: name.clone(),
             happened,
@@ -95,12 +114,13 @@ impl DirtySet {
     }
 
     pub(crate) fn next_due(&self) -> Option<Instant> {
-        self.names.values().map(|dirt| dirt.due).min()
+        self.names.values().map(|dirt| dirt.due(self.names_rest_at)).min()
     }
 
     pub(crate) fn take_due(&mut self) -> Vec<Dirt> {
         let now = Instant::now();
-        oldest_first(self.names.extract_if(|_, dirt| dirt.due <= now).map(|(_, dirt)| dirt).collect())
+        let rest = self.names_rest_at;
+        oldest_first(self.names.extract_if(|_, dirt| dirt.due(rest) <= now).map(|(_, dirt)| dirt).collect())
     }
 
     pub(crate) fn take_all(&mut self) -> Vec<Dirt> {
