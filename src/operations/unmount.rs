@@ -12,8 +12,8 @@ use super::mounts::{self, Mount};
 use super::recorded::MeantMount;
 use crate::daemon::ExitWatch;
 use crate::os::holders::{self, Holder};
-use crate::os::probe;
 use crate::os::processes::ProcessId;
+use crate::os::{paths, probe};
 use crate::{Context, Error, ErrorKind, Result, fuse, text};
 
 /// How long the kernel may take to hand the daemon what it still holds.
@@ -24,6 +24,8 @@ const NOTICE_PATIENCE: Duration = Duration::from_secs(1);
 const IDLE_PATIENCE: Duration = Duration::from_secs(8);
 /// Not even one that is at work is waited for any longer.
 const WORK_PATIENCE: Duration = Duration::from_secs(120);
+/// A store that is locked for longer than this after its daemon has ended has been taken by another.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 /// Returns once the daemon has finished its work. Without `mountpoint`, it is the mount that the
@@ -61,6 +63,8 @@ pub(super) fn end(invocation: &Invocation, mount: &Mount) -> Result<()> {
     let Some(watch) = watch else { return Ok(()) };
     Finishing { invocation, mount, daemon, watch }.wait(bystanders)?;
     if let Ok(store) = store {
+        // A process that exits closes its files one by one, so its lock can outlast the connection that was waited on.
+        let _ = paths::lock(&store, RELEASE_PATIENCE);
         super::sync::report_what_is_left(invocation, &store);
     }
     Ok(())
