@@ -34,6 +34,8 @@ pub(super) struct DaemonParts {
     pub device: OwnedFd,
     pub listener: UnixListener,
     pub in_flight: InFlight,
+    /// Where the mount is, if no daemon has served it yet.
+    pub new_mount: Option<PathBuf>,
 }
 
 pub(crate) struct Daemon {
@@ -82,7 +84,8 @@ impl Daemon {
             let identity = Identity { socket, binary, handshake, upgrades: 0 };
             let in_flight = InFlight::new(&keeper.mirror);
             service.mirror_into(&keeper.mirror);
-            Self::start(DaemonParts { keeper, identity, service, device, listener, in_flight })
+            let new_mount = Some(mountpoint.into());
+            Self::start(DaemonParts { keeper, identity, service, device, listener, in_flight, new_mount })
         });
         if started.is_err() {
             let _ = fuse::unmount(mountpoint, true);
@@ -92,7 +95,7 @@ impl Daemon {
 
     /// The service is in the keeper's mirror already.
     pub(super) fn start(parts: DaemonParts) -> Result<Self> {
-        let DaemonParts { keeper, identity, service, device, listener, in_flight } = parts;
+        let DaemonParts { keeper, identity, service, device, listener, in_flight, new_mount } = parts;
         let mirror = keeper.mirror.clone();
         let mirrored = MirroredDaemon {
             identity: identity.clone(),
@@ -109,8 +112,9 @@ impl Daemon {
             let _ = unmounts.send(DaemonEvent::Unmounted);
         };
         let invalidations = service.invalidations();
+        let shell = service.shell();
         let session =
-            Session::start(device, &identity.handshake, service.shell(), invalidations, in_flight, on_unmount)?;
+            Session::start(device, &identity.handshake, shell, invalidations, in_flight, new_mount, on_unmount)?;
 
         let upgrades = sender.clone();
         service.clone().start(Upgrader(Arc::new(move |binary| {

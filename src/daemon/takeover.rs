@@ -92,7 +92,9 @@ fn after_upgrade<S: Resumable>(device: OwnedFd, mut file: File) -> Result<Daemon
     service.mirror_into(&keeper.mirror);
     let upgrades = state.identity.upgrades;
     let in_flight = InFlight::new(&keeper.mirror);
-    let daemon = Daemon::start(DaemonParts { keeper, identity: state.identity, service, device, listener, in_flight })?;
+    let identity = state.identity;
+    let parts = DaemonParts { keeper, identity, service, device, listener, in_flight, new_mount: None };
+    let daemon = Daemon::start(parts)?;
     let pause = monotonic().saturating_sub(state.paused_at);
     daemon.running.waiting.lock().extend(waiting);
     sys::close_unclaimed_descriptors();
@@ -122,7 +124,8 @@ fn after_death<S: Resumable>(mirror: &Mirror) -> Result<Daemon> {
     let (in_flight, interrupted) = InFlight::recover(mirror)?;
     let service = Arc::new(S::recover(mirror, &interrupted)?);
     let is_resent = in_flight.release_callers(&device);
-    let daemon = Daemon::start(DaemonParts { keeper, identity, service, device, listener, in_flight })?;
+    let parts = DaemonParts { keeper, identity, service, device, listener, in_flight, new_mount: None };
+    let daemon = Daemon::start(parts)?;
     if !is_resent {
         doubt_failed_changes(&*daemon.running.service, &interrupted);
     }

@@ -37,6 +37,7 @@ impl Session {
         shell: Arc<dyn Shell>,
         invalidations: Invalidations,
         in_flight: InFlight,
+        new_mount: Option<PathBuf>,
         on_unmount: impl FnOnce() + Send + 'static,
     ) -> Result<Self> {
         let device = Arc::new(device);
@@ -60,6 +61,9 @@ impl Session {
             }
             on_unmount();
         })?;
+        if let Some(mountpoint) = new_mount {
+            introduce_root(mountpoint)?;
+        }
         this.start_notifying(notifier, shell)?;
         Ok(this)
     }
@@ -113,6 +117,19 @@ impl Session {
         }
         Ok(())
     }
+}
+
+/// Has the kernel fetch the root's attributes, which must happen before anything is invalidated.
+///
+/// A new root has mode 0. The kernel discards attributes that an invalidation overtook, and would
+/// then check an ordinary user's first access against that mode and refuse it.
+fn introduce_root(mountpoint: PathBuf) -> Result<()> {
+    // Not on the main thread, which could not be killed while it waits for an answer.
+    let asking = crate::spawn("nudge", move || {
+        let _ = rustix::fs::stat(&mountpoint);
+    })?;
+    let _ = asking.join();
+    Ok(())
 }
 
 fn invalidate(notifier: &Notifier, shell: &dyn Shell, stale: &Stale) -> std::io::Result<()> {

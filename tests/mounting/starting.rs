@@ -148,3 +148,13 @@ fn a_directory_that_takes_the_place_of_a_renamed_one_says_whose_history_it_has()
         @"warning: this directory takes over the history of [SANDBOX]/old, which had its path"
     );
 }
+
+/// Until the kernel has the root's mode, it may refuse an ordinary user's first access.
+#[rstest]
+#[case::recording("mkdir -m 750 m; everfs mount m", "750\n")]
+#[case::git("everfs git --repo r --mountpoint m", "555\n")]
+#[case::workspace("everfs workspace m --repo r", "755\n")]
+fn the_kernel_knows_the_mode_of_a_new_mount(repository: Sandbox, #[case] mount: &str, #[case] mode: &str) {
+    repository.sh(mount);
+    assert_eq!(repository.sh("stat --cached=always -c %a m"), mode);
+}
