@@ -5,12 +5,14 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 
 use rustix::fs::{
-    AtFlags, Dev, FileType, Gid, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, Statx, StatxFlags, StatxTimestamp, Uid,
+    AtFlags, Dev, FileType, Gid, Mode, OFlags, RawDir, ResolveFlags, SeekFrom, Statx, StatxAttributes, StatxFlags,
+    StatxTimestamp, Uid,
 };
 use rustix::io::{Errno, Result};
 
 use crate::opcode::{RelPath, Stamp};
-use crate::os::paths;
+use crate::os::filesystem::Filesystem;
+use crate::os::{paths, sys};
 use crate::shell::{Kind, NodeId, Seek};
 use crate::time::Time;
 
@@ -31,7 +33,7 @@ pub(crate) const SECURITY_LABEL: &[u8] = b"security.selinux";
 pub struct Stat {
     /// The inode number where that is unique, so that it is the same mounted or not.
     pub node: NodeId,
-    /// From the birth time, which tells apart files that got the same inode number; 0 if unknown.
+    /// Tells apart files that got the same inode number; 0 if the disk has nothing that does.
     pub generation: u32,
     pub kind: Kind,
     pub mode: u32,
@@ -44,9 +46,25 @@ pub struct Stat {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    pub born: Option<Time>,
+    pub protection: Protection,
+}
+
+/// What `chattr` has forbidden.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    None,
+    AppendOnly,
+    Immutable,
 }
 
 impl Stat {
+    /// Whether this can be the file that had its inode number with the generation `known`. The first release took every
+    /// generation from the birth time, and its nodes live on after an upgrade.
+    pub fn may_be_of(&self, known: u32) -> bool {
+        self.generation == 0 || known == self.generation || known == birth_mark(self.born)
+    }
+
     pub fn stamp(&self) -> Stamp {
         Stamp {
             inode: self.node.0,
@@ -77,6 +95,7 @@ pub struct Root {
     fd: OwnedFd,
     device: DiskDevice,
     inode: u64,
+    filesystem: Filesystem,
 }
 
 fn statx(dir: impl AsFd, name: &[u8]) -> Result<Statx> {
@@ -100,13 +119,34 @@ fn kind_of(stat: &Statx) -> Kind {
     }
 }
 
-/// The birth time, mixed down to 32 bits.
-fn generation_of(stat: &Statx) -> u32 {
+fn birth_of(stat: &Statx) -> Option<Time> {
     let has_birth_time = StatxFlags::from_bits_retain(stat.stx_mask).contains(StatxFlags::BTIME);
-    if !has_birth_time {
-        return 0;
+    has_birth_time.then(|| time_of(stat.stx_btime))
+}
+
+/// A birth time, mixed down to 32 bits.
+fn birth_mark(born: Option<Time>) -> u32 {
+    born.map_or(0, |born| (born.secs as u32).wrapping_mul(0x9e37_79b1) ^ born.nanos)
+}
+
+/// The handle by which NFS would know a file, mixed down to 32 bits. It holds the disk's own generation.
+fn handle_mark(dir: impl AsFd, name: &[u8]) -> Result<u32> {
+    let name = std::ffi::CString::new(name).map_err(|_| Errno::INVAL)?;
+    match sys::file_handle_at(dir.as_fd(), &name) {
+        Ok(handle) => Ok(crc32fast::hash(&handle)),
+        Err(Errno::NOENT) => Err(Errno::NOENT),
+        Err(_) => Ok(0),
     }
-    (stat.stx_btime.tv_sec as u32).wrapping_mul(0x9e37_79b1) ^ stat.stx_btime.tv_nsec
+}
+
+fn protection_of(stat: &Statx) -> Protection {
+    if stat.stx_attributes.contains(StatxAttributes::IMMUTABLE) {
+        Protection::Immutable
+    } else if stat.stx_attributes.contains(StatxAttributes::APPEND) {
+        Protection::AppendOnly
+    } else {
+        Protection::None
+    }
 }
 
 /// A device number in the kernel's 32 bits, from the top: 12 of the minor, the major, and the minor's low 8.
@@ -154,16 +194,21 @@ impl Root {
 
     pub fn from_fd(fd: OwnedFd) -> Result<Self> {
         let stat = statx(&fd, b"")?;
-        Ok(Self { fd, device: DiskDevice::of(&stat), inode: stat.stx_ino })
+        let filesystem = Filesystem::of(&fd)?;
+        Ok(Self { fd, device: DiskDevice::of(&stat), inode: stat.stx_ino, filesystem })
+    }
+
+    pub(crate) fn filesystem(&self) -> Filesystem {
+        self.filesystem
     }
 
     pub fn fd(&self) -> &OwnedFd {
         &self.fd
     }
 
-    /// What stays the same when the directory is moved: its inode number and generation.
+    /// What stays the same when the directory is moved: its inode number and birth time.
     pub fn identity(&self) -> Result<(u64, u32)> {
-        Ok((self.inode, self.stat_of(&self.fd)?.generation))
+        Ok((self.inode, birth_mark(self.stat_of(&self.fd)?.born)))
     }
 
     /// Opens `path` without following any symlink. With `O_PATH`, a symlink at the end is opened itself.
@@ -199,10 +244,19 @@ impl Root {
 
     /// `name` is a single name.
     pub fn stat_at(&self, dir: impl AsFd, name: &[u8]) -> Result<Stat> {
-        let stat = statx(dir, name)?;
+        let stat = statx(&dir, name)?;
+        let born = birth_of(&stat);
+        let generation = match self.filesystem {
+            // Its handles last only as long as the kernel's cache, and it may be an overlay too.
+            Filesystem::Fuse => 0,
+            // A file is born again when it is copied up.
+            Filesystem::Overlay => handle_mark(dir, name)?,
+            _ if born.is_none() => handle_mark(dir, name)?,
+            _ => birth_mark(born),
+        };
         Ok(Stat {
             node: self.node_id(&stat),
-            generation: generation_of(&stat),
+            generation,
             kind: kind_of(&stat),
             mode: u32::from(stat.stx_mode) & 0o7777,
             nlink: stat.stx_nlink,
@@ -214,6 +268,8 @@ impl Root {
             atime: time_of(stat.stx_atime),
             mtime: time_of(stat.stx_mtime),
             ctime: time_of(stat.stx_ctime),
+            born,
+            protection: protection_of(&stat),
         })
     }
 
@@ -252,7 +308,7 @@ impl Root {
     pub fn list_opened(&self, dir: &OwnedFd) -> Result<BTreeMap<Vec<u8>, Stat>> {
         let mut found = BTreeMap::new();
         read_dir(dir, 0, |name, _| {
-            if matches!(name, b"." | b"..") {
+            if matches!(name, b"." | b"..") || self.filesystem.is_name_of_deleted_file(name) {
                 return Ok(true);
             }
             if let Some(stat) = optional(self.stat_at(dir, name))? {
@@ -279,6 +335,18 @@ pub(crate) fn read_dir(dir: &OwnedFd, offset: u64, mut visit: impl FnMut(&[u8], 
         }
     }
     Ok(())
+}
+
+/// All names but `.` and `..`, in a directory that has just been opened for reading.
+pub(crate) fn names(dir: &OwnedFd) -> Result<Vec<Vec<u8>>> {
+    let mut names = Vec::new();
+    read_dir(dir, 0, |name, _| {
+        if !matches!(name, b"." | b"..") {
+            names.push(name.to_vec());
+        }
+        Ok(true)
+    })?;
+    Ok(names)
 }
 
 /// Opens the file behind `fd` again. A program may go on using a file whose mode has since

@@ -80,7 +80,7 @@ impl Daemon {
         socket::write_pid_file(&socket)?;
         let binary = std::env::current_exe()?;
         let device = fuse::mount(&socket, mountpoint, options)?;
-        let started = Handshake::with_kernel(&device, options.allow_other).and_then(|handshake| {
+        let started = Handshake::with_kernel(&device).and_then(|handshake| {
             let identity = Identity { socket, binary, handshake, upgrades: 0 };
             let in_flight = InFlight::new(&keeper.mirror);
             service.mirror_into(&keeper.mirror);

@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 use fuser::{
     BsdFileFlags, Errno, FileHandle, Filesystem, INodeNo, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags,
     ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 use rustix::fs::OFlags;
 
@@ -96,6 +96,16 @@ impl Filesystem for Adapter {
         self.serve(request, "getattr", || answer::attrs(reply, self.shell.attrs(node(ino))));
     }
 
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.serve(request, "getattr", || {
+            if !self.shell.has_birth_times() {
+                // The kernel turns to `getattr` for good.
+                return reply.error(Errno::ENOSYS);
+            }
+            answer::attrs_with_birth(reply, self.shell.attrs(node(ino)));
+        });
+    }
+
     fn setattr(
         &self,
         request: &Request,
@@ -124,6 +134,7 @@ impl Filesystem for Adapter {
             mtime: mtime.map(convert::set_time),
             drop_privileges,
         };
+        let set = SetAttrs { drop_privileges: drop_privileges || set.is_empty(), ..set };
         let edit = |caller| self.shell.set_attrs(caller, node(ino), set);
         self.change(request, "setattr", |once| answer::attrs(reply, once.edit(node(ino), edit)));
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fuser::{
     Errno, FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 
 use super::convert::{errno, file_attr};
@@ -51,6 +51,16 @@ pub(crate) fn opened(reply: ReplyOpen, result: FsResult<()>) {
 pub(crate) fn attrs(reply: ReplyAttr, result: FsResult<Attrs>) {
     match result {
         Ok(attrs) => reply.attr(&attrs.attr_ttl, &file_attr(&attrs)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+pub(crate) fn attrs_with_birth(reply: ReplyStatx, result: FsResult<Attrs>) {
+    match result {
+        Ok(attrs) => {
+            let btime = attrs.born.map(Into::into);
+            reply.statx(&attrs.attr_ttl, &StatxAttr { btime, ..file_attr(&attrs).into() });
+        }
         Err(error) => reply.error(errno(error)),
     }
 }

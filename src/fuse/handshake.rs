@@ -21,7 +21,8 @@ pub(crate) struct Handshake {
 
 impl Handshake {
     /// Answers the kernel's INIT on a device that was just mounted.
-    pub(crate) fn with_kernel(device: &OwnedFd, acls: bool) -> Result<Self> {
+    pub(crate) fn with_kernel(device: &OwnedFd) -> Result<Self> {
+        let acls = true;
         let mut request = vec![0; 1 << 16];
         let length = rustix::io::read(device, &mut request).context(|| "the kernel sent no FUSE greeting")?;
         request.truncate(length);
@@ -50,7 +51,7 @@ impl Handshake {
 
 /// A filesystem that answers INIT and nothing else.
 pub(super) struct Negotiator {
-    /// Have the kernel enforce ACLs, which only matters when other users get in.
+    /// Have the kernel enforce ACLs, which a mount by the first release does only with `allow_other`.
     acls: bool,
 }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod bell;
 pub(crate) mod claims;
+pub(crate) mod filesystem;
 pub(crate) mod handover;
 pub(crate) mod holders;
 pub(crate) mod mirror;

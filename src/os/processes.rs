@@ -30,6 +30,13 @@ pub(crate) struct MappedFile {
     pub is_writable: bool,
 }
 
+/// What a thread may do beyond what its user and group may.
+pub(crate) struct Credentials {
+    pub groups: Vec<u32>,
+    /// It has `CAP_FSETID`.
+    pub keeps_set_ids: bool,
+}
+
 impl ProcessId {
     /// Every process but this one, lowest number first.
     pub(crate) fn others() -> impl Iterator<Item = Self> {
@@ -51,6 +58,19 @@ impl ProcessId {
 
     pub(crate) fn read(self, name: &str) -> Vec<u8> {
         std::fs::read(self.file(name)).unwrap_or_default()
+    }
+
+    /// Reading them takes no lock that the process could hold while it waits for a request.
+    pub(crate) fn credentials(self) -> Option<Credentials> {
+        const CAP_FSETID: u64 = 1 << 4;
+        let status = self.read("status");
+        let status = String::from_utf8_lossy(&status);
+        let field = |key: &str| status.lines().find_map(|line| line.strip_prefix(key));
+        let groups = field("Groups:")?.split_whitespace().filter_map(|group| group.parse().ok()).collect();
+        let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
+        // What it may do in a user namespace of its own counts for nothing here.
+        let is_in_this_namespace = self.read("uid_map") == std::fs::read("/proc/self/uid_map").unwrap_or_default();
+        Some(Credentials { groups, keeps_set_ids: capabilities & CAP_FSETID != 0 && is_in_this_namespace })
     }
 
     pub(crate) fn program(self) -> Program {

@@ -155,6 +155,11 @@ pub(crate) fn fanotify_mark_dir(queue: BorrowedFd<'_>, events: u64, dir: Borrowe
 
 /// The bytes of the `file_handle` by which fanotify names a file.
 pub(crate) fn file_handle(file: BorrowedFd<'_>) -> Result<Vec<u8>, Errno> {
+    file_handle_at(file, c"")
+}
+
+/// As [`file_handle`], for a name in a directory. A symlink is not followed.
+pub(crate) fn file_handle_at(dir: BorrowedFd<'_>, name: &std::ffi::CStr) -> Result<Vec<u8>, Errno> {
     const ROOM: usize = 128;
     /// Since Linux 6.5, it gives a handle also on a disk that cannot be exported.
     const AT_HANDLE_FID: libc::c_int = 0x200;
@@ -169,7 +174,7 @@ pub(crate) fn file_handle(file: BorrowedFd<'_>) -> Result<Vec<u8>, Errno> {
         let mut mount: libc::c_int = 0;
         // SAFETY: the path ends in a NUL, and `handle` has the room that its `length` states.
         let status = unsafe {
-            libc::syscall(libc::SYS_name_to_handle_at, file.as_raw_fd(), c"".as_ptr(), &mut handle, &mut mount, flags)
+            libc::syscall(libc::SYS_name_to_handle_at, dir.as_raw_fd(), name.as_ptr(), &mut handle, &mut mount, flags)
         };
         if status == 0 {
             let bytes = handle.bytes.get(..handle.length as usize).ok_or(Errno::OVERFLOW)?;

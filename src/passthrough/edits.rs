@@ -6,10 +6,10 @@ use rustix::fs::{Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, XattrFlags};
 
 use super::nodes::Access;
 use super::{Change, Edit, Found, Passthrough};
-use crate::beneath::{self, Stat};
+use crate::beneath::{self, Protection, Stat};
 use crate::os::paths;
 use crate::shell::{
-    Allocate, Attrs, Caller, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode, without_privileges,
+    Allocate, Attrs, Caller, FsError, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
 };
 
 /// What to report of an edit that failed.
@@ -38,13 +38,19 @@ impl Passthrough {
         data: &[u8],
         mode: WriteMode,
     ) -> FsResult<usize> {
-        let _changing = self.changing.lock();
+        let changing = self.changing.lock();
         let mut node = self.find(id)?;
+        let is_append_only = node.stat.protection == Protection::AppendOnly;
+        // The disk would have refused the `open`, which does not reach the daemon.
+        if node.stat.protection == Protection::Immutable || (is_append_only && !mode.append) {
+            return Err(FsError::NotPermitted);
+        }
+        let mode_before = node.stat.mode;
         if mode.drop_privileges {
             self.drop_privileges(caller, &mut node)?;
         }
         // If the file grew or shrank behind the kernel's back, its end is not where it thinks.
-        let means_the_end = mode.append && self.may_be_the_end(&node.stat, asked_offset);
+        let means_the_end = is_append_only || (mode.append && self.may_be_the_end(&node.stat, asked_offset));
         let offset = if means_the_end { node.stat.size } else { asked_offset };
 
         let mut written = 0;
@@ -60,6 +66,10 @@ impl Passthrough {
         let has_grown_elsewhere = means_the_end && node.stat.size != offset + written as u64;
         if offset != asked_offset || has_grown_elsewhere {
             self.invalidations.push(Stale::Node(id));
+        }
+        drop(changing);
+        if node.stat.mode != mode_before {
+            self.invalidations.drop_attributes_now(id);
         }
         Ok(written)
     }
@@ -90,10 +100,13 @@ impl Passthrough {
 
         let sets_owner = uid.is_some() || gid.is_some();
         let sets_times = atime.is_some() || mtime.is_some();
-        let sets_anything_else = mode.is_some() || size.is_some() || sets_times;
-        // `chown(-1, -1)` arrives with nothing set, and still drops privileges.
-        if sets_owner || !sets_anything_else {
+        if sets_owner || set.is_empty() {
+            let before = node.stat;
             self.edit_whole(caller, &mut node, Edit::Owner { uid, gid }, |fd| beneath::chown(fd, uid, gid))?;
+            if before.kind != Kind::Dir {
+                let reduced = caller.without_privileges(node.stat.mode, before.gid);
+                self.reduce_mode(caller, &mut node, reduced)?;
+            }
         }
         if let Some(mode) = mode {
             self.edit_whole(caller, &mut node, Edit::Mode, |fd| beneath::chmod(fd, mode))?;
@@ -136,7 +149,13 @@ impl Passthrough {
         let edit = Edit::SetXattr { name, value };
         let _changing = self.changing.lock();
         let mut node = self.find(id)?;
-        self.edit_whole(caller, &mut node, edit, |fd| rustix::fs::setxattr(paths::of_fd(fd), name, value, flags))
+        self.edit_whole(caller, &mut node, edit, |fd| rustix::fs::setxattr(paths::of_fd(fd), name, value, flags))?;
+        if name == b"system.posix_acl_access" {
+            // It sets the mode too, under the rule of `chmod`.
+            let permitted = caller.permitted_mode(node.stat.mode, node.stat.gid);
+            self.reduce_mode(caller, &mut node, permitted)?;
+        }
+        Ok(())
     }
 
     pub(super) fn delete_xattr(&self, caller: Caller, id: NodeId, name: &[u8]) -> FsResult<()> {
@@ -146,13 +165,15 @@ impl Passthrough {
         self.edit_whole(caller, &mut node, edit, |fd| rustix::fs::removexattr(paths::of_fd(fd), name))
     }
 
-    /// A daemon that is root keeps these bits where the caller would have lost them.
     fn drop_privileges(&self, caller: Caller, node: &mut Found) -> FsResult<()> {
-        let id = node.stat.node;
-        let reduced = without_privileges(node.stat.mode);
-        if reduced != node.stat.mode && node.stat.kind == Kind::File && self.daemon.uid == 0 {
+        let reduced = caller.without_privileges(node.stat.mode, node.stat.gid);
+        self.reduce_mode(caller, node, reduced)
+    }
+
+    /// A daemon that is root keeps set-id bits where the caller would have lost them. For any other, the disk sees to it.
+    fn reduce_mode(&self, caller: Caller, node: &mut Found, reduced: u32) -> FsResult<()> {
+        if reduced != node.stat.mode && self.daemon.uid == 0 {
             self.edit_whole(caller, node, Edit::Mode, |fd| beneath::chmod(fd, reduced))?;
-            self.invalidations.push(Stale::Node(id));
         }
         Ok(())
     }
@@ -181,7 +202,8 @@ impl Passthrough {
         apply: impl FnOnce(&OwnedFd) -> FsResult<Edit<'a>>,
     ) -> FsResult<()> {
         let access = if edit.changes_content() { Access::Write } else { Access::Path };
-        let fd = self.handle(node.stat.node, access)?;
+        let may_only_append = node.stat.protection == Protection::AppendOnly && edit.changes_content();
+        let fd = if may_only_append { self.open_to_append(node)? } else { self.handle(node.stat.node, access)? };
         self.observer.before(caller, &Change::Edit { node, edit })?;
 
         let outcome = apply(&fd);

@@ -3,6 +3,7 @@
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 
 use super::nodes::{Access, Handle};
@@ -66,7 +67,7 @@ impl Passthrough {
             Err(Errno::ACCESS) => self.stat_by_handle(id)?,
             Err(errno) => return Err(errno.into()),
         };
-        let is_same_file = stat.node == id && (stat.generation == generation || id == NodeId::ROOT);
+        let is_same_file = stat.node == id && (stat.may_be_of(generation) || id == NodeId::ROOT);
         if !is_same_file {
             return Ok(None);
         }
@@ -106,14 +107,27 @@ impl Passthrough {
         let _naming = self.naming.read();
         let found = self.find(node)?;
         let fd = self.open_found(node, found.path.as_ref(), access)?;
-        if self.root.stat_of(&fd)?.node != node {
-            return Err(FsError::Stale);
-        }
+        self.check_is_same(&found, &fd)?;
         let fd = Arc::new(fd);
         if found.stat.kind == Kind::File {
             self.nodes.lock().keep(node, Handle { fd: fd.clone(), access });
         }
         Ok(fd)
+    }
+
+    /// A descriptor that can only append. It is never kept, since the file may stop being append-only.
+    pub(super) fn open_to_append(&self, found: &Found) -> FsResult<Arc<OwnedFd>> {
+        let fd = beneath::force_reopen(&self.handle(found.stat.node, Access::Path)?, OFlags::WRONLY | OFlags::APPEND)?;
+        self.check_is_same(found, &fd)?;
+        Ok(Arc::new(fd))
+    }
+
+    /// The file may have been replaced, also by the very act of opening it. A change that went ahead would be the last
+    /// that the node allows, and might be the truncation before a rewrite.
+    fn check_is_same(&self, found: &Found, fd: &OwnedFd) -> FsResult<()> {
+        let opened = self.root.stat_of(fd)?;
+        let is_same = opened.node == found.stat.node && opened.may_be_of(found.stat.generation);
+        if is_same || opened.node == NodeId::ROOT { Ok(()) } else { Err(FsError::Stale) }
     }
 
     /// Opens a node by its path or, if it has none, through the descriptor that pins it.

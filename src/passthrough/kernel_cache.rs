@@ -99,6 +99,7 @@ impl Passthrough {
             atime: stat.atime,
             mtime: stat.mtime,
             ctime: stat.ctime,
+            born: stat.born,
             attr_ttl: ttl,
             entry_ttl: ttl,
         }
@@ -112,7 +113,8 @@ impl Passthrough {
         let mut nodes = self.nodes.lock();
         let Some(node) = nodes.get(stat.node) else { return self.to_attrs(None, stat) };
         node.told_size = stat.size;
-        self.to_attrs(node.names.last().map(|(parent, name)| Slot { parent: *parent, name }), stat)
+        let slot = node.names.last().map(|(parent, name)| Slot { parent: *parent, name });
+        Attrs { generation: node.generation, ..self.to_attrs(slot, stat) }
     }
 
     /// As [`Self::tell`], when the kernel also gains a reference.

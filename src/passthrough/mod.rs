@@ -3,9 +3,12 @@
 mod closer;
 mod contested;
 mod create;
+mod deleted;
 mod edits;
 mod find;
 mod kernel_cache;
+mod layers;
+mod listing;
 mod names;
 mod nodes;
 mod observer;
@@ -48,6 +51,8 @@ pub(crate) struct Passthrough {
     closer: Arc<Closer>,
     root_access: Mutex<RootAccess>,
     contested: Mutex<ContestedNames>,
+    listings: Mutex<listing::Listings>,
+    deleted: Mutex<deleted::LatelyDeleted>,
 }
 
 impl Passthrough {
@@ -69,6 +74,8 @@ impl Passthrough {
             nodes: Mutex::new(Nodes::new()),
             closer: Closer::new(),
             contested: Mutex::new(ContestedNames::new()),
+            listings: Mutex::new(listing::no_listings()),
+            deleted: Mutex::new(deleted::none_deleted()),
             root_access: Mutex::new(RootAccess::Established),
         };
         // Or the root would seem changed, and invalidating it makes the kernel discard its first

@@ -2,14 +2,14 @@
 
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{AtFlags, RenameFlags};
+use rustix::fs::{AtFlags, OFlags, RenameFlags};
 
 use super::find::DiskSlot;
 use super::nodes::{Access, Handle, PreparedPin};
 use super::{Change, Passthrough};
 use crate::beneath::{self, Stat};
 use crate::os::paths;
-use crate::shell::{Attrs, Caller, FsResult, NodeId, RenameMode, Slot};
+use crate::shell::{Attrs, Caller, FsResult, Kind, NodeId, RenameMode, Slot};
 
 fn rename_flags(mode: RenameMode) -> RenameFlags {
     match mode {
@@ -44,13 +44,13 @@ impl Passthrough {
         let _changing = self.changing.lock();
         let DiskSlot { dir, path } = self.locate(slot)?;
         let stat = self.root.stat_at(&dir, slot.name)?;
-        let pin = self.pin(&dir, slot.name, &stat)?;
+        let pin = self.prepare_to_unname(&dir, slot, &stat)?;
         let change = Change::Remove { path: &path, stat: &stat };
         self.observer.before(caller, &change)?;
         {
             let _naming = self.naming.write();
             rustix::fs::unlinkat(&dir, slot.name, flags)?;
-            self.nodes.lock().remove_name(stat.node, slot, Some(pin));
+            self.nodes.lock().remove_name(stat.node, slot, pin);
             self.remember_dir(&dir);
         }
         self.report(caller, &change, &stat)
@@ -70,7 +70,7 @@ impl Passthrough {
             return Ok(rename()?);
         }
         let pin = match &other {
-            Some(replaced) if !exchange => Some(self.pin(&target.dir, to.name, replaced)?),
+            Some(replaced) if !exchange => self.prepare_to_unname(&target.dir, to, replaced)?,
             _ => None,
         };
         let change =
@@ -98,13 +98,32 @@ impl Passthrough {
         self.report(caller, &change, &stat)
     }
 
-    /// A descriptor that keeps a node reachable once this name is gone, as it may still be open.
-    fn pin(&self, dir: &OwnedFd, name: &[u8], stat: &Stat) -> FsResult<PreparedPin> {
+    /// Gives a descriptor that keeps a node reachable once this name is gone, as it may still be open.
+    fn prepare_to_unname(&self, dir: &OwnedFd, slot: Slot<'_>, stat: &Stat) -> FsResult<Option<PreparedPin>> {
+        if stat.kind == Kind::Dir {
+            self.await_deleted_files(dir, slot.name);
+        }
         let held = self.nodes.lock().handle(stat.node);
-        let handle = match held {
+        let mut handle = match held {
             Some(held) => held,
-            None => Handle::new(beneath::open_name(dir, name)?, Access::Path),
+            None => Handle::new(beneath::open_name(dir, slot.name)?, Access::Path),
         };
-        Ok(self.nodes.lock().prepare_pin(stat.node, handle))
+        if stat.kind == Kind::File && self.root.filesystem().keeps_open_files_by_name() {
+            let mut nodes = self.nodes.lock();
+            if nodes.get(stat.node).is_some_and(|node| node.names.len() > 1) {
+                // The kernel would not forget it, and the disk would keep this name for as long.
+                nodes.close(stat.node);
+                return Ok(None);
+            }
+            drop(nodes);
+            // Such a disk keeps only a file that is really open.
+            if handle.access == Access::Path
+                && let Ok(fd) = beneath::force_reopen(&handle.fd, OFlags::RDONLY)
+            {
+                handle = Handle::new(fd, Access::Read);
+            }
+            self.deleted.lock().put(stat.node, ());
+        }
+        Ok(Some(self.nodes.lock().prepare_pin(stat.node, handle)))
     }
 }

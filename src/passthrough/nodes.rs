@@ -251,13 +251,30 @@ impl Nodes {
         Some(RelPath::from_names(names.into_iter().rev()))
     }
 
+    /// What to tell the kernel of the file at `slot`. Given a new generation, it gives up the file that had the number.
+    pub(super) fn generation_for(&self, slot: Option<Slot<'_>>, stat: &Stat) -> u32 {
+        let Some(known) = self.nodes.get(&stat.node) else { return stat.generation };
+        if !stat.may_be_of(known.generation) {
+            return stat.generation;
+        }
+        // The disk does not say. A file that has only been renamed looks the same, and one that is held keeps its number.
+        let is_another = stat.generation == 0
+            && stat.kind != Kind::Dir
+            && stat.nlink == 1
+            && slot.is_some_and(|slot| known.index_of_name(slot).is_none())
+            && known.seen != LastSeen::of(stat)
+            && !self.pinned.contains_key(&stat.node);
+        if is_another { known.generation.wrapping_add(1) } else { known.generation }
+    }
+
     /// The kernel is being told of this node, by `slot` unless it has no name.
     pub(crate) fn reference(&mut self, slot: Option<Slot<'_>>, stat: &Stat) {
+        let generation = self.generation_for(slot, stat);
         let mut node = self.nodes.get_or_insert_with(stat.node, || KernelNode::new(stat));
         node.references += 1;
         // The inode number has gone to another file.
-        let is_reborn = node.generation != stat.generation;
-        node.generation = stat.generation;
+        let is_reborn = node.generation != generation;
+        node.generation = generation;
 
         let Some(slot) = slot else { return };
         if !is_reborn && node.index_of_name(slot).is_some() {

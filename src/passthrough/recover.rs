@@ -18,7 +18,14 @@ impl Passthrough {
             }
         }
         for slot in interrupted.iter().flat_map(|attempt| attempt.subject.slots()) {
-            // Looking a node up gives it this name, and it may still have the one that it was moved from.
+            if let Some(node) = self.node_on_disk(slot) {
+                // On a disk without generations, a name that the daemon did not give could pass for another file's.
+                let mut nodes = self.nodes.lock();
+                if nodes.get(node).is_some_and(|known| known.index_of_name(slot).is_none()) {
+                    nodes.add_name(node, slot);
+                }
+            }
+            // The node may still have the name that it was moved from.
             if let Ok(Some(attrs)) = self.lookup(slot) {
                 self.keep_true_names(attrs.node);
                 self.forget(attrs.node, 1);

@@ -2,29 +2,27 @@
 
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, OFlags};
+use rustix::fs::AtFlags;
+use rustix::io::Errno;
 
 use super::Passthrough;
 use super::create::Creation;
 use super::nodes::Access;
 use crate::beneath;
 use crate::shell::{
-    Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetAttrs,
-    Shell, Slot, Space, WriteMode, XattrMode,
+    Allocate, Attrs, Caller, DirSink, FsError, FsResult, Kind, NewMode, NodeId, RenameMode, Seek, SetAttrs, Shell,
+    Slot, Space, WriteMode, XattrMode,
 };
-use crate::time::Time;
-
-/// Of `.` and `..` in a listing, the kernel uses only the number and the kind.
-fn dot_attrs(dir: NodeId) -> Attrs {
-    Attrs::plain(dir, Kind::Dir, 0, 0, Time::default(), Duration::ZERO)
-}
 
 impl Shell for Passthrough {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         let _naming = self.naming.read();
         self.note_access_in(slot.parent);
         let dir = self.locate(slot)?.dir;
-        let Some(stat) = beneath::optional(self.root.stat_at(&dir, slot.name))? else { return Ok(None) };
+        let Some(mut stat) = beneath::optional(self.root.stat_at(&dir, slot.name))? else { return Ok(None) };
+        if self.may_be_linked_in_lower_layer(&stat) {
+            stat = self.copy_up(&dir, slot.name)?;
+        }
         Ok(Some(self.introduce(Some(slot), &stat)))
     }
 
@@ -34,33 +32,10 @@ impl Shell for Passthrough {
         Ok(self.tell(&found.stat))
     }
 
-    /// Offsets are those of the disk, so a listing needs no state and survives an upgrade.
     fn enumerate(&self, node: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
         let _naming = self.naming.read();
         self.note_access_in(node);
-        let path = self.path(node)?;
-        let opened = self.root.open_at(&path, OFlags::RDONLY | OFlags::DIRECTORY);
-        let dir = beneath::optional(opened)?.ok_or(FsError::Stale)?;
-        beneath::read_dir(&dir, offset, |name, next| {
-            if name == b"." {
-                return Ok(sink(DirEntry { name, attrs: dot_attrs(node), next }));
-            }
-            if name == b".." {
-                let parent = self.nodes.lock().parent(node).unwrap_or(node);
-                return Ok(sink(DirEntry { name, attrs: dot_attrs(parent), next }));
-            }
-            let Some(stat) = beneath::optional(self.root.stat_at(&dir, name))? else {
-                // It has gone since the directory was read. On to the next.
-                return Ok(true);
-            };
-            let slot = Some(Slot { parent: node, name });
-            let taken = sink(DirEntry { name, attrs: self.to_attrs(slot, &stat), next });
-            if taken {
-                self.introduce(slot, &stat);
-            }
-            Ok(taken)
-        })?;
-        Ok(())
+        self.list(node, offset, sink)
     }
 
     fn read(&self, node: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>> {
@@ -70,6 +45,7 @@ impl Shell for Passthrough {
 
     fn invalidate(&self, node: NodeId) {
         self.nodes.lock().close(node);
+        self.listings.lock().pop(&node);
     }
 
     fn absent_ttl(&self, _: NodeId) -> Duration {
@@ -84,7 +60,11 @@ impl Shell for Passthrough {
 
     fn xattr(&self, node: NodeId, name: &[u8]) -> FsResult<Vec<u8>> {
         let fd = self.handle(node, Access::Path)?;
-        Ok(beneath::xattr(&fd, name)?)
+        match beneath::xattr(&fd, name) {
+            // The kernel asks for the ACL to check a permission, and would deny it on any other error.
+            Err(Errno::OPNOTSUPP) if name.starts_with(b"system.posix_acl_") => Err(FsError::NoAttribute),
+            value => Ok(value?),
+        }
     }
 
     fn xattr_names(&self, node: NodeId) -> FsResult<Vec<Vec<u8>>> {

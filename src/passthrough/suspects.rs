@@ -111,7 +111,7 @@ impl Passthrough {
             let Some(stat) = there else { continue };
             // The kernel may remember that it is absent.
             to_drop.insert((parent, name.to_vec()));
-            let is_known = nodes.get(stat.node).is_some_and(|node| node.generation == stat.generation);
+            let is_known = nodes.get(stat.node).is_some_and(|node| stat.may_be_of(node.generation));
             if is_known && nodes.get(parent).is_some() {
                 // So that programs which have it open can go on using it.
                 nodes.reference(Some(Slot { parent, name }), stat);
@@ -131,8 +131,6 @@ impl Passthrough {
     /// Whether the kernel's entry for `slot` leads to this very node, if it has one.
     pub(super) fn is_known_as(&self, slot: Slot<'_>, stat: &Stat) -> bool {
         let mut nodes = self.nodes.lock();
-        nodes
-            .get(stat.node)
-            .is_some_and(|node| node.generation == stat.generation && node.index_of_name(slot).is_some())
+        nodes.get(stat.node).is_some_and(|node| stat.may_be_of(node.generation) && node.index_of_name(slot).is_some())
     }
 }

@@ -3,6 +3,7 @@
 mod background;
 mod commands;
 mod finish;
+mod fitness;
 mod guard;
 mod open;
 mod protocol;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Memory, Recording};
+use super::{Memory, Recording, fitness};
 use crate::beneath::Root;
 use crate::maintain::Pipeline;
 use crate::opcode::{Event, Process, RESERVED, RelPath, Seq};
@@ -150,6 +150,7 @@ impl Recording {
         let root = Root::open(dir).cannot("open", dir)?;
         let path = options.store_path()?;
         options.check_layout(&path, &root)?;
+        fitness::check(&root, dir)?;
         let identity = root.identity()?;
         let store = options.open_store(&path, identity)?;
         registry::register(dir, &path)?;

@@ -60,6 +60,10 @@ impl Shell for LiveAndPast {
         self.at(deciding).rename(caller, from, to, mode)
     }
 
+    fn has_birth_times(&self) -> bool {
+        true
+    }
+
     pass_on! {
         attrs(node: NodeId) -> FsResult<Attrs> => of(node);
         enumerate(dir: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> => of(dir);

@@ -5,6 +5,7 @@ mod error;
 mod helpers;
 mod listing;
 mod node_map;
+mod privileges;
 mod stale;
 mod types;
 
@@ -67,6 +68,11 @@ pub trait Shell: Send + Sync {
 
     fn space(&self) -> FsResult<Space> {
         Ok(Space { block_size: 4096, ..Space::default() })
+    }
+
+    /// Whether its [`Attrs`] can have a birth time. Asking for one costs a round trip for each file.
+    fn has_birth_times(&self) -> bool {
+        false
     }
 
     /// Whether `open` and `release` are wanted. They cost two round trips for

@@ -62,6 +62,13 @@ impl Invalidations {
         self.shared.changed.wait_while_for(&mut queue, |queue| !queue.items.is_empty(), patience);
     }
 
+    /// For a request whose answer carries no attributes, although the next `stat` must show new ones. The kernel drops
+    /// those first, and only then waits for pages that the request may hold.
+    pub(crate) fn drop_attributes_now(&self, node: NodeId) {
+        self.push(Stale::Node(node));
+        self.wait_at_most(Duration::from_millis(250));
+    }
+
     pub(crate) fn attach(&self) {
         self.shared.queue.lock().attached = true;
     }

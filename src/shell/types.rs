@@ -45,6 +45,7 @@ pub struct Attrs {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    pub born: Option<Time>,
     /// How long the kernel may keep these attributes.
     pub attr_ttl: Duration,
     /// How long the kernel may keep the name that led here.
@@ -69,6 +70,7 @@ impl Attrs {
             atime: time,
             mtime: time,
             ctime: time,
+            born: None,
             attr_ttl: ttl,
             entry_ttl: ttl,
         }
@@ -144,22 +146,21 @@ pub struct SetAttrs {
     pub drop_privileges: bool,
 }
 
+impl SetAttrs {
+    /// This is how `chown(-1, -1)` arrives, and how the kernel has privileges dropped before a write or `fallocate`.
+    pub(crate) fn is_empty(&self) -> bool {
+        let sets_owner = self.uid.is_some() || self.gid.is_some();
+        let sets_times = self.atime.is_some() || self.mtime.is_some();
+        !sets_owner && !sets_times && self.mode.is_none() && self.size.is_none()
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct WriteMode {
     /// The file was opened for appending, and the offset is its end as the kernel knows it.
     pub append: bool,
     /// As in [`SetAttrs`].
     pub drop_privileges: bool,
-}
-
-/// The mode that is left when a write or a change of owner drops privileges.
-pub(crate) fn without_privileges(mode: u32) -> u32 {
-    const SET_USER_ID: u32 = 0o4000;
-    const SET_GROUP_ID: u32 = 0o2000;
-    const GROUP_EXECUTE: u32 = 0o010;
-    // Without group execute, the set-group-id bit grants nothing and stays.
-    let dropped = if mode & GROUP_EXECUTE == 0 { SET_USER_ID } else { SET_USER_ID | SET_GROUP_ID };
-    mode & !dropped
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

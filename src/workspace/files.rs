@@ -14,8 +14,7 @@ use super::overlay::Overlay;
 use super::tree::{Body, DataId, OverlayNode};
 use super::view::{MergedView, is_acl};
 use crate::shell::{
-    Allocate, Attrs, FsError, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
-    without_privileges,
+    Allocate, Attrs, Caller, FsError, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
 };
 use crate::time::Time;
 
@@ -24,13 +23,6 @@ const XATTR_BYTES: usize = 128 << 10;
 const CAPABILITIES: &[u8] = b"security.capability";
 /// As a number of bytes to keep.
 const WHOLE_FILE: u64 = u64::MAX;
-
-/// What a change of content does to the set-user-id and set-group-id bits.
-#[derive(Clone, Copy)]
-enum Privileges {
-    Keep,
-    Drop,
-}
 
 /// A file whose content no other node shares, so that it can be changed in place.
 struct SoleOwner {
@@ -84,9 +76,18 @@ impl MergedView {
 
 impl Overlay {
     /// May write less than all.
-    pub(crate) fn write_some(&self, id: NodeId, asked_offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
-        let privileges = if mode.drop_privileges { Privileges::Drop } else { Privileges::Keep };
-        self.change_content(id, WHOLE_FILE, privileges, |file, size| {
+    pub(crate) fn write_some(
+        &self,
+        caller: Caller,
+        id: NodeId,
+        asked_offset: u64,
+        data: &[u8],
+        mode: WriteMode,
+    ) -> FsResult<usize> {
+        if mode.drop_privileges {
+            self.drop_privileges(caller, id)?;
+        }
+        self.change_content(id, WHOLE_FILE, |file, size| {
             let end_is_in_doubt = mode.append && self.has_discarded.load(Ordering::Relaxed);
             let offset = if end_is_in_doubt { size } else { asked_offset };
             if offset != asked_offset {
@@ -98,7 +99,7 @@ impl Overlay {
     }
 
     pub(crate) fn allocate(&self, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        self.change_content(id, WHOLE_FILE, Privileges::Keep, |file, _| {
+        self.change_content(id, WHOLE_FILE, |file, _| {
             rustix::fs::fallocate(file, how.flags(), offset, length)?;
             Ok(ContentChanged { answer: (), size: file.metadata()?.len() })
         })?;
@@ -107,21 +108,38 @@ impl Overlay {
         Ok(())
     }
 
-    pub(crate) fn change_attrs(&self, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
+    pub(crate) fn change_attrs(&self, caller: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
         // An empty file needs no content file, so a size of 0 is only a change to the node.
         if let Some(size @ 1..) = set.size {
-            let privileges = if set.drop_privileges { Privileges::Drop } else { Privileges::Keep };
-            self.change_content(id, size, privileges, |file, _| {
+            if set.drop_privileges {
+                self.drop_privileges(caller, id)?;
+            }
+            self.change_content(id, size, |file, _| {
                 file.set_len(size)?;
                 Ok(ContentChanged { answer: (), size })
             })?;
         }
         let mut view = self.view.lock();
         let mut node = view.lifted(id)?;
-        apply_attrs(&mut node, set)?;
+        apply_attrs(caller, &mut node, set)?;
         let space = if set.size.is_some() { SpaceEffect::Frees } else { SpaceEffect::MayTake };
         view.put(id, node.clone(), space)?;
         Ok(view.describe(id, &node))
+    }
+
+    /// It comes before the change of content, so that no new bytes can run with the old privileges.
+    fn drop_privileges(&self, caller: Caller, id: NodeId) -> FsResult<()> {
+        let mut view = self.view.lock();
+        let node = view.node(id)?;
+        let mode = caller.without_privileges(node.mode, node.gid);
+        if mode == node.mode {
+            return Ok(());
+        }
+        let node = view.lift(id, node)?;
+        view.put(id, OverlayNode { mode, ..node }, SpaceEffect::MayTake)?;
+        drop(view);
+        self.invalidations.drop_attributes_now(id);
+        Ok(())
     }
 
     /// Lets `change` work on the node's own content file, which holds at least its first `keep`
@@ -130,21 +148,16 @@ impl Overlay {
         &self,
         id: NodeId,
         keep: u64,
-        privileges: Privileges,
         change: impl FnOnce(&File, u64) -> FsResult<ContentChanged<T>>,
     ) -> FsResult<T> {
         let mut view = self.view.lock();
         let SoleOwner { mut node, data } = self.make_sole_owner(&mut view, id, keep)?;
         let old_size = node.size;
-        let mode = match privileges {
-            Privileges::Keep => node.mode,
-            Privileges::Drop => without_privileges(node.mode),
-        };
         let had_capabilities = node.xattrs.remove(CAPABILITIES).is_some();
         let is_being_written = node.writing && node.body == Body::Hot(data);
-        if !is_being_written || mode != node.mode || had_capabilities {
+        if !is_being_written || had_capabilities {
             let space = if keep < old_size { SpaceEffect::Frees } else { SpaceEffect::MayTake };
-            view.put(id, OverlayNode { body: Body::Hot(data), writing: true, mode, ..node }, space)?;
+            view.put(id, OverlayNode { body: Body::Hot(data), writing: true, ..node }, space)?;
         }
         view.hot.insert(id, Instant::now());
         view.content.owed.unsynced.insert(data);
@@ -219,7 +232,7 @@ impl Overlay {
 }
 
 /// Makes all of `set` true of the node, except a size other than 0.
-fn apply_attrs(node: &mut OverlayNode, set: SetAttrs) -> FsResult<()> {
+fn apply_attrs(caller: Caller, node: &mut OverlayNode, set: SetAttrs) -> FsResult<()> {
     let now = Time::now();
     if set.size == Some(0) {
         if node.kind != Kind::File {
@@ -235,7 +248,7 @@ fn apply_attrs(node: &mut OverlayNode, set: SetAttrs) -> FsResult<()> {
             node.xattrs.remove(CAPABILITIES);
         }
         if set.drop_privileges {
-            node.mode = without_privileges(node.mode);
+            node.mode = caller.without_privileges(node.mode, node.gid);
         }
     }
     node.mode = set.mode.unwrap_or(node.mode);

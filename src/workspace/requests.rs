@@ -139,10 +139,10 @@ impl Shell for Overlay {
         self.flush_to_disk(FlushScope::Needed)
     }
 
-    fn write(&self, _: Caller, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
+    fn write(&self, caller: Caller, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
         let mut done = 0;
         while done < data.len() {
-            match self.with_room(|| self.write_some(id, offset + done as u64, &data[done..], mode)) {
+            match self.with_room(|| self.write_some(caller, id, offset + done as u64, &data[done..], mode)) {
                 Ok(more @ 1..) => done += more,
                 Err(error) if done == 0 => return Err(error),
                 // What was written is reported, as a short write.
@@ -185,8 +185,8 @@ impl Shell for Overlay {
         self.edit(|view| view.rename(from, to, mode))
     }
 
-    fn set_attrs(&self, _: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
-        self.with_room(|| self.change_attrs(id, set))
+    fn set_attrs(&self, caller: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
+        self.with_room(|| self.change_attrs(caller, id, set))
     }
 
     fn set_xattr(&self, _: Caller, id: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {

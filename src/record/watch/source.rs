@@ -11,22 +11,6 @@ use crate::os::notify::{EventQueue, Mechanism};
 /// `inotify` or `none` rules out what is better.
 const VARIABLE: &str = "EVERFS_WATCH";
 
-/// By their `statfs` types: disks that can change without this kernel being told.
-const SHARED_DISKS: [(u32, &str); 12] = [
-    (0x0000_6969, "NFS"),
-    (0x0000_517b, "SMB"),
-    (0xff53_4d42, "SMB"),
-    (0xfe53_4d42, "SMB"),
-    (0x0102_1997, "9P"),
-    (0x6573_5546, "FUSE"),
-    (0x00c3_6400, "Ceph"),
-    (0x6b41_4653, "AFS"),
-    (0x0116_1970, "GFS2"),
-    (0x7461_636f, "OCFS2"),
-    (0x0bd0_0bd0, "Lustre"),
-    (0x786f_4256, "a VirtualBox shared folder"),
-];
-
 #[derive(Default)]
 pub(super) struct WatchSource {
     queue: Option<Arc<EventQueue>>,
@@ -36,7 +20,7 @@ pub(super) struct WatchSource {
 impl WatchSource {
     pub(super) fn best_for(root: &Root) -> Self {
         let mut this = Self::default();
-        if let Some(disk) = shared_disk(root) {
+        if let Some(disk) = root.filesystem().shared_name() {
             this.obstacles.push(format!("the directory is on {disk}, which can change without notice"));
             return this;
         }
@@ -84,11 +68,6 @@ impl WatchSource {
             self.open(Mechanism::Inotify);
         }
     }
-}
-
-fn shared_disk(root: &Root) -> Option<&'static str> {
-    let kind = rustix::fs::fstatfs(root.fd()).ok()?.f_type as u32;
-    SHARED_DISKS.iter().find(|(shared, _)| *shared == kind).map(|(_, name)| *name)
 }
 
 fn explain(mechanism: Mechanism, errno: Errno) -> String {
