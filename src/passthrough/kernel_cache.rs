@@ -2,30 +2,14 @@
 //! what changed behind its back.
 
 use std::os::fd::OwnedFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Passthrough;
 use super::nodes::{Access, LastSeen};
 use crate::beneath::Stat;
 use crate::shell::{Attrs, Kind, NodeId, Slot, Stale};
 
-/// Ample time for the kernel to take in an answer.
-const ANSWER_TIME: Duration = Duration::from_millis(200);
-
-/// If the root is invalidated while its first attributes are on their way, the kernel discards them, and that caller is
-/// denied access.
-pub(super) enum RootAccess {
-    NotAsked,
-    Answered(Instant),
-    Established,
-}
-
 impl Passthrough {
-    /// The kernel knows nothing of this mount yet.
-    pub(crate) fn expect_first_access(&self) {
-        *self.root_access.lock() = RootAccess::NotAsked;
-    }
-
     /// Has the kernel drop what it has cached about nodes that were changed behind its back.
     pub(crate) fn revalidate(&self) {
         let ids = self.nodes.lock().ids();
@@ -40,28 +24,7 @@ impl Passthrough {
 
     /// Has the kernel drop a node's attributes and content.
     pub(super) fn invalidate_node(&self, node: NodeId) {
-        if node == NodeId::ROOT {
-            match *self.root_access.lock() {
-                RootAccess::NotAsked => return,
-                RootAccess::Answered(at) if at.elapsed() < ANSWER_TIME => return,
-                _ => {}
-            }
-        }
         self.invalidations.push(Stale::Node(node));
-    }
-
-    /// The kernel looks into the root only once it has its attributes.
-    pub(super) fn note_access_in(&self, dir: NodeId) {
-        if dir == NodeId::ROOT {
-            *self.root_access.lock() = RootAccess::Established;
-        }
-    }
-
-    fn note_root_told(&self) {
-        let mut access = self.root_access.lock();
-        if matches!(*access, RootAccess::NotAsked) {
-            *access = RootAccess::Answered(Instant::now());
-        }
     }
 
     fn show_if_dir(&self, stat: &Stat) {
@@ -107,9 +70,6 @@ impl Passthrough {
 
     /// The attributes of a node for the kernel, which thereby learns its size.
     pub(super) fn tell(&self, stat: &Stat) -> Attrs {
-        if stat.node == NodeId::ROOT {
-            self.note_root_told();
-        }
         let mut nodes = self.nodes.lock();
         let Some(node) = nodes.get(stat.node) else { return self.to_attrs(None, stat) };
         node.told_size = stat.size;

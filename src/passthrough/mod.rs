@@ -27,7 +27,6 @@ use contested::ContestedNames;
 pub(crate) use nodes::{Nodes, SavedNodes};
 pub(crate) use observer::{Change, Edit, Found, FsObserver};
 
-use kernel_cache::RootAccess;
 pub(crate) use suspects::{SuspectName, Suspicion};
 
 use crate::beneath::{Root, Stat};
@@ -49,7 +48,6 @@ pub(crate) struct Passthrough {
     naming: RwLock<()>,
     nodes: Mutex<Nodes>,
     closer: Arc<Closer>,
-    root_access: Mutex<RootAccess>,
     contested: Mutex<ContestedNames>,
     listings: Mutex<listing::Listings>,
     deleted: Mutex<deleted::LatelyDeleted>,
@@ -76,7 +74,6 @@ impl Passthrough {
             contested: Mutex::new(ContestedNames::new()),
             listings: Mutex::new(listing::no_listings()),
             deleted: Mutex::new(deleted::none_deleted()),
-            root_access: Mutex::new(RootAccess::Established),
         };
         // Or the root would seem changed, and invalidating it makes the kernel discard its first
         // attributes, without which nobody but root has any access.

@@ -17,7 +17,6 @@ use crate::shell::{
 impl Shell for Passthrough {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
         let _naming = self.naming.read();
-        self.note_access_in(slot.parent);
         let dir = self.locate(slot)?.dir;
         let Some(mut stat) = beneath::optional(self.root.stat_at(&dir, slot.name))? else { return Ok(None) };
         if self.may_be_linked_in_lower_layer(&stat) {
@@ -34,7 +33,6 @@ impl Shell for Passthrough {
 
     fn enumerate(&self, node: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
         let _naming = self.naming.read();
-        self.note_access_in(node);
         self.list(node, offset, sink)
     }
 

@@ -186,7 +186,6 @@ impl Recording {
         if purpose == Purpose::Mount {
             // The first scan then puts the watch on each directory.
             this.watch.turn_on();
-            this.shell.live.expect_first_access();
         }
         this.catch_up(finder, Event::Boundary, on_path)?;
         this.pipeline.store.configure(|config| config.boot = store::boot())?;
