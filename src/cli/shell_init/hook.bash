@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 __everfs_prompt() {
     local last=$? verdict=0 said previous=${OLDPWD-}
-    said=$(command everfs prompt -- "$PWD" 2>/dev/null) || verdict=$?
+    said=$(exec everfs prompt -- "$PWD" 2>/dev/null) || verdict=$?
     if ((verdict == 10)) && builtin cd -- "$PWD" 2>/dev/null; then
         OLDPWD=$previous
     fi

@@ -2,7 +2,7 @@ __everfs_prompt() {
     emulate -L zsh
     setopt no_auto_pushd
     local verdict=0 said previous=$OLDPWD
-    said=$(command everfs prompt -- "$PWD" 2>/dev/null) || verdict=$?
+    said=$(exec everfs prompt -- "$PWD" 2>/dev/null) || verdict=$?
     if ((verdict == 10)) && builtin cd -q -- "$PWD" 2>/dev/null; then
         OLDPWD=$previous
     fi
