@@ -1,6 +1,7 @@
 //! Reading settled history. Any process may, while the directory is mounted or not.
 
 mod content;
+mod differing;
 mod log;
 mod marks;
 mod moments;

@@ -51,12 +51,13 @@ pub(super) fn restore(target: &mut Target<'_>, tops: &[RelPath], at: Seq) -> Res
     let mut then = Tree::new();
     let mut now = Tree::new();
     for top in tops {
-        for (path, version) in history.tree(top, at)? {
+        let [earlier, present] = history.differing_trees(top, [at, target.now])?;
+        for (path, version) in earlier {
             if !is_ignored(&path, &version)? {
                 then.insert(path, version);
             }
         }
-        for (path, version) in history.tree(top, target.now)? {
+        for (path, version) in present {
             let was_unscanned = !then.contains_key(&path) && unscanned.covers(&path, version.is_dir())?;
             if !was_unscanned && !is_ignored(&path, &version)? {
                 now.insert(path, version);

@@ -82,8 +82,7 @@ pub(super) fn diff(
         Some(rev) => Moments::of(history).moment(rev)?,
         None => before_last_save,
     };
-    let old = TreeAtMoment { history, tree: history.tree(top, from)? };
-    let new = TreeAtMoment { history, tree: history.tree(top, to)? };
+    let [old, new] = history.differing_trees(top, [from, to])?.map(|tree| TreeAtMoment { history, tree });
 
     let mut shown = Vec::new();
     let mut hidden = 0;

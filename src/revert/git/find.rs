@@ -73,6 +73,13 @@ fn overlapping(history: &History, paths: &[RelPath], seq: Seq) -> Result<BTreeMa
     let mut dirs = BTreeSet::from([RelPath::ROOT]);
     for top in paths {
         dirs.extend(top.prefixes());
+        if top.is_root() {
+            // One pass over the names costs far less than a walk.
+            for link in history.index.links_called(b"HEAD", seq)? {
+                dirs.insert(history.index.path_of(&link, seq)?.parent());
+            }
+            continue;
+        }
         history.index.walk(top, seq, |path, _| {
             if path.name() == b"HEAD" {
                 dirs.insert(path.parent());

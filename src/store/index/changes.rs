@@ -1,5 +1,7 @@
 //! What has happened to nodes and their names in a stretch of time, as a revert needs to know it.
 
+use std::collections::BTreeSet;
+
 use rusqlite::{Params, Row};
 
 use super::columns::{HistoryNode, position};
@@ -42,6 +44,18 @@ impl Index {
         let sql = "SELECT node, seq FROM states WHERE seq > ?1 AND seq <= ?2
                    AND node IN (SELECT node FROM saves WHERE seq > ?1 UNION SELECT ?3) ORDER BY seq";
         self.all(sql, (after, up_to, ROOT), node_change)
+    }
+
+    /// The nodes of the saves that end after `after`. `None` if there are more than `most` such saves.
+    pub fn nodes_saved_after(&self, after: Seq, most: usize) -> Result<Option<BTreeSet<HistoryNode>>> {
+        let sql = "SELECT node FROM saves WHERE seq > ? LIMIT ?";
+        let nodes: Vec<HistoryNode> = self.all(sql, (after, most as i64 + 1), |row| row.get(0))?;
+        Ok((nodes.len() <= most).then(|| nodes.into_iter().collect()))
+    }
+
+    /// The links that have this name at `seq`, in any directory.
+    pub fn links_called(&self, name: &[u8], seq: Seq) -> Result<Vec<Link>> {
+        self.links_that("+name = ?1 AND +born <= ?2 AND +died > ?2", (name, seq))
     }
 
     /// Every opcode after `after` that changed `node` or one of its names, newest first.

@@ -181,6 +181,7 @@ impl Case<'_> {
         let history = self.history();
         let planner = Planner { history: &history, surroundings: self.surroundings, on_conflict: OnConflict::Refuse };
         let top = RelPath::new(self.seed.to_string()).unwrap();
+        self.assert_no_difference_is_left_out(&history, &top, start);
         let plan = planner.restore(&[RestoredPath { top, at: start }], GitDirs::Restore).unwrap();
         self.apply(&plan, &history, usize::MAX);
         let mut listing = self.listing();
@@ -188,6 +189,20 @@ impl Case<'_> {
         listing
             .retain(|path, _| original.contains_key(path) || !ignored.iter().any(|ignored| ignored.starts_with(path)));
         assert_eq!(&listing, original, "{}", self.told("the restored tree is wrong"));
+    }
+
+    /// A restore or a diff looks only at the parts of a tree that may differ.
+    fn assert_no_difference_is_left_out(&mut self, history: &History, top: &RelPath, start: Seq) {
+        let span = (history.seq.0 - start.0) as usize + 1;
+        let moments = [(); 2].map(|()| Seq(start.0 + self.actors.dice.below(span) as u64));
+        let whole = moments.map(|seq| history.tree(top, seq).unwrap());
+        let parts = history.differing_trees(top, moments).unwrap();
+        for path in whole.iter().flat_map(|tree| tree.keys()) {
+            let versions = whole.each_ref().map(|tree| tree.get(path));
+            let found = parts.each_ref().map(|tree| tree.get(path));
+            let is_rightly_left_out = versions[0] == versions[1] && found == [None, None];
+            assert!(found == versions || is_rightly_left_out, "{}", self.told(&format!("{path} at {moments:?}")));
+        }
     }
 
     /// As [`World::listing`], from the disk.
