@@ -18,7 +18,7 @@ COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose 
 
 .PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
-.PHONY: login-test compat-test compat-fixtures
+.PHONY: bench-large login-test compat-test compat-fixtures
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -86,6 +86,14 @@ bench: tools release $(IMAGES)/tree ## Measure against the speed targets (ARGS: 
 bench-git: tools release ## Measure start-up, upgrades, large blobs and workspaces (ARGS: as for bench)
 	$(HARNESS) bench --suite git --check --rounds $(or $(ROUNDS),11) --results target/bench-git \
 	    --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
+
+bench-large: tools release $(IMAGES)/linux ## Measure marks, reverts and memory on Linux's source tree (ARGS: as for bench)
+	$(HARNESS) bench --suite large --tree $(IMAGES)/linux --results target/bench-large \
+	    --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
+
+$(IMAGES)/linux:
+	@$(SETUP) rootfs
+	rm -rf $@.part && packaging/linux-tree.sh $@.part && mv $@.part $@
 
 bench-parts: ## Measure the journal, coalescing, the index and the Pijul worker with criterion
 	@$(SETUP) build

@@ -48,7 +48,7 @@ pub(crate) struct BenchArgs {
     /// Fail if a target is missed
     #[arg(long)]
     check: bool,
-    /// The source tree that the `tree` suite works on, as made by packaging/real-tree.sh
+    /// The source tree to work on, as made by packaging/real-tree.sh, or by linux-tree.sh for the `large` suite
     #[arg(long, value_name = "DIR")]
     tree: Option<PathBuf>,
     /// Where bench.md and bench.svg go

@@ -5,6 +5,7 @@ mod beneath;
 mod budget;
 mod everyday;
 mod growth;
+mod large_tree;
 mod readiness;
 mod year;
 
@@ -16,6 +17,8 @@ pub(crate) enum Suite {
     Tree,
     /// Start-up, upgrades, large blobs, workspaces and the watch, on generated repositories
     Git,
+    /// Marks, reverts and memory on Linux's source tree
+    Large,
 }
 
 impl Suite {
@@ -25,6 +28,7 @@ impl Suite {
                 let scaling = growth::benchmarks().into_iter().chain(budget::benchmarks()).chain(year::benchmarks());
                 everyday::benchmarks().into_iter().chain(scaling).collect()
             }
+            Self::Large => large_tree::benchmarks(),
             Self::Git => readiness::benchmarks().into_iter().chain(beneath::benchmarks()).collect(),
         }
     }
