@@ -1,5 +1,6 @@
 //! The calls through which stores and workspaces change the disk, so that a test can make each one fail.
 
+mod mappable;
 mod reserve;
 
 use std::fs::File;
@@ -13,6 +14,7 @@ use rustix::io::Errno;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub(crate) use mappable::prepare_for_mapping;
 pub(crate) use reserve::Reserve;
 
 use crate::{Context, Error, Result, text};

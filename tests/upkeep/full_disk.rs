@@ -48,3 +48,14 @@ fn forget_restore_and_rm_work_on_a_full_disk(sandbox: Sandbox, #[case] mkfs: &st
     dir.everfs("log secret").fails_with("has no history");
     dir.everfs("verify").succeeds();
 }
+
+/// SQLite's shared memory is a mapped file, so on Btrfs a full disk could end the daemon with SIGBUS.
+#[rstest]
+fn the_index_maps_no_file_that_btrfs_would_copy_on_write(sandbox: Sandbox) {
+    sandbox.sh("truncate -s 160M image; mkfs.btrfs -q image; mkdir disk d; mount -o loop image disk");
+    for _ in 0..2 {
+        sandbox.sh("everfs mount d --store disk/store; echo more >> d/f; everfs sync d");
+        assert!(sandbox.sh("lsattr -l disk/store/index.sqlite-shm").contains("No_COW"));
+        sandbox.everfs("unmount d").succeeds();
+    }
+}

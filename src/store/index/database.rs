@@ -8,7 +8,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Params, Row, Transaction};
 use rustix::io::Errno;
 
-use crate::disk::Disk;
+use crate::disk::{self, Disk};
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) const FILE: &str = "index.sqlite";
@@ -52,6 +52,8 @@ impl Index {
     fn connect(disk: &Disk, path: &Path, extra: OpenFlags) -> Result<Self> {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX | extra;
         let db = Connection::open_with_flags(path, flags)?;
+        // SQLite maps this file from its first query on, and makes an ordinary one if this fails.
+        let _ = disk::prepare_for_mapping(&path.with_extension("sqlite-shm"));
         db.busy_timeout(PATIENCE)?;
         // Otherwise a statement is parsed anew whenever some kinds of parameter change.
         db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
