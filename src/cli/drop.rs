@@ -26,6 +26,9 @@ pub(super) fn run(invocation: &Invocation, args: &Args) -> Result<()> {
             "warning: the workspace kept in {home} has lost its base; `everfs workspace M --delete --yes` removes it"
         );
     }
+    for path in &dropped.left {
+        note!("{path} stays, because it is no part of the history");
+    }
     if args.json {
         return out!("{}", serde_json::to_value(&dropped)?);
     }

@@ -23,6 +23,8 @@ pub(crate) struct Dropped {
     /// The workspaces that stand on this history, and cannot be opened without it. Their homes are
     /// named, because a workspace that is not mounted has no other name.
     pub workspaces: Vec<String>,
+    /// What lay in the store's directory without being a part of it. It stays.
+    pub left: Vec<String>,
 }
 
 impl Dropped {
@@ -59,7 +61,7 @@ pub(crate) fn drop_history(
         return Err(Error::of(ErrorKind::NotFound, format!("{} has no history", text::path(&dir)))
             .hint("`everfs list` shows the recorded directories"));
     }
-    let mut dropped = Dropped { dir, bytes: 0, workspaces: Vec::new() };
+    let mut dropped = Dropped { dir, bytes: 0, workspaces: Vec::new(), left: Vec::new() };
     for store in &stores {
         dropped.bytes += disk::usage(&store.dir);
         dropped.workspaces.extend(workspaces_on(store)?);
@@ -68,7 +70,10 @@ pub(crate) fn drop_history(
         return Err(Error::of(ErrorKind::Unconfirmed, dropped.consequence()).hint("add --yes to go ahead"));
     }
     for store in stores {
-        registry::delete(store)?;
+        for path in registry::delete(store)? {
+            dropped.bytes = dropped.bytes.saturating_sub(disk::usage(&path));
+            dropped.left.push(text::path(&path));
+        }
     }
     Ok(dropped)
 }

@@ -11,6 +11,7 @@ pub(crate) mod frames;
 mod head;
 pub(crate) mod index;
 pub(crate) mod ledger;
+mod names;
 pub(crate) mod packs;
 mod pins;
 mod presence;

@@ -5,6 +5,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use super::frames::{Appender, Pos};
+use super::settle::HOLE_ALIGNMENT;
 use crate::{Error, ErrorKind, Result, text};
 
 /// In a storm of changes, the disk is asked no more often than this.
@@ -15,17 +17,23 @@ const TRUSTED_FOR: Duration = Duration::from_millis(2);
 pub(super) struct StoreSighting(Option<Instant>);
 
 impl StoreSighting {
-    /// `segment` is the open file of the raw journal, and `path` makes the path that it should have.
+    /// `log` is the raw journal, and `path` makes the path that its open segment should have.
     pub(super) fn check<P: AsRef<Path>>(
         &mut self,
         store_dir: &Path,
-        segment: &File,
+        log: &Appender,
         path: impl FnOnce() -> P,
     ) -> Result<()> {
         if self.0.is_some_and(|seen| seen.elapsed() < TRUSTED_FOR) {
             return Ok(());
         }
-        check(store_dir, segment, path().as_ref())?;
+        check(store_dir, log.file(), path().as_ref())?;
+        // Copying an older store over this one keeps the inodes. Settling may have punched out what is further back.
+        let end = log.end();
+        let unpunched = Pos { offset: end.offset - end.offset % HOLE_ALIGNMENT, ..end };
+        if log.is_overwritten(unpunched) || log.file().metadata()?.len() < end.offset {
+            return Err(gone(store_dir));
+        }
         self.0 = Some(Instant::now());
         Ok(())
     }

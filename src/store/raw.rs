@@ -330,7 +330,7 @@ fn cut_off(disk: &Disk, dir: &Path, end: Pos) -> Result<()> {
 impl RawWriter {
     fn check_store(&mut self, store: &Store) -> Result<()> {
         let segment = self.log.end().segment;
-        self.store_seen.check(&store.dir, self.log.file(), || frames::segment_path(&store.raw_dir(), segment))
+        self.store_seen.check(&store.dir, &self.log, || frames::segment_path(&store.raw_dir(), segment))
     }
 
     fn free(&self) -> u64 {

@@ -6,6 +6,7 @@
 use std::os::unix::fs::DirEntryExt;
 use std::path::{Path, PathBuf};
 
+use super::names;
 use super::{Config, Store, config};
 use crate::beneath::Root;
 use crate::disk::Disk;
@@ -173,17 +174,26 @@ pub(crate) fn all_of(dir: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// Deletes a store and the entries that lead to it. If that is cut short, it can be done again.
-pub(crate) fn delete(store: Store) -> Result<()> {
+/// Returns what lay in its directory and was no part of it, which stays.
+pub(crate) fn delete(store: Store) -> Result<Vec<PathBuf>> {
     let mut links = Vec::new();
     for Registered { entry, .. } in registered()? {
         if entry.is_symlink() && paths::resolve(&entry)? == store.dir {
             links.push(entry);
         }
     }
+    let mut left = Vec::new();
     for listed in store.dir.read_dir().cannot("read", &store.dir)? {
         let listed = listed.cannot("read", &store.dir)?;
-        if listed.file_name() != config::FILE && listed.file_name() != "lost+found" {
+        let name = listed.file_name();
+        if name == config::FILE || name == "lost+found" {
+            continue;
+        }
+        // A directory that was given with `--store` may have been used for other things since.
+        if links.is_empty() || name.to_str().is_some_and(names::is_of_store) {
             store.disk.remove(&listed.path())?;
+        } else {
+            left.push(listed.path());
         }
     }
     for link in links {
@@ -194,5 +204,5 @@ pub(crate) fn delete(store: Store) -> Result<()> {
     store.disk.sync(&store.dir)?;
     // It stays if it is the top of a disk.
     let _ = std::fs::remove_dir(&store.dir);
-    Ok(())
+    Ok(left)
 }

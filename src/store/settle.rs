@@ -18,7 +18,7 @@ const SEGMENT: u64 = 64 << 20;
 /// Each record costs time in the index, however small it is. This is that cost, in bytes of a budget.
 const COST_OF_A_RECORD: u64 = 4096;
 /// Holes in the raw journal end at a multiple of this.
-const HOLE_ALIGNMENT: u64 = 64 << 10;
+pub(super) const HOLE_ALIGNMENT: u64 = 64 << 10;
 
 /// What settling does with the last record that it reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -24,6 +24,21 @@ fn changes_are_refused_once_the_store_is_gone(#[case] mishap: &str) {
 }
 
 #[test]
+fn an_older_copy_that_is_written_over_the_store_is_left_whole() {
+    let sandbox = recorded("echo one > f");
+    let store = sandbox.store();
+    sandbox
+        .sh(&format!("everfs unmount d; cp -a {store} copy; everfs mount d; echo two > d/f; everfs sync d; sleep 2"));
+    // Stopped, so that no background work meets a half-copied store.
+    let daemon = sandbox.pid("d");
+    sandbox.sh(&format!("kill -STOP {daemon}; cp -a copy/. {store}; rm -f {store}/index*; kill -CONT {daemon}"));
+    assert!(!sandbox.holds("echo refused > d/f"));
+    sandbox.everfs("sync d").fails_with("has been deleted, moved or replaced");
+    sandbox.sh("everfs unmount d; everfs mount d");
+    assert_eq!(sandbox.versions("f"), ["one\n", "two\n"]);
+}
+
+#[test]
 fn recording_goes_on_when_the_store_is_moved_back() {
     let sandbox = recorded("echo one > f");
     let store = sandbox.store();
@@ -79,4 +94,12 @@ fn drop_names_the_workspaces_that_stand_on_the_history() {
     assert!(asked.contains("will not open again") && asked.contains("workspaces/trial-"), "{asked}");
     sandbox.everfs("-C d log").fails_with("is not in a recorded directory");
     sandbox.everfs("workspace trial --delete --yes").succeeds();
+}
+
+#[rstest]
+fn drop_leaves_what_else_has_been_put_in_the_directory_of_the_store(sandbox: Sandbox) {
+    sandbox.sh("mkdir d; everfs mount d --store disk; everfs -C d run -- touch f; everfs -C d undo; everfs unmount d
+        mkdir disk/photos; echo mine | tee disk/photos/a disk/journal.txt");
+    assert!(sandbox.everfs("drop d --yes").remarks().contains("disk/photos stays"));
+    assert_eq!(sandbox.sh("ls -A disk; cat disk/photos/a"), "journal.txt\nphotos\nmine\n");
 }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::IoSlice;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,6 +17,8 @@ pub(crate) struct Appender {
     end: Pos,
     /// The first segment that may hold frames that are not durable.
     unsynced: Option<u32>,
+    /// Where the last frame that was appended here starts, and its header.
+    last: Option<(Pos, [u8; HEADER as usize])>,
 }
 
 impl Appender {
@@ -36,7 +39,7 @@ impl Appender {
     /// Opens a log that is known to end at `end`.
     pub(crate) fn resume(disk: &Disk, dir: &Path, end: Pos) -> Result<Self> {
         let file = Arc::new(disk.open_or_create(&segment_path(dir, end.segment))?);
-        Ok(Self { disk: disk.clone(), dir: dir.into(), file, end, unsynced: None })
+        Ok(Self { disk: disk.clone(), dir: dir.into(), file, end, unsynced: None, last: None })
     }
 
     pub(crate) fn end(&self) -> Pos {
@@ -56,7 +59,15 @@ impl Appender {
             .context(|| format!("cannot write {}", text::path(&segment_path(&self.dir, pos.segment))))?;
         self.end.offset += HEADER + (parts[0].len() + parts[1].len()) as u64;
         self.unsynced.get_or_insert(pos.segment);
+        self.last = Some((pos, header));
         Ok(pos)
+    }
+
+    /// Whether someone has written over the last frame. Nothing is known of one that starts before `from`.
+    pub(crate) fn is_overwritten(&self, from: Pos) -> bool {
+        let Some((pos, header)) = self.last.filter(|(pos, _)| *pos >= from) else { return false };
+        let mut found = [0; HEADER as usize];
+        self.file.read_at(&mut found, pos.offset).is_ok() && found != header
     }
 
     /// Moves on to a new segment, in which `allocate` bytes are claimed.
