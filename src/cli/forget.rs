@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::flags::confirmation;
 use super::prune::REWRITTEN;
@@ -22,12 +22,11 @@ pub(super) struct Args {
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     let asks = !args.yes && can_ask();
-    if args.dry_run || asks {
-        print_preview(&maintain::preview_forget(invocation, &args.path)?)?;
-        if args.dry_run {
-            return Ok(());
-        }
-        ask("Erase all this for good?")?;
+    if args.dry_run {
+        return out!("{}", preview(invocation, &args.path)?);
+    }
+    if asks {
+        ask_until_nothing_changes(invocation, &args.path)?;
     }
     let request = ForgetRequest { path: args.path, confirmation: confirmation(args.yes || asks) };
     let ForgetReply { path, forgotten } = maintain::forget(invocation, &request)?;
@@ -39,18 +38,38 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     for line in describe(&forgotten.reach) {
         note!("warning: also erased {line}");
     }
+    if !forgotten.reach.workspaces.is_empty() {
+        note!("warning: a workspace that is mounted may show it from the kernel's cache until it is unmounted");
+    }
     out!("forgot {path}: {} erased", text::count(forgotten.opcodes, "opcode"))
 }
 
-fn print_preview(ForgetReply { path, forgotten }: &ForgetReply) -> Result<()> {
-    out!("would erase every version of {path} ({})", text::count(forgotten.opcodes, "opcode"))?;
+/// More may pass through the path while the question stands.
+fn ask_until_nothing_changes(invocation: &Invocation, path: &Path) -> Result<()> {
+    let mut listed = preview(invocation, path)?;
+    loop {
+        out!("{listed}")?;
+        ask("Erase all this for good?")?;
+        let now = preview(invocation, path)?;
+        if now == listed {
+            return Ok(());
+        }
+        note!("history has changed meanwhile, and nothing is erased yet");
+        listed = now;
+    }
+}
+
+fn preview(invocation: &Invocation, path: &Path) -> Result<String> {
+    let ForgetReply { path, forgotten } = maintain::preview_forget(invocation, path)?;
+    let mut lines = vec![format!("would erase every version of {path} ({})", text::count(forgotten.opcodes, "opcode"))];
     for line in describe(&forgotten.reach) {
-        out!("would also erase {line}")?;
+        lines.push(format!("would also erase {line}"));
     }
     for copy in &forgotten.copies {
-        out!("would keep {copy}, which had the same content")?;
+        lines.push(format!("would keep {copy}, which had the same content"));
     }
-    out!("would rewrite the Pijul repository; clones of it would have to be made again")
+    lines.push("would rewrite the Pijul repository; clones of it would have to be made again".into());
+    Ok(lines.join("\n"))
 }
 
 fn describe(reach: &ForgetReach) -> Vec<String> {

@@ -51,7 +51,11 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     for thinned in &pruned.thinned {
         out!("thinned out {}", describe(thinned))?;
     }
-    let what = pruned.before.map_or("the Pijul repository".into(), |seq| format!("history before {seq}"));
+    let what = match pruned.before {
+        None => "the Pijul repository".into(),
+        Some(seq) if request.before.is_none() && !pruned.thinned.is_empty() => format!("some versions before {seq}"),
+        Some(seq) => format!("history before {seq}"),
+    };
     out!("pruned {what}; the store went from {} to {size}", text::size(pruned.bytes_before))
 }
 
@@ -71,6 +75,9 @@ fn print_preview(preview: &PrunePreview) -> Result<()> {
     }
     for thinned in &preview.thinned {
         out!("would thin out {}", describe(thinned))?;
+    }
+    if !preview.thinned.is_empty() {
+        out!("would take more old history, in the same way, if the store were then still over its limit")?;
     }
     out!("would rewrite the Pijul repository; clones of it would have to be made again")
 }

@@ -103,9 +103,13 @@ impl Pipeline {
 }
 
 /// Being locked out or short of room passes by itself.
+pub(super) fn is_held_up(error: &Error) -> bool {
+    error.kind == ErrorKind::InUse || error.is_disk_full()
+}
+
 fn unless_held_up(outcome: Result<()>) -> Result<()> {
     match outcome {
-        Err(error) if error.kind == ErrorKind::InUse || error.is_disk_full() => Ok(()),
+        Err(error) if is_held_up(&error) => Ok(()),
         other => other,
     }
 }

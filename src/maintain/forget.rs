@@ -252,11 +252,13 @@ fn copies(history: &History, top: &RelPath) -> Result<Vec<RelPath>> {
         }
         Ok(versions.len() < VERSIONS_COMPARED)
     })?;
+    // These go too, whatever they were called.
+    let erased: HashSet<_> = versions.iter().map(|version| version.node).collect();
     let mut copies = BTreeSet::new();
     for version in versions {
         let secret = index.entry(version.node, version.seq)?;
         for other in index.saves_of_size(version.size)? {
-            if other.path.starts_with(top) || copies.contains(&other.path) {
+            if other.path.starts_with(top) || erased.contains(&other.node) || copies.contains(&other.path) {
                 continue;
             }
             if history.same_content(&secret, &index.entry(other.node, other.seq)?)? {

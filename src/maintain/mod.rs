@@ -26,4 +26,4 @@ pub(crate) use prune_plan::PrunePreview;
 pub(crate) use salvage::salvage_raw;
 pub(crate) use selection::ThinnedPath;
 pub use verify::Verdict;
-pub(crate) use verify::VerifyMode;
+pub(crate) use verify::{VerifyMode, beyond_repair};

@@ -12,7 +12,7 @@ use crate::pijul::PijulRepository;
 use crate::store::frames::Pos;
 use crate::store::raw::Raw;
 use crate::store::{FreeSpace, LastRecord, Settler, Store};
-use crate::{Error, Result};
+use crate::{Context, Error, Result};
 
 /// How much is settled between two commits.
 const BATCH: u64 = 32 << 20;
@@ -166,6 +166,16 @@ impl Pipeline {
         *slot = Some(Settler::open(&self.store)?);
         let _ = self.store.ballast.hold();
         rewritten
+    }
+
+    /// Runs `work`. If that fails after it has rewritten history, the error starts with `done`.
+    pub fn owning_up<T>(&self, done: &str, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let generation = self.store.head()?.generation;
+        let outcome = work();
+        if self.store.head().is_ok_and(|head| head.generation == generation) {
+            return outcome;
+        }
+        outcome.context(|| format!("{done}, and Pijul's clones must be made again; but tidying up failed"))
     }
 
     /// History as far as it is settled.

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::export::is_held_up;
 use super::pipeline::Pipeline;
 use crate::opcode::{Content, Hash, Seq};
 use crate::pijul::PijulRepository;
@@ -40,6 +41,9 @@ pub struct Verdict {
 
 impl Verdict {
     fn report(&mut self, problem: impl ToString) {
+        if self.problems.contains(&problem.to_string()) {
+            return;
+        }
         match self.problems.len() {
             MAX_LISTED => self.problems.push("and more".into()),
             ..MAX_LISTED => self.problems.push(problem.to_string()),
@@ -146,7 +150,7 @@ impl Pipeline {
     ) -> Result<()> {
         let mut checked = self.check_pijul(slot, seq);
         // Being locked out or short of room is no reason to make everyone clone again.
-        let is_unsound = checked.as_ref().is_err_and(|error| error.kind != ErrorKind::InUse && !error.is_disk_full());
+        let is_unsound = checked.as_ref().is_err_and(|error| !is_held_up(error));
         if is_unsound && mode == VerifyMode::Repair && !verdict.content_lost {
             self.remove_pijul(slot)?;
             verdict.repairs.push("rebuilt the Pijul repository: clones of it must be made again".into());
@@ -154,6 +158,10 @@ impl Pipeline {
         }
         match checked {
             Ok(changes) => verdict.changes = changes,
+            Err(error) if is_held_up(&error) && verdict.problems.is_empty() => {
+                let repairs: String = verdict.repairs.iter().map(|repair| format!(" ({repair})")).collect();
+                return Err(error).context(|| format!("history is sound{repairs}, but Pijul could not be checked"));
+            }
             Err(error) => verdict.report(error),
         }
         Ok(())
@@ -173,6 +181,11 @@ impl Pipeline {
             None => Ok(0),
         }
     }
+}
+
+/// For damage that repairing itself has met, where the usual hint would only lead back to it.
+pub(crate) fn beyond_repair(error: Error) -> Error {
+    if error.kind == ErrorKind::Damaged { error.hint(JOURNAL_HINT) } else { error }
 }
 
 /// Reads and counts every chunk.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::invocation::{Confirmation, Invocation, Notice};
 use super::recorded::{Recorded, StoreOwner};
 use crate::history::Moments;
-use crate::maintain::salvage_raw;
 pub(crate) use crate::maintain::{ForgetReach, Forgotten, PrunePreview, Pruned, ThinnedPath, Verdict};
+use crate::maintain::{beyond_repair, salvage_raw};
 use crate::opcode::{RelPath, Seq};
 use crate::record::{Recording, RecordingRequest, store_commands};
 use crate::store::Config;
@@ -101,5 +101,5 @@ pub(crate) fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Ver
             invocation.notify(Notice::Salvaged { damage, copy });
         }
     }
-    recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair)
+    recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair).map_err(beyond_repair)
 }

@@ -113,9 +113,11 @@ impl Recording {
     pub fn forget(&self, path: &RelPath) -> Result<Forgotten> {
         self.rewriting(|| {
             let seq = self.checkpoint_to_mend()?;
-            let forgotten = self.pipeline.forget(path)?;
-            self.pipeline.rebuild_pijul(seq)?;
-            Ok(forgotten)
+            self.pipeline.owning_up(&format!("{path} has gone from history, if not yet from the store's files"), || {
+                let forgotten = self.pipeline.forget(path)?;
+                self.pipeline.rebuild_pijul(seq)?;
+                Ok(forgotten)
+            })
         })
     }
 

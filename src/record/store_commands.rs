@@ -24,6 +24,10 @@ pub fn prune(pipeline: &Pipeline, before: Option<Seq>, max_size: Option<u64>) ->
     if let Some(max_size) = max_size {
         pipeline.store.configure(|config| config.max_size = max_size)?;
     }
+    pipeline.owning_up("history has been pruned", || prune_until_it_fits(pipeline, before))
+}
+
+fn prune_until_it_fits(pipeline: &Pipeline, before: Option<Seq>) -> Result<Pruned> {
     let mut pruned = pipeline.prune(before, PruneCause::Asked)?;
     let mut is_rewritten = pruned.is_rewritten();
     while is_rewritten {

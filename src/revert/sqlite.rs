@@ -100,6 +100,8 @@ fn plan_family(scene: &Scene<'_>, touched: &Touched, since: Seq, family: Vec<Rel
 fn holds_the_same(history: &History, one: Option<&NodeVersion>, other: Option<&NodeVersion>) -> Result<bool> {
     let has_bytes = |version: &&NodeVersion| version.state.size > 0;
     match (one.filter(has_bytes), other.filter(has_bytes)) {
+        // History does not vouch for a version that was thinned out, but nobody has written to it.
+        (Some(one), Some(other)) if one == other => Ok(true),
         (Some(one), Some(other)) => history.same_content(one, other),
         (one, other) => Ok(one.is_none() && other.is_none()),
     }

@@ -44,6 +44,7 @@ fn a_pijul_log_in_a_pager_is_named_and_holds_up_no_command() {
     assert!(said.contains(&format!("the Pijul repository is locked by pijul (pid {})", reader.pid())), "{said}");
     assert!(warnings(&sandbox, "d").contains("locked by pijul"));
     sandbox.everfs("-C d mark still-works").succeeds();
+    sandbox.everfs("verify d").fails_with("history is sound, but Pijul could not be checked");
     let said = sandbox.everfs("unmount d").remarks();
     assert!(said.contains("history is complete, but Pijul is at least"), "{said}");
     drop(reader);

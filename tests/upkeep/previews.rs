@@ -1,7 +1,7 @@
 //! `prune` and `forget` name what they take, and ask on a terminal.
 
 use everfs_testkit::fixtures::recorded;
-use everfs_testkit::{Outcome, Sandbox, assert_output};
+use everfs_testkit::{Outcome, Sandbox, assert_output, eventually};
 
 /// What `everfs ARGS` prints on a terminal, where it is given `answer`.
 fn on_terminal(sandbox: &Sandbox, args: &str, answer: &str) -> String {
@@ -67,4 +67,27 @@ fn forget_blanks_a_secret_out_of_command_lines() {
     assert!(runs.contains("echo (forgotten) > .env") && runs.contains("harmless"), "{runs}");
     assert_eq!(sandbox.sh("grep -rl hunter2 data || true"), "");
     sandbox.assert_exact();
+}
+
+#[test]
+fn forget_asks_again_when_more_would_go_than_it_listed() {
+    let sandbox = recorded("mkdir old; echo a > old/a; echo work > w");
+    sandbox.in_dir("rm old/a");
+    let forget = sandbox.spawn("script -qfec 'everfs -C d forget old' screen > /dev/null || true");
+    let questions = || std::fs::read_to_string(sandbox.path("screen")).unwrap_or_default().matches("for good?").count();
+    eventually("it asks", || questions() == 1);
+    sandbox.in_dir("mv w old/w; rm old/w");
+    forget.send("y");
+    eventually("it asks again", || questions() == 2);
+    forget.send("n");
+    forget.finish().succeeds();
+    assert_eq!(sandbox.versions("w")[0], "work\n");
+}
+
+#[test]
+fn forget_calls_no_name_of_the_erased_file_a_copy() {
+    let sandbox = recorded("echo real work > config");
+    sandbox.in_dir("echo PASS=abcdefghi > tmp; everfs mark m; mv tmp config; rm config");
+    let said = sandbox.in_dir("everfs forget tmp --dry-run");
+    assert!(said.contains("under the name config") && !said.contains("would keep"), "{said}");
 }

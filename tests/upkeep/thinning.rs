@@ -202,3 +202,14 @@ fn with_keep_pijul_only_prune_reclaims_its_space(sandbox: Sandbox) {
     assert!(sandbox.status("d")["store_bytes"].as_u64().unwrap() <= 20 * MIB);
     sandbox.assert_exact();
 }
+
+#[rstest]
+fn undo_of_a_commit_to_a_thinned_database_blames_no_later_change(sandbox: Sandbox) {
+    sandbox.sh(&format!(
+        "{AGO}
+        mkdir d; sqlite3 d/app.db 'create table t(b); insert into t values(1)'; ago 30d mount d
+        for n in $(seq 12); do everfs -C d run -- sqlite3 app.db 'update t set b = randomblob(900000)'; done
+        everfs unmount d; everfs mount d; touch d/today; everfs -C d prune --max-size 6M"
+    ));
+    sandbox.everfs("-C d undo 12").fails_with("has been pruned");
+}
