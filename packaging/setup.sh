@@ -77,7 +77,7 @@ group() {
         ;;
     test)
         group build
-        packages acl attr btrfs-progs libacl1-dev libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
+        packages acl attr btrfs-progs libacl1-dev less libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         packages fish zsh
         packages e2fsprogs xfsprogs
         group git

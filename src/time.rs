@@ -40,6 +40,23 @@ pub(crate) fn local(nanos: i64) -> String {
     zoned(nanos).strftime("%Y-%m-%d %H:%M:%S").to_string()
 }
 
+/// As [`local`], with nothing left to guess.
+pub(crate) fn with_weekday_and_zone(nanos: i64) -> String {
+    zoned(nanos).strftime("%A %Y-%m-%d %H:%M:%S %Z").to_string()
+}
+
+/// As [`local`], in at most 12 characters. The further back it is, the less exact.
+pub(crate) fn brief(nanos: i64) -> String {
+    let then = zoned(nanos);
+    let now = jiff::ZonedDateTime::now();
+    let format = match then.date() {
+        date if date == now.date() => "%H:%M:%S",
+        date if date.year() == now.year() => "%b %d %H:%M",
+        _ => "%Y-%m-%d",
+    };
+    then.strftime(format).to_string()
+}
+
 /// Nanoseconds since the epoch in RFC 3339.
 pub(crate) fn rfc3339(nanos: i64) -> String {
     zoned(nanos).timestamp().to_string()

@@ -1,7 +1,8 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use super::output;
+use super::colour::{self, Ink};
+use super::{output, patches};
 use crate::operations::diff::{self, Amount, DiffRequest, FilePatch};
 use crate::operations::{Invocation, RunId};
 use crate::{Result, text};
@@ -9,8 +10,9 @@ use crate::{Result, text};
 /// Show what changed between two moments, or in a workspace since its base
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A file or directory [default: everything]
-    path: Option<PathBuf>,
+    /// Files, directories or globs. Moments here mean --from and --to [default: everything]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
     /// The earlier moment [default: just before the last save]
     #[arg(long, value_name = "REV")]
     from: Option<String>,
@@ -23,31 +25,36 @@ pub(super) struct Args {
     /// Print only how much each file changed
     #[arg(long)]
     stat: bool,
+    /// Also show what is inside .git, and editors' scratch files
+    #[arg(long)]
+    all: bool,
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let request = DiffRequest { path: args.path, from: args.from, to: args.to, run: args.run.map(RunId) };
+    let run = args.run.map(RunId);
+    let request = DiffRequest { paths: args.paths, from: args.from, to: args.to, run, all: args.all };
     let mut totals = Totals::default();
-    let reply =
-        diff::diff(
-            invocation,
-            &request,
-            |patch| if args.stat { totals.print_file(&patch) } else { print_patch(&patch) },
-        )?;
+    let mut is_empty = true;
+    let reply = diff::diff(invocation, &request, |patch| {
+        is_empty = false;
+        if args.stat { totals.print_file(&patch) } else { print_patch(&patch) }
+    })?;
+    totals.print_sum()?;
     if reply.hidden_in_git > 0 {
         note!("note: {} inside .git not shown", text::count(reply.hidden_in_git, "change"));
     }
-    totals.print_sum()
-}
-
-fn print_patch(patch: &FilePatch) -> Result<()> {
-    if !std::io::stdout().is_terminal() {
-        return output::write(&patch.text);
+    if reply.hidden_scratch > 0 {
+        note!("note: {} not shown; --all shows them", text::count(reply.hidden_scratch, "editor's scratch file"));
     }
-    for line in output::safe_lines(&patch.text) {
-        out!("{line}")?;
+    if is_empty && std::io::stdout().is_terminal() {
+        note!("note: no differences to show");
     }
     Ok(())
+}
+
+/// Into a pipe or a file it goes byte for byte, so that `patch` takes it.
+fn print_patch(patch: &FilePatch) -> Result<()> {
+    if std::io::stdout().is_terminal() || colour::is_on() { patches::print(patch) } else { output::write(&patch.text) }
 }
 
 /// What `--stat` has listed so far.
@@ -65,7 +72,7 @@ impl Totals {
             Amount::Lines { added, removed } => {
                 self.added += added;
                 self.removed += removed;
-                out!(" {} | +{added} -{removed}", patch.path)
+                out!(" {} | {} {}", patch.path, Ink::Green.on(format!("+{added}")), Ink::Red.on(format!("-{removed}")))
             }
             Amount::Binary { old_size, new_size } => out!(" {} | binary, {old_size} -> {new_size} bytes", patch.path),
         }

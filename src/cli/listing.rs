@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use crate::operations::RelPath;
-use crate::operations::log::LoggedSave;
+use crate::operations::log::{Fold, LoggedSave};
 use crate::operations::revert::PathChange;
+use crate::operations::{RelPath, Save, SaveKind};
 use crate::text;
 
 /// What happened, and to what.
@@ -42,34 +42,30 @@ pub(super) fn of_changes(changes: &[PathChange]) -> Vec<ListingLine> {
     lines
 }
 
-/// One save, or neighbouring saves inside one `.git`.
-pub(super) struct Row {
-    pub newest: LoggedSave,
-    saves: u64,
+pub(super) fn of_save(logged: &LoggedSave) -> ListingLine {
+    let save = &logged.save;
+    match &logged.fold {
+        Some(Fold::Git(saves)) => ListingLine::of_git_dir(&saves.dir, saves.count),
+        Some(Fold::Burst(saves, kind)) => ListingLine {
+            kind: kind.map_or("change", SaveKind::name),
+            subject: format!("{}/ ({} after {})", saves.dir, text::count(saves.count, "change"), saves.before),
+        },
+        Some(Fold::Run(run)) => ListingLine { kind: "run", subject: text::escape(run.command.join(" ").as_bytes()) },
+        None => {
+            let slash = if save.is_dir { "/" } else { "" };
+            let from = save.old_path().map(|old_path| format!("{old_path}{slash} -> ")).unwrap_or_default();
+            let remark = match &logged.kept_as {
+                _ if save.is_thinned() => " (thinned out)".into(),
+                Some(backup) => format!(" (the old one is {backup})"),
+                None => String::new(),
+            };
+            ListingLine { kind: save.kind.name(), subject: format!("{from}{}{slash}{remark}", save.path) }
+        }
+    }
 }
 
-impl Row {
-    pub(super) fn new(newest: LoggedSave) -> Self {
-        Self { newest, saves: 1 }
-    }
-
-    /// Takes in the next save if that is inside the same `.git`, and returns whether it did.
-    pub(super) fn absorb(&mut self, next: &LoggedSave) -> bool {
-        let belongs = next.git_dir.is_some() && next.git_dir == self.newest.git_dir;
-        if belongs {
-            self.saves += 1;
-        }
-        belongs
-    }
-
-    pub(super) fn line(&self) -> ListingLine {
-        if let Some(git_dir) = &self.newest.git_dir {
-            return ListingLine::of_git_dir(git_dir, self.saves);
-        }
-        let save = &self.newest.save;
-        let slash = if save.is_dir { "/" } else { "" };
-        let from = save.old_path().map(|old_path| format!("{old_path}{slash} -> ")).unwrap_or_default();
-        let thinned = if save.is_thinned() { " (thinned out)" } else { "" };
-        ListingLine { kind: save.kind.name(), subject: format!("{from}{}{slash}{thinned}", save.path) }
-    }
+/// The program that made a save, and its run.
+pub(super) fn author(save: &Save) -> String {
+    let run = save.process.run.map(|run| format!(", run {run}")).unwrap_or_default();
+    text::escape(save.process.name.as_bytes()) + &run
 }

@@ -1,46 +1,82 @@
+use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use serde_json::{Map, Value};
 
-use super::listing::Row;
-use crate::operations::Invocation;
-use crate::operations::log::{self, LogItem, LogRequest, LoggedSave, SaveFilter};
+use super::colour::Ink;
+use super::{listing, output, patches};
+use crate::operations::log::{self, Folding, LogItem, LogRequest, LoggedSave, Marks, SaveFilter};
+use crate::operations::{Invocation, RunId, Seq};
 use crate::{Result, text, time};
 
 /// List saves, newest first, following renames
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A file or directory, which may have been deleted [default: everything]
-    path: Option<PathBuf>,
+    /// Files, directories or globs, which may have been deleted. A moment here means --since [default: everything]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
     /// Only those after REV
     #[arg(long, value_name = "REV")]
     since: Option<String>,
+    /// Only those up to REV
+    #[arg(long, value_name = "REV")]
+    until: Option<String>,
+    /// Only those by programs of this name
+    #[arg(long, value_name = "NAME")]
+    process: Option<String>,
+    /// Only those of this run
+    #[arg(long, value_name = "N")]
+    run: Option<RunId>,
+    /// Only those that change how often a file has TEXT
+    #[arg(short = 'S', value_name = "TEXT", allow_hyphen_values = true)]
+    changing: Option<String>,
     /// Only files that are deleted now, each with the REV that has it last
     #[arg(long)]
     deleted: bool,
-    /// Print at most N saves
+    /// Show what each save changed
+    #[arg(short, long)]
+    patch: bool,
+    /// Fold nothing: list editors' scratch files, and each save of a burst or inside .git
+    #[arg(long)]
+    all: bool,
+    /// Print at most N entries
     #[arg(short = 'n', long, value_name = "N")]
     limit: Option<u64>,
-    /// Print one JSON object a line
+    /// Print one JSON object for each save, with nothing folded
     #[arg(long)]
     json: bool,
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let selection = if args.deleted { SaveFilter::Deleted } else { SaveFilter::Everything };
-    let request = LogRequest { path: args.path, since: args.since, selection, limit: args.limit };
-    if args.json {
-        return log::saves(invocation, &request, |item| match item {
-            LogItem::Save(logged) => out!("{}", to_json(&logged)),
-            LogItem::Mark(_) => Ok(()),
-        });
+    let request = LogRequest {
+        paths: args.paths,
+        since: args.since,
+        until: args.until,
+        selection: if args.deleted { SaveFilter::Deleted } else { SaveFilter::Everything },
+        process: args.process,
+        run: args.run,
+        changing: args.changing,
+        with_patches: args.patch,
+        folding: if args.all || args.json { Folding::Nothing } else { Folding::Bursts },
+        limit: args.limit,
+        marks: if args.json { Marks::LeftOut } else { Marks::Listed },
+    };
+    let reply = log::saves(invocation, &request, |item| match item {
+        LogItem::Save(logged) if args.json => output::json_line(&to_json(&logged)),
+        LogItem::Save(logged) => print(&logged),
+        LogItem::Mark(mark) => out!("{}{}", lead(mark.seq, mark.time, "mark"), text::escape(mark.name.as_bytes())),
+    })?;
+    if reply.listed == 0 && !args.json && args.limit != Some(0) {
+        note!("note: no saves to list");
     }
-    let mut printer = Printer::default();
-    log::saves(invocation, &request, |item| printer.add(item))?;
-    printer.flush()
+    if reply.scratch_saves > 0 && (reply.listed == 0 || std::io::stdout().is_terminal()) {
+        let count = text::count(reply.scratch_saves, "save");
+        note!("note: {count} of editors' scratch files not shown; --all lists them");
+    }
+    Ok(())
 }
 
-fn to_json(logged: &LoggedSave) -> Value {
+pub(super) fn to_json(logged: &LoggedSave) -> Value {
     let save = &logged.save;
     let mut object = Map::new();
     object.insert("seq".into(), save.seq.0.into());
@@ -63,53 +99,25 @@ fn to_json(logged: &LoggedSave) -> Value {
     if let Some(last_seq) = logged.last_seq {
         object.insert("last_seq".into(), last_seq.0.into());
     }
+    if let Some(patch) = &logged.patch {
+        text::put_bytes(&mut object, "patch", &patch.text);
+    }
     object.into()
 }
 
-#[derive(Default)]
-struct Printer {
-    /// A row that more saves may yet be folded into.
-    open: Option<Row>,
+pub(super) fn print(logged: &LoggedSave) -> Result<()> {
+    let save = &logged.save;
+    let line = listing::of_save(logged);
+    let advice = logged.last_seq.map(|seq| format!(" (restore --at {seq})")).unwrap_or_default();
+    let author = Ink::Faint.on(format!("[{}]", listing::author(save)));
+    out!("{}{}{advice}  {author}", lead(save.seq, save.time, line.kind), line.subject)?;
+    let Some(patch) = &logged.patch else { return Ok(()) };
+    patches::print(patch)?;
+    out!("")
 }
 
-impl Printer {
-    fn add(&mut self, item: LogItem) -> Result<()> {
-        match item {
-            LogItem::Mark(mark) => {
-                self.flush()?;
-                let name = text::escape(mark.name.as_bytes());
-                out!("{:>7}  {}  {:<8}  {name}", mark.seq, time::local(mark.time), "mark")
-            }
-            LogItem::Save(logged) => {
-                if self.open.as_mut().is_some_and(|row| row.absorb(&logged)) {
-                    return Ok(());
-                }
-                self.flush()?;
-                let row = Row::new(logged);
-                if row.newest.git_dir.is_none() {
-                    return print(&row);
-                }
-                self.open = Some(row);
-                Ok(())
-            }
-        }
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        match self.open.take() {
-            Some(row) => print(&row),
-            None => Ok(()),
-        }
-    }
-}
-
-fn print(row: &Row) -> Result<()> {
-    let save = &row.newest.save;
-    let advice = match row.newest.last_seq {
-        Some(seq) if row.newest.git_dir.is_none() => format!(" (restore --at {seq})"),
-        _ => String::new(),
-    };
-    let run = save.process.run.map(|run| format!(", run {run}")).unwrap_or_default();
-    let process = text::escape(save.process.name.as_bytes());
-    out!("{:>7}  {}  {}{advice}  [{process}{run}]", save.seq, time::local(save.time), row.line())
+/// The columns with which every entry starts.
+fn lead(seq: Seq, time: i64, kind: &str) -> String {
+    let kind = Ink::of_kind(kind).on(format!("{kind:<8}"));
+    format!("{}  {}  {kind}  ", Ink::Yellow.on(format!("{seq:>7}")), time::local(time))
 }

@@ -3,7 +3,9 @@
 #[macro_use]
 mod output;
 
+mod blame;
 mod browse;
+mod colour;
 mod commit;
 mod diff;
 mod disable;
@@ -14,13 +16,18 @@ mod flags;
 mod forget;
 mod generate;
 mod git;
+mod grep;
 mod list;
 mod listing;
 mod log;
 mod mark;
+mod moments;
 mod mount;
 mod notices;
 mod ops;
+mod pager;
+mod patches;
+mod progress;
 mod prune;
 mod question;
 mod redo;
@@ -31,6 +38,7 @@ mod run;
 mod shell_init;
 mod show;
 mod status;
+mod status_summary;
 mod sync;
 mod undo;
 mod unmount;
@@ -41,7 +49,7 @@ mod workspace;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::Result;
 use crate::operations::Invocation;
@@ -49,8 +57,12 @@ use crate::operations::sync::{WORKER_COMMAND, serve_as_worker, use_worker_proces
 use crate::operations::upgrade::CHECK_COMMAND;
 
 const AFTER_HELP: &str = "\
-REV names a moment: a seq from `everfs log` (just after that opcode), a mark, `now`, an age (90s, 10m, 2h, 3d,
-'2 hours ago'), a local time (14:05, 'yesterday 14:05', '2026-03-01 14:05') or RFC 3339.
+REV names a moment: a seq from `everfs log` (just after that save), N^ (just before the save N), a mark, `now`, an
+age (90s, 10m, 3d, 'an hour ago'), a local time (14:05, noon, monday, 'yesterday 14:05', '2026-03-01 14:05'), @SECONDS
+since 1970, or what `date` and Git print.
+
+On a terminal, log, grep, blame, diff, show and ops go through $EVERFS_PAGER, $PAGER or less; --no-pager stops that.
+--color=always or --color=never decides about colour, which NO_COLOR turns off too.
 
 Exit status: 0 for success, 1 for a failure, 2 for wrong usage. `run` exits with its command's status.";
 
@@ -61,6 +73,12 @@ struct Cli {
     /// Act as if started in PATH
     #[arg(short = 'C', global = true, value_name = "PATH")]
     directory: Option<PathBuf>,
+    /// These two are described once, after the help, and not with every command.
+    #[arg(long, global = true, hide = true, value_name = "WHEN", default_value = "auto")]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "always")]
+    color: colour::When,
+    #[arg(long, global = true, hide = true)]
+    no_pager: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -76,6 +94,8 @@ enum Command {
     Status(status::Args),
     Sync(sync::Args),
     Log(log::Args),
+    Grep(grep::Args),
+    Blame(blame::Args),
     Ops(ops::Args),
     Show(show::Args),
     Diff(diff::Args),
@@ -105,8 +125,27 @@ enum Command {
     },
 }
 
-fn dispatch(cli: Cli) -> Result<()> {
-    let invocation = &Invocation::new(cli.directory.unwrap_or_else(|| ".".into()), notices::print);
+impl Command {
+    fn may_print_much(&self) -> bool {
+        matches!(self, Self::Log(_) | Self::Grep(_) | Self::Blame(_) | Self::Ops(_) | Self::Show(_) | Self::Diff(_))
+    }
+}
+
+fn parse_and_dispatch() -> Result<()> {
+    let mut root = Cli::command();
+    let matches = root.get_matches_mut();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let directory = cli.directory.clone().unwrap_or_else(|| ".".into());
+    let invocation = Invocation::new(directory, notices::print).showing_tasks(progress::show);
+    colour::choose(cli.color);
+    if cli.command.may_print_much() && !cli.no_pager {
+        pager::want();
+    }
+    moments::echo(&invocation, &root, &matches);
+    dispatch(&invocation, cli)
+}
+
+fn dispatch(invocation: &Invocation, cli: Cli) -> Result<()> {
     match cli.command {
         Command::Mount(args) => mount::run(invocation, args),
         Command::Unmount(args) => unmount::run(invocation, args),
@@ -117,6 +156,8 @@ fn dispatch(cli: Cli) -> Result<()> {
         Command::Status(args) => status::run(invocation, args),
         Command::Sync(args) => sync::run(invocation, args),
         Command::Log(args) => log::run(invocation, args),
+        Command::Grep(args) => grep::run(invocation, args, cli.directory.as_deref()),
+        Command::Blame(args) => blame::run(invocation, args),
         Command::Ops(args) => ops::run(invocation, args),
         Command::Show(args) => show::run(invocation, args),
         Command::Diff(args) => diff::run(invocation, args),
@@ -148,5 +189,5 @@ pub fn main() -> ExitCode {
         return output::finish(shell_init::before_prompt(&path));
     }
     use_worker_processes();
-    output::finish(dispatch(Cli::parse()))
+    output::finish(parse_and_dispatch())
 }

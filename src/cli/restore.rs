@@ -8,7 +8,7 @@ use crate::operations::revert::{self, GitDirs, RestoreRequest};
 /// Make files, subtrees or everything as they were
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Files or directories, which may have been deleted [default: everything]
+    /// Files, directories or globs, which may have been deleted. A moment here means --at [default: everything]
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// The moment to go back to [default: each PATH's previous version]

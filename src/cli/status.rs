@@ -1,12 +1,14 @@
+use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use serde_json::Value;
 
+use super::{colour, status_summary};
 use crate::operations::Invocation;
 use crate::operations::status::{self, Status, StatusReply};
 use crate::{Result, text};
 
-/// Describe a mount or a recorded directory
+/// Describe a mount or a recorded directory: a summary on a terminal, and else a line for each field
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// A path in the directory or mount [default: the current directory]
@@ -20,8 +22,13 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     let reply = status::status(invocation, args.path.as_deref())?;
     if args.json {
         out!("{}", serde_json::to_value(&reply)?)?;
+        if let Some(warning) = reply.missing_keeper() {
+            note!("warning: {warning}");
+        }
+    } else if std::io::stdout().is_terminal() || colour::is_on() {
+        status_summary::print(&reply)?;
     } else {
-        print_text(&reply)?;
+        print_fields(&reply)?;
     }
     match reply.status {
         Status::Unanswered(unanswered) => Err(unanswered.cause),
@@ -29,7 +36,8 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     }
 }
 
-fn print_text(reply: &StatusReply) -> Result<()> {
+/// Scripts pick lines out of this.
+fn print_fields(reply: &StatusReply) -> Result<()> {
     let status = serde_json::to_value(&reply.status)?;
     // The text has the same fields as the JSON, with a line for each item of a list.
     for (key, value) in status.as_object().into_iter().flatten() {
@@ -37,6 +45,9 @@ fn print_text(reply: &StatusReply) -> Result<()> {
         for shown in items.iter().filter_map(|item| shown(key, item)) {
             out!("{key:<14} {shown}")?;
         }
+    }
+    if let Some(warning) = reply.missing_keeper() {
+        out!("{:<14} {warning}", "warnings")?;
     }
     for program in &reply.beneath {
         out!("{:<14} {program}", "beneath")?;

@@ -77,6 +77,18 @@ impl History {
         one.matches(|offset| Ok(other.next_data(offset)), |offset, length| other.read(offset, length))
     }
 
+    /// Gives `sink` the data that `extents` have in `range`, in order, skipping holes.
+    pub(super) fn stream(&self, extents: &Extents, range: Range<u64>, sink: &mut DataSink<'_>) -> Result<()> {
+        for (offset, extent) in extents.within(range.start, range.end) {
+            let streamed = self.stream_extent(offset, extent, sink);
+            if streamed.is_err() && self.is_outdated() {
+                return Err(pruned_meanwhile());
+            }
+            streamed?;
+        }
+        Ok(())
+    }
+
     /// Gives `sink` the data of an extent that starts at `offset` in its file.
     fn stream_extent(&self, offset: u64, extent: Extent, sink: &mut DataSink<'_>) -> Result<()> {
         let range = extent.skip..extent.skip + extent.length;
@@ -89,6 +101,10 @@ impl History {
             }
         }
     }
+}
+
+pub(super) fn pruned_meanwhile() -> Error {
+    Error::of(ErrorKind::Conflict, "history was pruned while it was being read").hint("run the command again")
 }
 
 fn inline_bytes(op: &Operation, range: Range<u64>) -> Option<&[u8]> {
@@ -114,15 +130,7 @@ pub struct Version<'a> {
 impl Version<'_> {
     /// Gives `sink` the data in `start..end` in order, skipping holes.
     pub fn stream(&self, start: u64, end: u64, sink: &mut DataSink<'_>) -> Result<()> {
-        for (offset, extent) in self.extents.within(start, end.min(self.size)) {
-            let streamed = self.history.stream_extent(offset, extent, sink);
-            if streamed.is_err() && self.history.is_outdated() {
-                return Err(Error::of(ErrorKind::Conflict, "history was pruned while it was being read")
-                    .hint("run the command again"));
-            }
-            streamed?;
-        }
-        Ok(())
+        self.history.stream(&self.extents, start..end.min(self.size), sink)
     }
 
     /// Shorter than `length` only at the end of the file.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::reader::History;
+use super::scope::Scope;
 use crate::Result;
 use crate::opcode::{RelPath, Seq};
 use crate::store::index::{HistoryNode, ROOT, Save, SaveKind, SaveOrder};
@@ -20,54 +21,116 @@ struct PathOccupants {
     dirs: HashSet<HistoryNode>,
 }
 
-impl PathOccupants {
+/// The saves of some paths, newest first. For a directory these are the saves of all that it holds.
+pub(crate) struct SaveCursor {
+    is_of_everything: bool,
+    /// Every directory that was ever at or below one of the paths.
+    dirs: HashSet<HistoryNode>,
+    /// The saves of the paths themselves that are still to come.
+    own: BTreeMap<SaveOrder, Save>,
+    since: Seq,
+    /// What a directory held is found by going through all saves. These are the next of them.
+    page: std::vec::IntoIter<Save>,
+    before: SaveOrder,
+}
+
+impl SaveCursor {
+    /// Of the saves after `since`, up to `until`.
+    pub(crate) fn new(history: &History, scope: &Scope, since: Seq, until: Seq) -> Result<Self> {
+        let mut dirs = HashSet::new();
+        let mut own = BTreeMap::new();
+        for path in scope.paths() {
+            let occupants = history.occupants(path)?;
+            own.extend(history.own_saves(&occupants.names)?);
+            dirs.extend(occupants.dirs);
+        }
+        let until = until.min(history.seq);
+        own.retain(|_, save| save.seq > since && save.seq <= until);
+        let page = Vec::new().into_iter();
+        Ok(Self { is_of_everything: scope.is_everything(), dirs, own, since, page, before: SaveOrder::end_of(until) })
+    }
+
+    pub(crate) fn next(&mut self, history: &History) -> Result<Option<Save>> {
+        if self.dirs.is_empty() {
+            return Ok(self.own.pop_last().map(|(_, save)| save));
+        }
+        loop {
+            if self.page.len() == 0 {
+                self.page = history.index.page_of_saves(self.since, self.before)?.into_iter();
+            }
+            let Some(save) = self.page.next() else { return Ok(None) };
+            self.before = save.order();
+            let is_own = self.own.remove(&save.order()).is_some();
+            if is_own || self.is_of_everything || self.holds(&save) {
+                return Ok(Some(save));
+            }
+        }
+    }
+
     /// Whether a save was made in one of the directories, or moved something out of one.
-    fn hold(&self, save: &Save) -> bool {
+    fn holds(&self, save: &Save) -> bool {
         self.dirs.contains(&save.parent) || save.from.as_ref().is_some_and(|from| self.dirs.contains(&from.parent))
+    }
+
+    /// Every directory that was ever at or below one of the paths.
+    pub(super) fn dirs(&self) -> &HashSet<HistoryNode> {
+        &self.dirs
+    }
+
+    /// The nodes that the paths themselves have stood for, before renames too.
+    pub(super) fn nodes(&self) -> HashSet<HistoryNode> {
+        self.own.values().map(|save| save.node).collect()
     }
 }
 
 impl History {
     /// Visits the saves of `path` after `since`, newest first, until `visit` returns `false`. For a
-    /// directory these are the saves of all that it holds. Returns whether the path ever existed.
-    pub fn log(&self, path: &RelPath, since: Seq, mut visit: impl FnMut(Save) -> Result<bool>) -> Result<bool> {
-        let occupants = self.occupants(path)?;
-        let own = self.own_saves(&occupants.names)?;
-        let existed = path.is_root() || !own.is_empty();
-        let mut own = own.into_values().rev().filter(|save| save.seq > since).peekable();
-        // What a directory held is found by going through all saves. Its own are met on the way.
-        if !occupants.dirs.is_empty() {
-            let mut before = SaveOrder::end_of(self.seq);
-            loop {
-                let page = self.index.page_of_saves(since, before)?;
-                let Some(oldest) = page.last() else { break };
-                before = oldest.order();
-                for save in page {
-                    let is_own = own.next_if(|own| own.id == save.id).is_some();
-                    let is_wanted = is_own || path.is_root() || occupants.hold(&save);
-                    if is_wanted && !visit(save)? {
-                        return Ok(existed);
-                    }
-                }
-            }
-        }
-        for save in own {
+    /// directory these are the saves of all that it holds.
+    pub fn log(&self, path: &RelPath, since: Seq, mut visit: impl FnMut(Save) -> Result<bool>) -> Result<()> {
+        let mut cursor = SaveCursor::new(self, &Scope::of([path.clone()]), since, self.seq)?;
+        while let Some(save) = cursor.next(self)? {
             if !visit(save)? {
                 break;
             }
         }
-        Ok(existed)
+        Ok(())
+    }
+
+    /// Whether history has anything of `path`.
+    pub fn knows(&self, path: &RelPath) -> Result<bool> {
+        for name in self.names_for(path)? {
+            let is_linked = self.index.link_up_to(name.dir, &name.name, self.seq)?.is_some();
+            if is_linked || !self.index.saves_named(name.dir, &name.name, Seq::ZERO, self.seq)?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(path.is_root())
+    }
+
+    /// The last name of `path`, in each directory that was ever its parent. The root has none.
+    fn names_for(&self, path: &RelPath) -> Result<Vec<NameInDir>> {
+        let mut names = Vec::new();
+        for name in path.names() {
+            let dirs = if names.is_empty() { vec![ROOT] } else { self.dirs_named(&names)? };
+            names = dirs.into_iter().map(|dir| NameInDir { dir, name: name.to_vec() }).collect();
+            if names.is_empty() {
+                break;
+            }
+        }
+        Ok(names)
+    }
+
+    fn dirs_named(&self, names: &[NameInDir]) -> Result<Vec<HistoryNode>> {
+        let mut dirs = Vec::new();
+        for NameInDir { dir, name } in names {
+            dirs.extend(self.index.dirs_ever_named(*dir, name)?);
+        }
+        Ok(dirs)
     }
 
     fn occupants(&self, path: &RelPath) -> Result<PathOccupants> {
-        let mut names = Vec::new();
-        let mut reached = vec![ROOT];
-        for name in path.names() {
-            names = reached.drain(..).map(|dir| NameInDir { dir, name: name.to_vec() }).collect();
-            for NameInDir { dir, name } in &names {
-                reached.extend(self.index.dirs_ever_named(*dir, name)?);
-            }
-        }
+        let names = self.names_for(path)?;
+        let mut reached = if path.is_root() { vec![ROOT] } else { self.dirs_named(&names)? };
         let mut dirs = HashSet::new();
         while let Some(dir) = reached.pop() {
             if dirs.insert(dir) && !path.is_root() {
@@ -119,6 +182,12 @@ impl History {
             *searched = up_to.max(*searched);
         }
         Ok(saves)
+    }
+
+    /// Whether the last thing that happened to `path` was a delete, and not a rename.
+    pub fn is_deleted(&self, path: &RelPath) -> Result<bool> {
+        let last = self.own_saves(&self.names_for(path)?)?.pop_last();
+        Ok(last.is_some_and(|(_, save)| save.kind == SaveKind::Delete))
     }
 
     /// Whether a delete is what `--deleted` lists: its path is still absent, and this took it last.

@@ -31,7 +31,7 @@ impl<'a> Moments<'a> {
     /// The seq that `rev` names, which can be read exactly.
     pub fn moment(&self, rev: &str) -> Result<Seq> {
         let shown = text::escape(rev.as_bytes());
-        let parsed = Rev::parse(rev, &ZonedDateTime::now())?;
+        let parsed = self.parse(rev)?;
         let seq = self.locate(&parsed, &shown)?;
         match parsed {
             Rev::Time(time) if self.is_before_history(time) => {
@@ -41,15 +41,64 @@ impl<'a> Moments<'a> {
             }
             // A time after a kept moment may still be before the next opcode, which is gone.
             Rev::Time(_) => self.check_kept(seq.next(), &shown)?,
-            Rev::Now | Rev::Seq(_) | Rev::Mark(_) => self.check_kept(seq, &shown)?,
+            Rev::Now | Rev::Seq(_) | Rev::Before(_) | Rev::Mark(_) => self.check_kept(seq, &shown)?,
         }
         Ok(seq)
     }
 
     /// As [`Self::moment`], for a bound: it may lie before history began, or in a pruned stretch.
     pub fn bound(&self, rev: &str) -> Result<Seq> {
-        let parsed = Rev::parse(rev, &ZonedDateTime::now())?;
-        self.locate(&parsed, &text::escape(rev.as_bytes()))
+        self.locate(&self.parse(rev)?, &text::escape(rev.as_bytes()))
+    }
+
+    /// As [`Self::moment`], for the start of a stretch. A time before history began means its beginning.
+    pub fn start(&self, rev: &str) -> Result<Seq> {
+        if let Rev::Time(time) = self.parse(rev)?
+            && self.is_before_history(time)
+            && let Some(imported) = self.history.index.first_boundary()?
+            && self.pruned_at(Seq::ZERO.next())?.is_none()
+        {
+            return Ok(imported);
+        }
+        self.moment(rev)
+    }
+
+    /// As [`Self::bound`], for the end of a stretch. A time that is still to come means now.
+    pub fn end(&self, rev: &str) -> Result<Seq> {
+        match self.parse(rev)? {
+            Rev::Time(time) if time > Timestamp::now() => Ok(self.history.seq),
+            _ => self.bound(rev),
+        }
+    }
+
+    /// Whether `word` is a mark that exists, or is spelled as any other REV.
+    pub fn is_rev(&self, word: &str) -> Result<bool> {
+        match self.parse(word) {
+            Ok(Rev::Mark(name)) => Ok(self.history.mark(&name)?.is_some()),
+            parsed => Ok(parsed.is_ok()),
+        }
+    }
+
+    /// A mark goes before a time in words of the same spelling.
+    pub fn parse(&self, rev: &str) -> Result<Rev> {
+        let now = ZonedDateTime::now();
+        match Rev::parse(rev, &now)? {
+            Rev::Mark(name) if self.history.mark(&name)?.is_none() => Rev::parse_without_mark(rev, &now),
+            parsed => Ok(parsed),
+        }
+    }
+
+    /// The moment before what `everfs log` lists as `seq`.
+    fn before(&self, seq: Seq) -> Result<Seq> {
+        let saves = self.history.index.saves_between(seq.previous(), seq.min(self.history.seq))?;
+        let Some(save) = saves.last() else {
+            return Err(Error::of(ErrorKind::NotFound, format!("there is no save {seq}"))
+                .hint("`everfs log` starts each line with the number of a save"));
+        };
+        match self.history.burst_ending_with(save)? {
+            Some(burst) if !burst.repeats_newest => self.history.moment_before(&burst.oldest),
+            _ => self.history.moment_before(save),
+        }
     }
 
     /// If `seq` has been pruned, the nearest moments before and after it that have not.
@@ -93,6 +142,7 @@ impl<'a> Moments<'a> {
         match rev {
             Rev::Now => Ok(last),
             Rev::Seq(seq) if *seq <= last => Ok(*seq),
+            Rev::Before(seq) => self.before(*seq),
             Rev::Seq(_) => {
                 let message = format!("there is no opcode {shown} yet: the last is {last}");
                 Err(Error::of(ErrorKind::NotFound, message).hint(SPELLINGS))

@@ -220,12 +220,14 @@ impl Doomed {
 /// Whether `everfs log` shows this name. An editor's temporary name it does not.
 fn is_logged(history: &History, path: &RelPath) -> bool {
     let mut is_logged = false;
-    let existed = history.log(path, Seq::ZERO, |save| {
+    let mut has_saves = false;
+    let read = history.log(path, Seq::ZERO, |save| {
+        has_saves = true;
         is_logged = save.path == *path;
         Ok(!is_logged)
     });
     // A path that only came about by the move of a directory has no saves at all.
-    is_logged || !existed.unwrap_or(false)
+    is_logged || !has_saves || read.is_err()
 }
 
 /// The paths at or below `top` to which `step`, just applied, may have brought something.

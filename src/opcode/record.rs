@@ -33,6 +33,11 @@ impl Process {
     pub fn none(name: &str) -> Self {
         Self { pid: 0, name: name.into(), run: None }
     }
+
+    /// The kernel keeps only 15 bytes of a program's name.
+    pub fn is_called(&self, name: &str) -> bool {
+        self.name == name || (self.name.len() == 15 && name.starts_with(&self.name))
+    }
 }
 
 /// What the disk said of a file just after a record. While it says the same, nothing has

@@ -2,7 +2,10 @@
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::progress::{Meter, Ongoing, Task};
 use super::remembered::MountChoices;
 use crate::opcode::RunId;
 use crate::os::claims::{AwaitedPipes, Claim};
@@ -72,11 +75,45 @@ pub(crate) struct Invocation {
     /// What relative paths start from.
     directory: PathBuf,
     listener: Rc<dyn Fn(Notice)>,
+    show_task: fn(Task) -> Ongoing,
 }
 
 impl Invocation {
     pub(crate) fn new(directory: PathBuf, listener: impl Fn(Notice) + 'static) -> Self {
-        Self { directory, listener: Rc::new(listener) }
+        Self { directory, listener: Rc::new(listener), show_task: |_| Box::new(()) }
+    }
+
+    /// For a front end that shows progress.
+    pub(crate) fn showing_tasks(self, show_task: fn(Task) -> Ongoing) -> Self {
+        Self { show_task, ..self }
+    }
+
+    /// The same place, for another listener, and with no progress shown.
+    pub(crate) fn told_to(&self, listener: impl Fn(Notice) + 'static) -> Self {
+        Self::new(self.directory.clone(), listener)
+    }
+
+    /// The same front end, in another place.
+    pub(super) fn standing_in(&self, directory: &Path) -> Self {
+        Self { directory: directory.into(), ..self.clone() }
+    }
+
+    /// Begins a task, which may be shown from another thread. So nothing may fork while it lasts.
+    pub(super) fn begin(&self, task: Task) -> Ongoing {
+        (self.show_task)(task)
+    }
+
+    /// Begins a task whose length is not known.
+    pub(super) fn working(&self, doing: &'static str) -> Ongoing {
+        self.begin(Task { doing, share_done: Box::new(|| None) })
+    }
+
+    /// Begins a task of `total` steps.
+    pub(super) fn metered(&self, doing: &'static str, total: u64) -> Meter {
+        let done = Arc::new(AtomicU64::new(0));
+        let read = done.clone();
+        let share_done = Box::new(move || Some(read.load(Ordering::Relaxed) as f64 / total.max(1) as f64));
+        Meter { done, _ongoing: self.begin(Task { doing, share_done }) }
     }
 
     pub(super) fn notify(&self, notice: Notice) {

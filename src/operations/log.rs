@@ -1,98 +1,112 @@
 //! Listing what happened: saves for people, opcodes for a closer look.
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 
-use super::invocation::Invocation;
+use super::arguments::{Arguments, ScopeAndRevs, Stretch};
+use super::diff;
+use super::feed::{Feed, Query};
+pub(crate) use super::feed::{Fold, Folding, LogItem, LoggedSave, SaveFilter};
+use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
-use crate::history::{History, Mark, Moments};
-use crate::opcode::{Event, Operation, Record, RelPath, Seq};
-use crate::store::index::Save;
-use crate::{Error, ErrorKind, Result};
+use crate::history::search::{Counter, Pattern, Wanted};
+use crate::opcode::{Event, Operation, Record, RunId};
+use crate::{Error, ErrorKind, Result, text};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum SaveFilter {
-    Everything,
-    /// For each file that is deleted now, the save that took it last.
-    Deleted,
-}
-
+#[derive(Default)]
 pub(crate) struct LogRequest {
-    /// A file or directory, which may have been deleted. Without it, everything.
-    pub path: Option<PathBuf>,
-    /// A REV.
+    /// Files, directories or globs, which may have been deleted. Without any, everything. A REV among them stands for
+    /// `since`, and then `until`.
+    pub paths: Vec<PathBuf>,
+    /// REVs.
     pub since: Option<String>,
+    pub until: Option<String>,
     pub selection: SaveFilter,
-    /// The most saves to list.
+    /// The name of a program.
+    pub process: Option<String>,
+    pub run: Option<RunId>,
+    /// Only the saves that change how often a file has this text.
+    pub changing: Option<String>,
+    pub with_patches: bool,
+    pub folding: Folding,
+    /// The most items to list.
     pub limit: Option<u64>,
+    pub marks: Marks,
 }
 
-pub(crate) enum LogItem {
-    Save(LoggedSave),
-    Mark(Mark),
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Marks {
+    #[default]
+    LeftOut,
+    /// They stand between the saves, and count towards the limit.
+    Listed,
 }
 
-pub(crate) struct LoggedSave {
-    pub save: Save,
-    /// The `.git` that it lies in, unless the log is of something in a `.git`. Listings for people fold these.
-    pub git_dir: Option<RelPath>,
-    /// With [`SaveFilter::Deleted`], the moment to which the file can be restored.
-    pub last_seq: Option<Seq>,
+#[derive(Debug, Default)]
+pub(crate) struct LogReply {
+    pub listed: u64,
+    /// How many saves of editors' scratch files were left out on the way.
+    pub scratch_saves: u64,
 }
 
-impl LoggedSave {
-    /// A save in the log of `top`.
-    pub(super) fn new(save: Save, top: &RelPath) -> Self {
-        let git_dir = if top.git_dir().is_none() { save.path.git_dir() } else { None };
-        Self { save, git_dir, last_seq: None }
-    }
-}
-
-pub(super) fn no_history(path: &RelPath) -> Error {
-    Error::of(ErrorKind::NotFound, format!("{path} has no history"))
-        .hint("check the spelling and .everfsignore; `everfs log --deleted` lists deleted files")
-}
-
-fn bound_or_start(history: &History, rev: Option<&str>) -> Result<Seq> {
-    match rev {
-        Some(rev) => Moments::of(history).bound(rev),
-        None => Ok(Seq::ZERO),
-    }
-}
-
-/// Visits saves, newest first and following renames, with the marks between them.
+/// Visits saves, newest first and following renames.
 pub(crate) fn saves(
     invocation: &Invocation,
     request: &LogRequest,
     mut visit: impl FnMut(LogItem) -> Result<()>,
-) -> Result<()> {
-    let (recorded, top) = Recorded::with_path(invocation, request.path.as_deref())?;
-    let history = recorded.history()?;
-    let since = bound_or_start(&history, request.since.as_deref())?;
-    let only_deleted = request.selection == SaveFilter::Deleted;
-    let mut marks = if only_deleted { Vec::new() } else { history.marks()? };
-    let mut left = request.limit.unwrap_or(u64::MAX);
-    let mut listed = HashSet::new();
+) -> Result<LogReply> {
+    let counter = request.changing.as_deref().map(counter_of).transpose()?;
+    let arguments = Arguments::read(invocation, &request.paths)?;
+    let history = &arguments.history;
+    let ScopeAndRevs { scope, revs } = arguments.scope_and_revs()?;
+    let stretch = Stretch { start: request.since.clone(), end: request.until.clone() }.filled_from(revs)?;
+    let (since, until) = stretch.bounds(history)?.into_inner();
+    // These are about single files, which a burst would hide.
+    let is_of_files = request.with_patches || counter.is_some() || request.selection == SaveFilter::Deleted;
+    let folding = if is_of_files { request.folding.min(Folding::Noise) } else { request.folding };
+    let query = Query {
+        since,
+        until,
+        selection: request.selection,
+        process: request.process.clone(),
+        run: request.run,
+        ..Query::everything_in(scope, folding)
+    };
+    let mut feed = Feed::new(history, query, counter)?;
+    let meter = invocation.metered("reading history", until.0 - since.0);
+    let mut listed = 0;
+    let mut has_more = true;
+    while listed < request.limit.unwrap_or(u64::MAX) {
+        match feed.take() {
+            Some(LogItem::Mark(_)) if request.marks == Marks::LeftOut => {}
+            Some(mut item) => {
+                if let LogItem::Save(logged @ LoggedSave { fold: None, .. }) = &mut item
+                    && request.with_patches
+                {
+                    logged.patch = diff::of_save(history, &logged.save)?;
+                }
+                visit(item)?;
+                listed += 1;
+            }
+            None if has_more => {
+                has_more = feed.step(history)?;
+                meter.set(until.0.saturating_sub(feed.reached.0));
+            }
+            None => break,
+        }
+    }
+    if feed.uncounted_saves > 0 {
+        let count = text::count(feed.uncounted_saves, "save");
+        let warning = format!("{count} left out, where a version has been thinned out or has too long a line");
+        invocation.notify(Notice::Warning(warning));
+    }
+    Ok(LogReply { listed, scratch_saves: feed.scratch_saves })
+}
 
-    let existed = history.log(&top, since, |save| {
-        if left == 0 {
-            return Ok(false);
-        }
-        if only_deleted && !history.is_still_deleted(&save, &mut listed)? {
-            return Ok(true);
-        }
-        left -= 1;
-        while let Some(mark) = marks.pop_if(|mark| mark.seq >= save.seq) {
-            visit(LogItem::Mark(mark))?;
-        }
-        let mut logged = LoggedSave::new(save, &top);
-        if only_deleted {
-            logged.last_seq = Some(Moments::of(&history).kept_at(logged.save.seq.previous())?);
-        }
-        visit(LogItem::Save(logged))?;
-        Ok(true)
-    })?;
-    if existed { Ok(()) } else { Err(no_history(&top)) }
+fn counter_of(text: &str) -> Result<Counter> {
+    if text.is_empty() {
+        return Err(Error::of(ErrorKind::Invalid, "the text to look for is empty").hint("give a part of a line"));
+    }
+    Ok(Counter::new(Pattern::new(&Wanted { pattern: text.into(), is_fixed: true, ..Wanted::default() })?))
 }
 
 /// Visits the records that are opcodes, oldest first. `since` is a REV.
@@ -102,7 +116,8 @@ pub(crate) fn opcodes(
     mut visit: impl FnMut(Record) -> Result<()>,
 ) -> Result<()> {
     let history = Recorded::here(invocation)?.history()?;
-    let Some(start) = history.position_after(bound_or_start(&history, since)?)? else { return Ok(()) };
+    let bounds = Stretch { start: since.map(String::from), end: None }.bounds(&history)?;
+    let Some(start) = history.position_after(*bounds.start())? else { return Ok(()) };
     let mut held: Option<Record> = None;
     history.records(start, |record| {
         let Some(op) = record.op() else { return Ok(()) };

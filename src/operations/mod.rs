@@ -4,8 +4,10 @@
 //! works whether the directory is mounted or not, and never prints: what is worth a word on the
 //! way goes to the front end as a [`Notice`].
 
+pub(crate) mod blame;
 pub(crate) mod diff;
 pub(crate) mod drop;
+pub(crate) mod grep;
 pub(crate) mod list;
 pub(crate) mod log;
 pub(crate) mod login;
@@ -23,19 +25,24 @@ pub(crate) mod unmount;
 pub(crate) mod upgrade;
 pub(crate) mod workspace;
 
+mod arguments;
 mod detached;
+mod feed;
 mod foreground;
 mod invocation;
 mod launch;
 mod mounts;
+mod progress;
 mod recorded;
 mod remembered;
 mod systemd;
 
+pub(crate) use arguments::instant_of;
 pub(crate) use invocation::{Confirmation, Invocation, Notice};
 pub(crate) use launch::{Attachment, Launch};
+pub(crate) use progress::{Ongoing, Task};
 
 // The plain values that requests and replies are made of.
 pub(crate) use crate::opcode::{Operation, RelPath, RunId, Seq};
 pub(crate) use crate::os::holders::listed;
-pub(crate) use crate::store::index::SaveKind;
+pub(crate) use crate::store::index::{Save, SaveKind};

@@ -1,6 +1,6 @@
 //! The recorded directory that an operation is about, and who does the work: its daemon, or this process.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use super::detached::{self, DetachedDaemon, ENDING_PATIENCE};
 use super::invocation::{Invocation, Notice};
 use super::mounts::{self, Mount};
+use super::progress::{Ongoing, Task};
 use super::remembered::MountChoices;
 use crate::daemon::Mode;
 use crate::history::{History, Moments};
@@ -18,7 +19,7 @@ use crate::maintain::Pipeline;
 use crate::opcode::{RelPath, Seq};
 use crate::os::paths;
 use crate::record::{Recording, RecordingRequest};
-use crate::store::{Store, registry};
+use crate::store::{Head, Store, registry};
 use crate::{Error, ErrorKind, Result, text};
 
 /// How long to wait for another command to let go of the store.
@@ -61,7 +62,7 @@ impl MeantMount {
 }
 
 pub(super) struct Recorded {
-    invocation: Invocation,
+    pub invocation: Invocation,
     pub store: PathBuf,
     /// The top directory, as the operation's path led to it.
     pub top: PathBuf,
@@ -208,6 +209,15 @@ impl Recorded {
         request: &RecordingRequest,
         locally: impl FnOnce(&Pipeline) -> Result<T>,
     ) -> Result<T> {
+        let _ongoing = self.working(doing(request));
+        self.ask_store_unseen(request, locally)
+    }
+
+    fn ask_store_unseen<T: DeserializeOwned>(
+        &self,
+        request: &RecordingRequest,
+        locally: impl FnOnce(&Pipeline) -> Result<T>,
+    ) -> Result<T> {
         match self.owner()? {
             StoreOwner::Daemon(mount) => mount.client.service(request),
             StoreOwner::ThisProcess(store) => locally(&Pipeline::recover(store)?),
@@ -220,6 +230,7 @@ impl Recorded {
         request: &RecordingRequest,
         locally: impl FnOnce(&Recording) -> Result<T>,
     ) -> Result<T> {
+        let _ongoing = self.working(doing(request));
         self.ask_owner(self.owner()?, request, locally)
     }
 
@@ -248,7 +259,8 @@ impl Recorded {
     }
 
     fn flushed_history(&self) -> Result<History> {
-        match self.ask_store(&RecordingRequest::Flush, Pipeline::flush) {
+        let _ongoing = self.invocation.begin(self.indexing());
+        match self.ask_store_unseen(&RecordingRequest::Flush, Pipeline::flush) {
             Ok(()) => History::open(&self.store),
             Err(error) if error.is_disk_full() => {
                 self.invocation.notify(Notice::LatestChangesLeftOut(error));
@@ -258,8 +270,35 @@ impl Recorded {
         }
     }
 
+    /// Settling what the raw journal holds now. After an import, that is the whole directory.
+    fn indexing(&self) -> Task {
+        let store = self.store.clone();
+        let at_first = OnceCell::new();
+        let share_done = move || {
+            let left = Head::load(&store).ok()?.unsettled_bytes(&store);
+            let total = *at_first.get_or_init(|| left);
+            (total > 0).then(|| 1.0 - left as f64 / total as f64)
+        };
+        Task { doing: "indexing the latest changes", share_done: Box::new(share_done) }
+    }
+
+    /// Begins a task whose length is not known.
+    pub(super) fn working(&self, doing: &'static str) -> Ongoing {
+        self.invocation.working(doing)
+    }
+
     pub(super) fn moment(&self, rev: &str) -> Result<Seq> {
         self.waive_warning();
         Moments::of(&self.history()?).moment(rev)
+    }
+}
+
+/// What a user is waiting for meanwhile.
+fn doing(request: &RecordingRequest) -> &'static str {
+    match request {
+        RecordingRequest::Prune { .. } => "pruning",
+        RecordingRequest::Forget(_) => "forgetting",
+        RecordingRequest::Verify { .. } => "verifying",
+        _ => "catching up with the directory",
     }
 }

@@ -20,7 +20,7 @@ use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
 use super::revert::PathChange;
 use super::{mount, mounts};
-use crate::history::Run;
+use crate::history::{History, Run};
 use crate::opcode::{RelPath, RunId};
 use crate::os::sys;
 use crate::record::{RUN_LEADER, RecordingRequest};
@@ -63,8 +63,12 @@ struct Started {
 /// Every run, oldest first.
 pub(crate) fn list(invocation: &Invocation) -> Result<Vec<ListedRun>> {
     let recorded = Recorded::here(invocation)?;
-    let runs = recorded.history()?.runs()?;
-    let attempts = Attempts::read(&recorded.store)?;
+    list_in(&recorded.store, &recorded.history()?)
+}
+
+pub(super) fn list_in(store: &Path, history: &History) -> Result<Vec<ListedRun>> {
+    let runs = history.runs()?;
+    let attempts = Attempts::read(store)?;
     let is_undone = |run: &Run| attempts.standing(&RevertSubject::Run(run.id), &runs).undone_at.is_some();
     Ok(runs.iter().map(|run| ListedRun { run: run.clone(), is_undone: is_undone(run) }).collect())
 }

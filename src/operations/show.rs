@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::arguments::{Arguments, Meaning};
 use super::invocation::Invocation;
 use super::recorded::Recorded;
 use crate::beneath::PIECE;
@@ -9,13 +10,55 @@ use crate::history::{History, Moments};
 use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::index::{NodeVersion, Save};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, text};
 
 pub(crate) struct ShowRequest {
     /// The file's name then, or its name now.
     pub path: PathBuf,
     /// A REV.
     pub at: String,
+}
+
+impl ShowRequest {
+    /// From what people type: `PATH`, `PATH REV` in either order, `REV:PATH`, or the seq of a save for its file.
+    pub(crate) fn of_words(invocation: &Invocation, words: &[PathBuf], at: Option<String>) -> Result<Self> {
+        let at_or_now = || at.clone().unwrap_or("now".into());
+        if let [path] = words
+            && (at.is_some() || invocation.as_written(Some(path)).symlink_metadata().is_ok())
+        {
+            return Ok(Self { path: path.clone(), at: at_or_now() });
+        }
+        let recorded = Arguments::directory_of(invocation, words)?;
+        recorded.waive_warning();
+        let arguments = Arguments::read_in(invocation, recorded, words)?;
+        let moments = Moments::of(&arguments.history);
+        match (words, &arguments.meanings[..]) {
+            ([word], [Meaning::Revs(_)]) => of_save(&arguments, &word.to_string_lossy()),
+            ([word], [Meaning::Unknown(_)]) => match word.to_str().and_then(|word| word.rsplit_once(':')) {
+                Some((rev, path)) if moments.is_rev(rev)? => Ok(Self { path: path.into(), at: rev.into() }),
+                _ => Ok(Self { path: word.clone(), at: at_or_now() }),
+            },
+            ([path], _) => Ok(Self { path: path.clone(), at: at_or_now() }),
+            ([path, rev], [_, Meaning::Revs(_) | Meaning::Unknown(_)]) | ([rev, path], [Meaning::Revs(_), _])
+                if at.is_none() =>
+            {
+                Ok(Self { path: path.clone(), at: rev.to_string_lossy().into() })
+            }
+            _ => Err(Error::of(ErrorKind::Invalid, "this takes one file and one moment")
+                .hint("run it for each file; .everfs/at/REV/ in the mount has them all")),
+        }
+    }
+}
+
+/// The file that was saved at `N`, as it was then or at `N^`.
+fn of_save(arguments: &Arguments, rev: &str) -> Result<ShowRequest> {
+    let seq = rev.trim_end_matches('^').parse().map(Seq).unwrap_or_default();
+    let Some(save) = arguments.history.index.saves_between(seq.previous(), seq)?.pop() else {
+        let shown = text::shell_word(rev.as_bytes());
+        return Err(Error::of(ErrorKind::Invalid, format!("{shown} is a moment, and names no file"))
+            .hint(format!("add the file's path; .everfs/at/{shown}/ in the mount has the whole tree")));
+    };
+    Ok(ShowRequest { path: arguments.recorded.top.join(save.path.as_path()), at: rev.into() })
 }
 
 /// Gives `write` the file's content, piece by piece, or a symlink's target.
@@ -41,7 +84,7 @@ pub(crate) fn show(
     }
 }
 
-fn find(history: &History, path: &RelPath, seq: Seq) -> Result<NodeVersion> {
+pub(super) fn find(history: &History, path: &RelPath, seq: Seq) -> Result<NodeVersion> {
     if let Some(node) = history.index.entry_at(path, seq)? {
         return Ok(node);
     }

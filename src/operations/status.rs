@@ -10,11 +10,12 @@ use super::detached::DetachedDaemon;
 use super::invocation::Invocation;
 use super::mounts::{self, Mount};
 use super::recorded::{Mounting, Recorded};
-use crate::daemon::{DaemonStatus, Mode};
+pub(crate) use crate::daemon::DaemonStatus;
+use crate::daemon::Mode;
 use crate::git::GitStatus;
 use crate::os::holders::{self, Holder};
 use crate::os::processes::{ProcessId, Program};
-use crate::record::RecordingStatus;
+pub(crate) use crate::record::RecordingStatus;
 use crate::store::{Head, Store};
 use crate::workspace::WorkspaceStatus;
 use crate::{Error, ErrorKind, Result, json};
@@ -41,7 +42,7 @@ pub(crate) struct UnmountedStatus {
     upgrades: u64,
     restarts: u64,
     #[serde(flatten)]
-    details: RecordingStatus,
+    pub details: RecordingStatus,
 }
 
 /// A mount whose daemon gives no answer.
@@ -49,10 +50,10 @@ pub(crate) struct UnmountedStatus {
 pub(crate) struct UnansweredStatus {
     mounted: bool,
     #[serde(flatten, with = "json::mountpoint")]
-    mountpoint: PathBuf,
-    pid: Option<ProcessId>,
+    pub mountpoint: PathBuf,
+    pub pid: Option<ProcessId>,
     #[serde(flatten, with = "json::log")]
-    log: PathBuf,
+    pub log: PathBuf,
     #[serde(skip)]
     pub cause: Error,
 }
@@ -66,6 +67,21 @@ pub(crate) struct StatusReply {
     pub beneath: Vec<Program>,
     /// What would keep the mount from ending.
     pub holders: Vec<Holder>,
+}
+
+impl StatusReply {
+    /// A warning, if a daemon serves the mount and nothing would replace it.
+    pub(crate) fn missing_keeper(&self) -> Option<&'static str> {
+        let keeper = match &self.status {
+            Status::Recording(status) => status.keeper_pid,
+            Status::Git(status) => status.keeper_pid,
+            Status::Workspace(status) => status.keeper_pid,
+            Status::Unmounted(_) | Status::Unanswered(_) => return None,
+        };
+        let warning =
+            "the keeper is gone, so if the daemon dies the mount dies with it; `everfs upgrade` starts a new one";
+        keeper.is_none().then_some(warning)
+    }
 }
 
 /// It answers within seconds, whatever state a daemon is in.

@@ -11,7 +11,7 @@ use crate::text::lines;
 /// How many unchanged lines are shown on each side of a hunk.
 const CONTEXT: usize = 3;
 
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Question {
     /// Whether to make one change to the lines of a file. `hunk` is as in a patch.
     Hunk { path: RelPath, hunk: Vec<u8> },

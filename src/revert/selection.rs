@@ -37,6 +37,10 @@ impl Selection {
         let mut selection = Self::of_save_alone(history, seq)?;
         let since = selection.since();
         for save in history.index.saves_between(seq.previous(), seq)? {
+            // Where it replaced a file, making way for the new one is a part of it.
+            for step in history.earlier_steps(&save)? {
+                selection.ops.extend(Self::of_save_alone(history, step.seq)?.ops);
+            }
             selection.ops.extend(sqlite_logs::ops_with_save(history, &save, since)?);
         }
         selection.began = time_at(history, selection.since())?;
@@ -73,7 +77,7 @@ impl Selection {
         }
         // Entering or leaving history changes no file.
         let is_change = |author: &Process| ![Process::IMPORT, Process::IGNORED].contains(&author.name.as_str());
-        let is_wanted = |author: &Process| is_change(author) && process.is_none_or(|name| is_called(author, name));
+        let is_wanted = |author: &Process| is_change(author) && process.is_none_or(|name| author.is_called(name));
         let mut ops = ops_by(history, after, up_to, is_wanted)?;
         sqlite_logs::keep_commits_whole(history, &mut ops, after, up_to.min(history.seq))?;
         Ok(Self { ops, began: time_at(history, after)? })
@@ -90,11 +94,6 @@ impl Selection {
         }
         Ok(paths)
     }
-}
-
-/// The kernel keeps only 15 bytes of a program's name.
-fn is_called(author: &Process, name: &str) -> bool {
-    author.name == name || (author.name.len() == 15 && name.starts_with(&author.name))
 }
 
 /// `run` and every run inside it. `runs` is oldest first.

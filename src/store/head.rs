@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::frames::Pos;
+use super::frames::{self, Pos};
 use crate::opcode::Seq;
 use crate::{Result, disk};
 
 pub(super) const FILE: &str = "head";
+pub(super) const RAW_DIR: &str = "raw";
 
 /// The commit point of settled history. Whatever lies past these ends does not count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,6 +29,14 @@ pub struct Head {
 impl Head {
     pub fn load(store_dir: &Path) -> Result<Self> {
         disk::read_cell(&store_dir.join(FILE))
+    }
+
+    /// About how much of the raw journal is still to be settled.
+    pub fn unsettled_bytes(&self, store_dir: &Path) -> u64 {
+        let dir = store_dir.join(RAW_DIR);
+        let segments = frames::segments(&dir).unwrap_or_default().into_iter().filter(|&at| at >= self.raw.segment);
+        let files = segments.filter_map(|segment| frames::segment_path(&dir, segment).metadata().ok());
+        files.map(|file| file.len()).sum::<u64>().saturating_sub(self.raw.offset)
     }
 
     pub fn journal_dir(&self, store_dir: &Path) -> PathBuf {

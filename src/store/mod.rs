@@ -167,7 +167,7 @@ impl Store {
     }
 
     pub fn raw_dir(&self) -> PathBuf {
-        self.dir.join("raw")
+        self.dir.join(head::RAW_DIR)
     }
 
     pub fn durable_path(&self) -> PathBuf {

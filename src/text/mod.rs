@@ -1,5 +1,6 @@
 //! Users' bytes as text that is safe in a terminal or in JSON.
 
+pub(crate) mod decoding;
 pub(crate) mod lines;
 
 use std::fmt::Write;
@@ -29,6 +30,26 @@ pub(crate) fn escape(bytes: &[u8]) -> String {
 
 pub(crate) fn path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
+}
+
+/// `bytes` as one word of a command that a person may paste into a shell. It is safe for a terminal.
+pub(crate) fn shell_word(bytes: &[u8]) -> String {
+    let escaped = escape(bytes);
+    if !escaped.is_empty() && escaped.chars().all(|c| c.is_alphanumeric() || "/._-+,:@%".contains(c)) {
+        return escaped;
+    }
+    if escaped.as_bytes() == bytes && !escaped.contains('\'') {
+        return format!("'{escaped}'");
+    }
+    let mut word = String::from("$'");
+    for &byte in bytes {
+        match byte {
+            b'\'' | b'\\' => word.extend(['\\', char::from(byte)]),
+            b' '..=b'~' => word.push(char::from(byte)),
+            _ => word += &format!("\\x{byte:02x}"),
+        }
+    }
+    word + "'"
 }
 
 pub(crate) fn hex(bytes: &[u8]) -> String {

@@ -216,27 +216,3 @@ fn deleted_files_are_listed_with_the_moment_that_has_them_and_git_is_folded() {
     );
     assert_eq!(sandbox.in_dir("everfs log | grep -c git"), "1\n");
 }
-
-#[test]
-fn browse_shows_diffs_and_restores_a_deleted_file_in_a_real_terminal() {
-    let sandbox = recorded("echo precious > lost; echo one > notes");
-    sandbox.in_dir(r"rm lost; printf 'two \e[2J\n' > notes");
-    let tmux = "LC_ALL=C.UTF-8 tmux -S tmux.sock";
-    sandbox.sh(&format!(
-        "{tmux} new-session -d -x 100 -y 30 'timeout --foreground 300 everfs -C d browse; echo $? > status'"
-    ));
-    let press = |keys: &str, expected: &[&str]| {
-        sandbox.sh(&format!("{tmux} send-keys {keys}"));
-        eventually(&format!("the screen shows {expected:?}"), || {
-            let screen = sandbox.sh(&format!("{tmux} capture-pane -p"));
-            expected.iter().all(|text| screen.contains(text))
-        });
-    };
-    press("''", &["Activity", "█", "Saves (4)", "-one", r"+two \u{1b}[2J"]);
-    press("Down", &["-precious"]);
-    press("d r", &["Deleted files (1)", "Restore lost as of"]);
-    press("y", &["restored lost", "Deleted files (0)"]);
-    assert_eq!(sandbox.read("d/lost"), "precious\n");
-    sandbox.sh(&format!("{tmux} send-keys q"));
-    eventually("browse has exited", || sandbox.holds("echo 0 | cmp - status"));
-}

@@ -16,6 +16,7 @@ fn the_command_reference_matches_the_help(sandbox: Sandbox) {
 #[rstest]
 #[case::readme("README.md")]
 #[case::tutorial("docs/tutorial.md")]
+#[case::finding("docs/finding.md")]
 #[case::concepts("docs/concepts.md")]
 #[case::sharing_through_pijul("docs/pijul.md")]
 #[case::examples_of_saves("docs/semantics.md")]

@@ -1,42 +1,67 @@
-//! A timeline in the terminal. `browser` has what it shows and does, and `view` draws that.
+//! History in the terminal. `page` is one list, `preview` what stands below it, and `going_back` what a key would
+//! restore or undo. `browser` has what each key does, and `view` draws it all.
 
 mod browser;
+mod going_back;
+mod page;
+mod preview;
 mod view;
 
+use std::cell::RefCell;
 use std::io::IsTerminal;
 use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Duration;
 
 use browser::{AfterKey, Browser};
 use ratatui::crossterm::event::{self, Event};
 
-use crate::operations::Invocation;
 use crate::operations::timeline::Timeline;
+use crate::operations::{Invocation, Notice};
 use crate::{Error, ErrorKind, Result};
 
-/// Browse history in the terminal: a timeline, each save's diff, deleted files, and restoring
+/// Browse history in the terminal: search it, see any moment's files, and restore or undo. `?` lists the keys
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A file or directory [default: everything]
-    path: Option<PathBuf>,
+    /// Files, directories or globs [default: everything]
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let timeline = Timeline::open(invocation, args.path.as_deref())?;
+    // Printing would spoil the screen, so the browser shows these itself.
+    let warnings = Rc::new(RefCell::new(Vec::new()));
+    let heard = warnings.clone();
+    let silent = invocation.told_to(move |notice| match notice {
+        Notice::Warning(warning) => heard.borrow_mut().push(warning),
+        Notice::LatestChangesLeftOut(error) => {
+            heard.borrow_mut().push(format!("the latest changes are left out: {error}"))
+        }
+        Notice::RunUnfinished(run) => heard.borrow_mut().push(format!("run {run} has not been seen to end")),
+        _ => {}
+    });
+    let timeline = Timeline::open(invocation, &args.paths, silent)?;
     if !std::io::stdout().is_terminal() || !std::io::stdin().is_terminal() {
         return Err(Error::of(ErrorKind::Invalid, "browse needs a terminal")
             .hint("`everfs log` and `everfs diff` print the same as text"));
     }
-    let mut browser = Browser::new(timeline)?;
+    let mut browser = Browser::new(timeline, warnings)?;
     let outcome = interact(&mut browser);
     let _ = ratatui::try_restore();
     outcome
 }
 
+/// Slow work is done in short turns after drawing, and a key always goes first.
 fn interact(browser: &mut Browser) -> Result<()> {
     let mut terminal = ratatui::try_init()?;
     loop {
         terminal.draw(|frame| view::draw(frame, browser))?;
-        if let Event::Key(key) = event::read()?
+        if browser.run_job() {
+            continue;
+        }
+        if browser.has_work() && !event::poll(Duration::ZERO)? {
+            browser.work();
+        } else if let Event::Key(key) = event::read()?
             && browser.press(key) == AfterKey::Quit
         {
             return Ok(());

@@ -3,18 +3,14 @@
 use std::collections::BTreeSet;
 
 use super::compare::{self, Comparable, ComparedFile, Readable};
+use super::filter::Filter;
 use super::patch::FilePatch;
 use crate::Result;
-use crate::history::{History, Moments, Tree, Version};
-use crate::opcode::{RelPath, Seq};
-use crate::operations::log::no_history;
+use crate::history::{History, Moments, Role, SaveCursor, Tree, Version};
+use crate::opcode::{Process, RelPath, Seq};
+use crate::operations::arguments::Stretch;
 use crate::shell::Kind;
-use crate::store::index::NodeVersion;
-
-pub(super) struct Revs<'a> {
-    pub from: Option<&'a str>,
-    pub to: Option<&'a str>,
-}
+use crate::store::index::{NodeVersion, Save};
 
 struct TreeAtMoment<'a> {
     history: &'a History,
@@ -54,64 +50,60 @@ pub(super) fn compared<'a>(history: &'a History, node: Option<&NodeVersion>) -> 
     Ok(Some(ComparedFile { kind: state.kind, mode: state.mode, size: state.size, content }))
 }
 
-/// The patch from one version of `path` to another. `None` if they are the same.
-pub(in crate::operations) fn between_versions(
-    history: &History,
-    path: &RelPath,
-    old: Option<&NodeVersion>,
-    new: Option<&NodeVersion>,
-) -> Result<Option<FilePatch>> {
-    compare::files(path, compared(history, old)?.as_ref(), compared(history, new)?.as_ref())
+/// What one save did to its file. `None` if that is as it was, or if a version has been thinned out.
+pub(in crate::operations) fn of_save(history: &History, save: &Save) -> Result<Option<FilePatch>> {
+    let versions = history.versions_around(save)?;
+    for version in versions.old.iter().chain(&versions.new) {
+        if history.is_thinned(version)? {
+            return Ok(None);
+        }
+    }
+    let old = compared(history, versions.old.as_ref())?;
+    let new = compared(history, versions.new.as_ref())?;
+    compare::files(&save.path, old.as_ref(), new.as_ref())
 }
 
-/// What is inside a `.git` is left out, unless `top` is too.
-pub(super) fn is_hidden(path: &RelPath, top: &RelPath) -> bool {
-    path.git_dir().is_some() && top.git_dir().is_none()
-}
-
-/// Returns how many changed files were left out.
 pub(super) fn diff(
     history: &History,
-    top: &RelPath,
-    revs: &Revs<'_>,
+    filter: &mut Filter,
+    stretch: &Stretch,
     visit: &mut dyn FnMut(FilePatch) -> Result<()>,
-) -> Result<u64> {
-    let to = Moments::of(history).moment(revs.to.unwrap_or("now"))?;
-    let before_last_save = before_last_save(history, top, to)?;
-    let from = match revs.from {
-        Some(rev) => Moments::of(history).moment(rev)?,
-        None => before_last_save,
+) -> Result<()> {
+    let to = Moments::of(history).moment(stretch.end.as_deref().unwrap_or("now"))?;
+    let from = match &stretch.start {
+        Some(rev) => Moments::of(history).start(rev)?,
+        None => before_last_save(history, filter, to)?,
     };
-    let [old, new] = history.differing_trees(top, [from, to])?.map(|tree| TreeAtMoment { history, tree });
-
+    let trees = history.differing_trees(&filter.scope.top(), [from, to])?;
+    let [old, new] = trees.map(|tree| TreeAtMoment { history, tree });
     let mut shown = Vec::new();
-    let mut hidden = 0;
     for path in old.tree.keys().chain(new.tree.keys()).collect::<BTreeSet<_>>() {
         // History knows most files to be the same without reading them.
-        if history.alike(old.non_directory(path), new.non_directory(path))? {
-            continue;
-        }
-        if is_hidden(path, top) {
-            hidden += 1;
-        } else {
+        let differs = filter.scope.holds(path) && !history.alike(old.non_directory(path), new.non_directory(path))?;
+        if differs && filter.admits(path) {
             shown.push(path.clone());
         }
     }
-    compare::trees(&old, &new, &shown, visit)?;
-    Ok(hidden)
+    compare::trees(&old, &new, &shown, visit)
 }
 
-/// The last save but one, up to `to`. It fails for a path that has no history at all.
-fn before_last_save(history: &History, top: &RelPath, to: Seq) -> Result<Seq> {
-    let mut saves = Vec::new();
-    let existed = history.log(top, Seq::ZERO, |save| {
-        if save.seq <= to && !is_hidden(&save.path, top) {
-            saves.push(save.seq);
+/// The moment before the last thing, up to `to`, that `everfs log` lists outside `.git`.
+fn before_last_save(history: &History, filter: &Filter, to: Seq) -> Result<Seq> {
+    let scope = &filter.scope;
+    let mut cursor = SaveCursor::new(history, scope, Seq::ZERO, to)?;
+    while let Some(save) = cursor.next(history)? {
+        if scope.unasked_git_dir(&save.path).is_some() {
+            continue;
         }
-        Ok(saves.len() < 2)
-    })?;
-    if !existed {
-        return Err(no_history(top));
+        let is_asked = filter.shows_all || scope.names(&save.path);
+        if !history.act(save.clone())?.is_some_and(|act| act.role == Role::Main || is_asked) {
+            continue;
+        }
+        // Nobody has changed what the import found, so it is not shown as one difference.
+        let may_be_burst = save.process.name != Process::IMPORT && (save.is_dir || !scope.names(&save.path));
+        let burst = if may_be_burst { history.burst_ending_with(&save)? } else { None };
+        let first = burst.map_or(save, |burst| burst.oldest);
+        return Moments::of(history).kept_at(history.moment_before(&first)?);
     }
-    Ok(saves.get(1).copied().unwrap_or(Seq::ZERO))
+    Ok(to)
 }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::compare::{self, Comparable, ComparedFile};
-use super::moments::{compared, is_hidden};
+use super::filter::Filter;
+use super::moments::compared;
 use super::patch::FilePatch;
 use crate::Result;
 use crate::history::History;
@@ -28,24 +29,18 @@ impl Comparable for Files<'_> {
     }
 }
 
-/// Returns how many changed files were left out.
 pub(super) fn diff(
     history: &History,
-    top: &RelPath,
+    filter: &mut Filter,
     run: RunId,
     visit: &mut dyn FnMut(FilePatch) -> Result<()>,
-) -> Result<u64> {
+) -> Result<()> {
     let selection = Selection::of_run(history, &history.run(Some(run))?)?;
     let mut without = Files { history, bodies: BTreeMap::new() };
     let mut with = Files { history, bodies: BTreeMap::new() };
     let mut shown = Vec::new();
-    let mut hidden = 0;
     for effect in revert::effects(history, &selection)? {
-        if effect.is_dir() || !effect.path.starts_with(top) {
-            continue;
-        }
-        if is_hidden(&effect.path, top) {
-            hidden += 1;
+        if effect.is_dir() || !filter.admits(&effect.path) {
             continue;
         }
         if let Some(body) = effect.wanted {
@@ -56,6 +51,5 @@ pub(super) fn diff(
         }
         shown.push(effect.path);
     }
-    compare::trees(&without, &with, &shown, visit)?;
-    Ok(hidden)
+    compare::trees(&without, &with, &shown, visit)
 }

@@ -3,17 +3,19 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::globs;
 use super::reply::{Reverted, refusal};
 use super::site::{self, Effect, Site};
 use crate::history::Moments;
 use crate::opcode::{RelPath, Seq};
+use crate::operations::arguments::{Arguments, Meaning};
 use crate::operations::invocation::Invocation;
-use crate::operations::recorded::Recorded;
 use crate::revert::compound::GitDirs;
 use crate::revert::{Completion, Direction, OnConflict, RestoredPath, RevertSubject, previous_version};
 use crate::shell::Kind;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, text};
 
+#[derive(Clone)]
 pub(crate) struct RestoreRequest {
     /// Files or directories, which may have been deleted. Without any, everything.
     pub paths: Vec<PathBuf>,
@@ -29,6 +31,7 @@ pub(crate) fn restore(invocation: &Invocation, request: &RestoreRequest) -> Resu
     if request.paths.is_empty() && request.at.is_none() {
         return Err(Error::of(ErrorKind::Invalid, "there is nothing to restore").hint("give a path, or a moment"));
     }
+    let request = &as_meant(invocation, request)?;
     let (recorded, mut tops) = site::locate(invocation, &request.paths)?;
     if tops.is_empty() {
         tops.push(RelPath::ROOT);
@@ -51,6 +54,40 @@ pub(crate) fn restore(invocation: &Invocation, request: &RestoreRequest) -> Resu
     };
     let paths: Vec<RestoredPath> = tops.into_iter().zip(moments).map(|(top, at)| RestoredPath { top, at }).collect();
     carry_out(site, &paths, request.git, request.on_conflict, &fingerprint)
+}
+
+/// The request with its globs written out, and with a moment among its paths taken for `at`.
+fn as_meant(invocation: &Invocation, request: &RestoreRequest) -> Result<RestoreRequest> {
+    let mut meant = request.clone();
+    if request.paths.iter().all(|path| invocation.as_written(Some(path)).symlink_metadata().is_ok()) {
+        return Ok(meant);
+    }
+    let recorded = Arguments::directory_of(invocation, &request.paths)?;
+    recorded.waive_warning();
+    let arguments = Arguments::read_in(invocation, recorded, &request.paths)?;
+    let mut patterns = Vec::new();
+    meant.paths.clear();
+    for (word, meaning) in request.paths.iter().zip(&arguments.meanings) {
+        match meaning {
+            // A bare `restore 12` may as well be a slip, so only a mark stands for everything.
+            Meaning::Revs(revs) if meant.at.is_none() && revs.len() == 1 => {
+                if request.paths.len() == 1 && arguments.history.mark(&revs[0])?.is_none() {
+                    let shown = text::shell_word(revs[0].as_bytes());
+                    let hint =
+                        format!("`everfs restore --at {shown}` restores everything; name a path to restore less");
+                    return Err(Error::of(ErrorKind::Invalid, format!("{shown} is a moment, and no path")).hint(hint));
+                }
+                meant.at = Some(revs[0].clone());
+            }
+            Meaning::Glob(glob) => patterns.push(glob),
+            _ => meant.paths.push(word.clone()),
+        }
+    }
+    for glob in patterns {
+        let paths = globs::to_restore(&arguments, glob, meant.at.as_deref())?;
+        meant.paths.extend(paths.iter().map(|path| arguments.recorded.top.join(path.as_path())));
+    }
+    Ok(meant)
 }
 
 /// Symlinks on the way to a path are followed as they are now. One that was something else then leads to another file.
@@ -87,12 +124,6 @@ fn is_fixed(site: &Site, rev: &str) -> bool {
     rev.parse::<u64>().is_ok() || site.history.mark(rev).is_ok_and(|mark| mark.is_some())
 }
 
-pub(in crate::operations) fn restore_seq(recorded: &Recorded, path: &RelPath, at: Seq) -> Result<Reverted> {
-    let paths = [RestoredPath { top: path.clone(), at }];
-    let site = Site::open(recorded, Effect::Apply)?;
-    carry_out(site, &paths, GitDirs::Restore, OnConflict::Refuse, &site::fingerprint(&paths))
-}
-
 fn carry_out(
     mut site: Site,
     paths: &[RestoredPath],
@@ -104,7 +135,9 @@ fn carry_out(
         // It may have been pruned meanwhile.
         Moments::of(&site.history).moment(&path.at.to_string())?;
     }
+    let ongoing = site.invocation.working("comparing");
     let plan = site.plan(on_conflict, |planner| planner.restore(paths, git))?;
+    drop(ongoing);
     if on_conflict == OnConflict::Refuse && !plan.conflicts.is_empty() {
         return Err(refusal(
             "something stands in the way of the restore",

@@ -40,6 +40,7 @@ pub(super) struct Site {
     pub history: History,
     pub attempts: Attempts,
     pub effect: Effect,
+    pub invocation: Invocation,
     store: PathBuf,
     dir: PathBuf,
     root: Root,
@@ -112,6 +113,7 @@ impl Site {
             Effect::Apply => Attempts::lock(&recorded.store)?,
             Effect::DryRun => Attempts::read(&recorded.store)?,
         };
+        let _ongoing = recorded.working("catching up with the directory");
         let recorder = match recorded.owner()? {
             StoreOwner::Daemon(mount) => StoreWriter::Daemon(mount),
             StoreOwner::ThisProcess(store) => StoreWriter::ThisProcess(Box::new(recorded.open_recording(store)?)),
@@ -125,6 +127,7 @@ impl Site {
             history: History::open(&recorded.store)?,
             attempts,
             effect,
+            invocation: recorded.invocation.clone(),
             store: recorded.store.clone(),
             dir: dir.into(),
             root: Root::open(dir).cannot("open", dir)?,
@@ -175,6 +178,7 @@ impl Site {
                 Box::new(ShellCalls { shell: recording.shell(), caller: Caller::current() })
             }
         };
+        let _ongoing = self.invocation.working("changing files");
         let before = self.history.seq;
         let applied = plan.apply(&self.history, &self.root, &*calls, Destination::Recorded(&self.dir));
         // What was done is recorded even if the rest has failed.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use super::globs;
 use super::reply::{Reverted, refusal};
 use super::site::{self, Effect, Site};
 use crate::history::{History, Moments, Run};
@@ -76,6 +77,10 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
             warnings.push(warning);
         }
     }
+    if let RevertSubject::Save(seq) = subject {
+        warnings.extend(rest_of_burst(history, seq)?);
+    }
+    let paths = globs::among_changed(invocation, &request.options.paths, paths, history, &selection)?;
     selection.ops.extend(standing.ops(history)?);
     if let RevertSubject::Run(id) = subject
         && selection.ops.is_empty()
@@ -104,6 +109,7 @@ pub(crate) fn redo(invocation: &Invocation, request: &RedoRequest<'_>) -> Result
         return Err(Error::of(ErrorKind::NotFound, format!("{} {cause}", describe(&subject))).hint(hint));
     }
     let selection = Selection { ops: standing.ops(&site.history)?, began: 0 };
+    let paths = globs::among_changed(invocation, &request.options.paths, paths, &site.history, &selection)?;
     let work = Work { site, subject, direction: Direction::Redo, fingerprint: String::new(), selection, paths };
     work.carry_out(&request.options, Vec::new())
 }
@@ -150,7 +156,7 @@ fn subject_of(site: &Site, changes: &Changes, fingerprint: &str) -> Result<Rever
             if let Some(unfinished) = site.attempts.unfinished(fingerprint) {
                 return Ok(unfinished.clone());
             }
-            let after = moments.moment(from)?;
+            let after = moments.start(from)?;
             let up_to = moments.moment(to.as_deref().unwrap_or("now"))?;
             if up_to < after {
                 return Err(Error::of(ErrorKind::Invalid, format!("the end, {up_to}, is before the start, {after}"))
@@ -197,6 +203,14 @@ fn already_undone(site: &Site, subject: &RevertSubject, runs: &[Run]) -> String 
         }
         None => format!("{note}; `everfs redo {id}` brings it back"),
     }
+}
+
+/// A warning if `everfs log` lists a whole burst under `seq`, of which that save is only the last.
+fn rest_of_burst(history: &History, seq: Seq) -> Result<Option<String>> {
+    let Some(save) = history.index.saves_between(seq.previous(), seq)?.pop() else { return Ok(None) };
+    let Some(burst) = history.burst_ending_with(&save)? else { return Ok(None) };
+    let command = format!("everfs undo --from {} --to {seq}", history.moment_before(&burst.oldest)?);
+    Ok(Some(format!("save {seq} is only the last of {} changes; `{command}` takes back all", burst.saves)))
 }
 
 /// A warning if changes that were made during a run have no known author.

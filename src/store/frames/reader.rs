@@ -21,6 +21,10 @@ impl Reader {
         Self { dir: dir.into(), files: LruCache::new(const { NonZeroUsize::new(4).unwrap() }) }
     }
 
+    pub(crate) fn keep_open(&mut self, segments: NonZeroUsize) {
+        self.files.resize(segments);
+    }
+
     /// The payload of the frame at `pos`. Anything else there is damage.
     pub fn read(&mut self, pos: Pos) -> Result<Vec<u8>> {
         match self.read_if_intact(pos) {

@@ -154,9 +154,10 @@ impl RecordIndexer<'_> {
 
     fn write(&self, at: Placement<'_>, offset: u64, data: &Content) -> Result<()> {
         let mut entry = self.existing(at)?;
+        let overwrites = offset < entry.state.size;
         let edit = self.put_content(&mut entry, offset, data)?;
         self.store_edited(&mut entry, &edit)?;
-        self.saves.touched(at, &entry, Touch::Write { offset, size: data.size() })
+        self.saves.touched(at, &entry, Touch::Write { offset, size: data.size(), overwrites })
     }
 
     fn truncate(&self, at: Placement<'_>, size: u64) -> Result<()> {
@@ -176,7 +177,7 @@ impl RecordIndexer<'_> {
         let mut entry = self.existing(at)?;
         let edit = self.stack(&mut entry, ExtentEdit::Clear { start: offset, end: offset.saturating_add(length) })?;
         self.store_edited(&mut entry, &edit)?;
-        self.saves.touched(at, &entry, Touch::Write { offset, size: 0 })
+        self.saves.touched(at, &entry, Touch::Write { offset, size: 0, overwrites: true })
     }
 
     fn thin(&self, at: Placement<'_>) -> Result<()> {

@@ -1,7 +1,8 @@
 //! Groups opcodes into saves.
 //!
 //! The kernel does not report `close`, so a save ends at a truncation, a rename, a second write to
-//! the start of the file, another process's change, a quiet period, a mark or a sync.
+//! the start of the file, another process's change, a quiet period, a mark or a sync. One that
+//! keeps overwriting what the file holds ends after a while, since each overwrite hides a version.
 
 use super::database::Index;
 use super::saves::{NewSave, Save, SaveFlags, SaveKind};
@@ -12,11 +13,13 @@ use crate::opcode::{RESERVED, Record, Seq};
 
 /// A temporary file may rest for this many quiet periods before it is renamed over its target.
 const TEMPORARY_REST: i64 = 10;
+/// After this many quiet periods, an overwrite begins a new save.
+const LONGEST_OVERWRITING: i64 = 5;
 
 /// A change to a node that changes none of its names.
 #[derive(Clone, Copy)]
 pub(super) enum Touch {
-    Write { offset: u64, size: u64 },
+    Write { offset: u64, size: u64, overwrites: bool },
     Resize { to: u64, shrinks: bool },
     Metadata,
 }
@@ -150,6 +153,9 @@ impl Grouper<'_> {
         let Some(open) = last.filter(|last| self.continues(last, at, touch)) else {
             return self.add(&new);
         };
+        if matches!(touch, Touch::Write { overwrites: true, .. }) && self.has_lasted(&open)? {
+            return self.add(&new);
+        }
         let joined = NewSave {
             kind: if open.kind == SaveKind::Metadata { new.kind } else { open.kind },
             written: open.written.saturating_add(new.written),
@@ -176,6 +182,18 @@ impl Grouper<'_> {
             && last.process.pid != 0
             && process.pid != 0;
         same_process || handed_on
+    }
+
+    /// Whether `open` began so long ago that it is time for another save.
+    fn has_lasted(&self, open: &Save) -> Result<bool> {
+        // Looking up its beginning once in each quiet period keeps this cheap for a database.
+        if self.record.time.checked_div(self.quiet) == open.time.checked_div(self.quiet) {
+            return Ok(false);
+        }
+        let earlier = self.index.previous_save(open)?.map_or(Seq::ZERO, |previous| previous.seq);
+        let Some(first) = self.index.first_op_on(open.node, earlier)? else { return Ok(false) };
+        let began = self.index.last_op_up_to(first)?.map_or(open.time, |op| op.time);
+        Ok(self.record.time.saturating_sub(began) >= self.quiet.saturating_mul(LONGEST_OVERWRITING))
     }
 
     /// When the first of the opcodes that were merged into the record was made.

@@ -1,7 +1,7 @@
 //! The index: the tree at every seq, in SQLite. It is derived, so any doubt is met by a rebuild.
 //!
-//! All SQL is in this directory. `tree`, `versions`, `saves`, `marks`, `moments`, `changes`, `chunks` and
-//! `progress` each hold the queries of one subject. `build`, `apply` and `grouping` fill the index
+//! All SQL is in this directory. `tree`, `versions`, `saves`, `marks`, `moments`, `changes`, `lifetimes`, `chunks`
+//! and `progress` each hold the queries of one subject. `build`, `apply` and `grouping` fill the index
 //! from the journal. In a query, `+column` keeps SQLite from using that column's index, which would
 //! be the slower one.
 
@@ -12,6 +12,7 @@ mod chunks;
 mod columns;
 mod database;
 mod grouping;
+mod lifetimes;
 mod marks;
 mod moments;
 mod progress;
@@ -22,6 +23,7 @@ mod versions;
 pub(crate) use columns::HistoryNode;
 pub(crate) use database::FILE;
 pub use database::Index;
+pub(crate) use lifetimes::ContentEdit;
 pub(crate) use marks::{Mark, Run};
 pub(crate) use moments::{IndexedOp, PrunedGap};
 pub(crate) use progress::Progress;

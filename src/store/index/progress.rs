@@ -11,7 +11,7 @@ use crate::store::Head;
 use crate::store::frames::Pos;
 
 /// An index of another version is rebuilt.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Progress {

@@ -236,6 +236,26 @@ impl Index {
         Ok(self.saves("node = ? ORDER BY id DESC LIMIT 1", [node])?.pop())
     }
 
+    /// Oldest first.
+    pub fn saves_of(&self, node: HistoryNode) -> Result<Vec<Save>> {
+        self.saves("node = ? ORDER BY id", [node])
+    }
+
+    /// The first two saves of `node`, oldest first.
+    pub fn first_saves_of(&self, node: HistoryNode) -> Result<Vec<Save>> {
+        self.saves("node = ? ORDER BY id LIMIT 2", [node])
+    }
+
+    /// The save of the same node that came before.
+    pub fn previous_save(&self, save: &Save) -> Result<Option<Save>> {
+        Ok(self.saves("node = ? AND id < ? ORDER BY id DESC LIMIT 1", (save.node, save.id))?.pop())
+    }
+
+    /// The first save, of any node, that ends after `seq`.
+    pub fn first_save_after(&self, seq: Seq) -> Result<Option<Save>> {
+        Ok(self.saves("seq > ? ORDER BY seq, id LIMIT 1", [seq])?.pop())
+    }
+
     /// Newest first.
     pub(super) fn last_two_saves_of(&self, node: HistoryNode) -> Result<Vec<Save>> {
         self.saves("node = ? ORDER BY id DESC LIMIT 2", [node])

@@ -36,6 +36,13 @@ impl PackReader {
         })
     }
 
+    /// Keeps more at hand, for reading many versions of one file after another.
+    pub(crate) fn widen_caches(&mut self) {
+        self.frames.keep_open(const { NonZeroUsize::new(64).unwrap() });
+        self.chunks.resize(const { NonZeroUsize::new(512).unwrap() });
+        self.lists.resize(const { NonZeroUsize::new(128).unwrap() });
+    }
+
     /// The data of a frame, checked against its hash.
     pub(crate) fn unpack(&mut self, hash: &Hash, payload: &[u8]) -> Result<Vec<u8>> {
         match self.decode(payload) {

@@ -4,6 +4,7 @@
 mod beneath;
 mod budget;
 mod everyday;
+mod finding;
 mod growth;
 mod large_tree;
 mod readiness;
@@ -26,7 +27,7 @@ impl Suite {
         match self {
             Self::Tree => {
                 let scaling = growth::benchmarks().into_iter().chain(budget::benchmarks()).chain(year::benchmarks());
-                everyday::benchmarks().into_iter().chain(scaling).collect()
+                everyday::benchmarks().into_iter().chain(scaling).chain(finding::benchmarks()).collect()
             }
             Self::Large => large_tree::benchmarks(),
             Self::Git => readiness::benchmarks().into_iter().chain(beneath::benchmarks()).collect(),
