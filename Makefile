@@ -75,7 +75,7 @@ scenarios: tools ## Run the scenarios on this host (ARGS: name filters, --bless)
 conformance: tools ## Run pjdfstest and fsx on the recording mount (ARGS: one of the two)
 	$(ROOT) harness/conformance.sh $(TARGET)/debug/everfs $(ARGS)
 
-fuzz: ## Fuzz the four parsers (ARGS: seconds, by default 600)
+fuzz: ## Fuzz the parsers (ARGS: seconds, by default 600)
 	@$(SETUP) build
 	tests/fuzz/run.sh $(ARGS)
 

@@ -75,6 +75,16 @@ group() {
         packaging/newer-git.sh "$tools"
         hash -r
         ;;
+    mcp)
+        [[ -x $tools/bin/python-with-mcp ]] && return
+        packages python3 python3-venv
+        echo "setup: installing the official MCP client into $tools/mcp"
+        /usr/bin/python3 -m venv --clear "$tools/mcp"
+        "$tools/mcp/bin/pip" install --quiet --disable-pip-version-check mcp==2.4.1
+        mkdir -p "$tools/bin"
+        printf '#!/bin/bash\nexec %q "$@"\n' "$tools/mcp/bin/python" >"$tools/bin/python-with-mcp"
+        chmod +x "$tools/bin/python-with-mcp"
+        ;;
     test)
         group build
         packages acl attr btrfs-progs libacl1-dev less libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
@@ -82,6 +92,7 @@ group() {
         packages e2fsprogs xfsprogs
         group git
         group pijul
+        group mcp
         crate fsx 0.3.2
         crate pjdfstest 0.2.2 --debug
         ;;
@@ -110,7 +121,7 @@ group() {
         ;;
     bench) packages bindfs fuse-overlayfs libfaketime procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
-    *) die "unknown group '$1'; choose from build, git, pijul, test, lint, rootfs, vm, docker, bench, deb" ;;
+    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, lint, rootfs, vm, docker, bench, deb" ;;
     esac
 }
 

@@ -35,7 +35,8 @@ pub mod internals {
     pub use crate::history::{History, Moments, Rev, check_mark_name};
     pub use crate::maintain::{Pipeline, PruneCause, Pruned, Verdict};
     pub use crate::opcode::rules::{DefaultIgnores, ParentDir, Rules};
-    pub use crate::opcode::{Content, Event, Operation, Process, Record, RelPath, Seq, absorb};
+    pub use crate::opcode::{Content, Event, Operation, Process, Record, RelPath, Seq, Turn, absorb};
+    pub use crate::operations::agents::{Agent, AgentSettings, HookEvent, HookMessage};
     pub use crate::record::{Recording, store_commands};
     pub use crate::revert::compound::GitDirs;
     pub use crate::revert::{

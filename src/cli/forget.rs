@@ -77,6 +77,6 @@ fn describe(reach: &ForgetReach) -> Vec<String> {
     let names = reach.other_names.iter().map(|path| format!("its versions under the name {path}"));
     let marks = reach.marks.iter().map(|name| format!("it from the mark {}", escape(name)));
     let bases = reach.workspaces.iter().map(|name| format!("it from the base of the workspace {}", escape(name)));
-    let runs = reach.runs.iter().map(|run| format!("its content from the command line of run {run}"));
+    let runs = reach.runs.iter().map(|run| format!("its content from the command line or prompt of run {run}"));
     names.chain(marks).chain(bases).chain(runs).collect()
 }

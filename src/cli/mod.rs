@@ -17,11 +17,14 @@ mod forget;
 mod generate;
 mod git;
 mod grep;
+mod hook;
+mod hooks;
 mod list;
 mod listing;
 mod log;
 mod mark;
 mod moments;
+mod mcp;
 mod mount;
 mod notices;
 mod ops;
@@ -105,6 +108,9 @@ enum Command {
     Run(run::Args),
     Undo(undo::Args),
     Redo(redo::Args),
+    Hooks(hooks::Args),
+    Hook(hook::Args),
+    Mcp(mcp::Args),
     Prune(prune::Args),
     Forget(forget::Args),
     Drop(drop::Args),
@@ -133,7 +139,14 @@ impl Command {
 
 fn parse_and_dispatch() -> Result<()> {
     let mut root = Cli::command();
-    let matches = root.get_matches_mut();
+    let matches = match root.try_get_matches_from_mut(std::env::args_os()) {
+        Ok(matches) => matches,
+        Err(error) if error.use_stderr() && hook::was_meant() => {
+            hook::report_usage(&error);
+            return Ok(());
+        }
+        Err(error) => error.exit(),
+    };
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let directory = cli.directory.clone().unwrap_or_else(|| ".".into());
     let invocation = Invocation::new(directory, notices::print).showing_tasks(progress::show);
@@ -167,6 +180,12 @@ fn dispatch(invocation: &Invocation, cli: Cli) -> Result<()> {
         Command::Run(args) => run::run(invocation, args),
         Command::Undo(args) => undo::run(invocation, args),
         Command::Redo(args) => redo::run(invocation, args),
+        Command::Hooks(args) => hooks::run(invocation, &args),
+        Command::Hook(args) => {
+            hook::run(invocation, &args);
+            Ok(())
+        }
+        Command::Mcp(args) => mcp::run(invocation, &args),
         Command::Prune(args) => prune::run(invocation, args),
         Command::Forget(args) => forget::run(invocation, args),
         Command::Drop(args) => drop::run(invocation, &args),

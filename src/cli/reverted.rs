@@ -71,7 +71,7 @@ pub(super) fn summary(reverted: &Reverted) -> String {
     format!("made {count}; `everfs restore --at {}` takes this back", reverted.before)
 }
 
-fn to_json(change: &PathChange) -> Value {
+pub(super) fn to_json(change: &PathChange) -> Value {
     let mut object = Map::new();
     object.insert("action".into(), change.action.name().into());
     object.insert("is_dir".into(), change.is_dir.into());

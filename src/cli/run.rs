@@ -1,8 +1,9 @@
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 use super::listing;
 use crate::operations::revert::PathChange;
-use crate::operations::run::{self, RunRequest};
+use crate::operations::run::{self, Reach, RunRequest};
 use crate::operations::{Invocation, RunId};
 use crate::{Error, ErrorKind, Result, text};
 
@@ -12,6 +13,12 @@ const LISTED: usize = 15;
 /// Run a command so that `everfs undo` can take back exactly what it changed
 #[derive(clap::Args)]
 pub(super) struct Args {
+    /// Let the command write only in the recorded directory and in its own $TMPDIR. Reading and the network stay open
+    #[arg(long)]
+    confine: bool,
+    /// With --confine, let it write in PATH too. What it changes there cannot be undone
+    #[arg(long, value_name = "PATH", requires = "confine")]
+    allow: Vec<PathBuf>,
     /// The command and its arguments. The directory is mounted first if need be
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
     command: Vec<OsString>,
@@ -20,7 +27,8 @@ pub(super) struct Args {
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     let mut words = args.command.into_iter();
     let program = words.next().ok_or_else(|| Error::of(ErrorKind::Invalid, "there is no command to run"))?;
-    let reply = run::run(invocation, &RunRequest { program, arguments: words.collect() })?;
+    let reach = if args.confine { Reach::Confined { allowed: args.allow } } else { Reach::Anywhere };
+    let reply = run::run(invocation, &RunRequest { program, arguments: words.collect(), reach })?;
     match &reply.changes {
         Ok(changes) => {
             summarise(reply.run, &changes.own);

@@ -1,19 +1,17 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use serde_json::json;
-
 use super::output;
 use super::reverted::RevertFlags;
 use crate::operations::revert::{self, Changes, Question, UndoOptions, UndoRequest};
 use crate::operations::run::ListedRun;
-use crate::operations::{self, Invocation, RunId, Seq};
-use crate::{Error, ErrorKind, Result, text, time};
+use crate::operations::{self, Invocation, RunId, Seq, Turn};
+use crate::{Error, ErrorKind, Result, time};
 
-/// Take back what one run changed, and keep everyone else's work
+/// Take back what one run or turn changed, and keep everyone else's work
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The run's number [default: the last run]
+    /// The run's number [default: the last run, or the last turn that changed something]
     #[arg(conflicts_with_all = ["save", "from"])]
     run: Option<u64>,
     /// Only the changes at or below these paths
@@ -34,7 +32,7 @@ pub(super) struct Args {
     /// Ask about each hunk
     #[arg(long, short)]
     patch: bool,
-    /// List the runs, oldest first
+    /// List the runs and turns, oldest first
     #[arg(long, conflicts_with_all = ["run", "paths", "save", "from", "patch", "force", "partial", "dry_run"])]
     list: bool,
     #[command(flatten)]
@@ -104,18 +102,20 @@ impl Interview {
 }
 
 fn list(invocation: &Invocation, flags: &RevertFlags) -> Result<()> {
-    for ListedRun { run, is_undone } in operations::run::list(invocation)? {
+    for listed in operations::run::list(invocation)? {
         if flags.json {
-            let time = time::rfc3339(run.time);
-            let row =
-                json!({"run": run.id, "time": time, "command": run.command, "status": run.status, "undone": is_undone});
-            out!("{row}")?;
+            out!("{}", listed.to_json())?;
             continue;
         }
-        let status = run.status.map_or("unfinished".into(), |status| format!("exit {status}"));
-        let command = text::escape(run.command.join(" ").as_bytes());
+        let ListedRun { run, is_undone } = listed;
+        let status = match (run.status, run.turn()) {
+            (None, _) => "unfinished".into(),
+            (Some(Turn::ENDED), Some(_)) => "ended".into(),
+            (Some(_), Some(_)) => "cut short".into(),
+            (Some(status), None) => format!("exit {status}"),
+        };
         let undone = if is_undone { "  (undone)" } else { "" };
-        out!("{:>5}  {}  {status:<10}  {command}{undone}", run.id, time::local(run.time))?;
+        out!("{:>5}  {}  {status:<10}  {}{undone}", run.id, time::local(run.time), run.title())?;
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::protocol::{self, DaemonRequest, DaemonStatus, Payload, reply};
 use super::running::{DaemonEvent, Running};
 use super::socket;
+use crate::os::confine;
 use crate::os::mirror::Word;
 use crate::os::sys::{self, Peer};
 use crate::{Error, ErrorKind, Result};
@@ -56,6 +57,7 @@ fn answer(daemon: &Running, stream: UnixStream) {
         DaemonRequest::Status => reply(&stream, &status(daemon)),
         DaemonRequest::Sync => reply(&stream, &daemon.service.sync()),
         DaemonRequest::Service(request) => serve(daemon, &stream, request.sent_by(peer.pid), peer.pid),
+        DaemonRequest::Upgrade(_) if confine::is_confined(peer.pid) => reply::<()>(&stream, &Err(confine::refusal())),
         DaemonRequest::Upgrade(binary) => {
             let Some(begun) = daemon.unanswered.begin(peer.pid, &"upgrade") else {
                 return reply::<()>(&stream, &Err(interrupted("the old binary is serving again; its log says more")));
@@ -72,6 +74,9 @@ fn answer(daemon: &Running, stream: UnixStream) {
 }
 
 fn serve(daemon: &Running, stream: &UnixStream, request: Payload, sender: u32) {
+    if !daemon.service.is_open_to_confined(&request) && confine::is_confined(sender) {
+        return reply::<()>(stream, &Err(confine::refusal()));
+    }
     let Some(advice) = daemon.service.advice_if_interrupted(&request) else {
         return reply(stream, &daemon.service.request(request));
     };

@@ -35,6 +35,11 @@ pub trait Service: Send + Sync {
         Err(Error::of(ErrorKind::Invalid, "this kind of mount does not offer that command"))
     }
 
+    /// Whether a command under `run --confine` may make this request.
+    fn is_open_to_confined(&self, _request: &Payload) -> bool {
+        false
+    }
+
     /// For a request that must not be served again after a daemon has died over it: how the user
     /// finds out what was done.
     fn advice_if_interrupted(&self, _request: &Payload) -> Option<&'static str> {

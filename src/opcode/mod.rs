@@ -7,6 +7,7 @@ mod operation;
 mod path;
 mod record;
 pub(crate) mod rules;
+mod turn;
 
 pub use coalesce::absorb;
 pub(crate) use ids::RunId;
@@ -18,3 +19,4 @@ pub(crate) use path::RESERVED;
 pub use path::RelPath;
 pub(crate) use record::Stamp;
 pub use record::{Event, Process, Record};
+pub use turn::Turn;

@@ -49,7 +49,7 @@ pub(crate) enum Notice {
     StaysMounted(Error),
     /// What a run changes in this mount, inside its directory, is not the run's.
     MountNotCovered(PathBuf),
-    /// A run needed this directory to be mounted.
+    /// A run or a hook needed this directory to be mounted.
     MountedForRun(PathBuf),
     /// The command of a run could not be started.
     CommandNotStarted(Error),
@@ -114,6 +114,10 @@ impl Invocation {
         let read = done.clone();
         let share_done = Box::new(move || Some(read.load(Ordering::Relaxed) as f64 / total.max(1) as f64));
         Meter { done, _ongoing: self.begin(Task { doing, share_done }) }
+    }
+
+    pub(super) fn standing_in(&self, directory: &Path) -> Self {
+        Self { directory: directory.into(), ..self.clone() }
     }
 
     pub(super) fn notify(&self, notice: Notice) {

@@ -5,9 +5,11 @@
 //! way goes to the front end as a [`Notice`].
 
 pub(crate) mod blame;
+pub(crate) mod agents;
 pub(crate) mod diff;
 pub(crate) mod drop;
 pub(crate) mod grep;
+pub(crate) mod enclosure;
 pub(crate) mod list;
 pub(crate) mod log;
 pub(crate) mod login;
@@ -26,6 +28,7 @@ pub(crate) mod upgrade;
 pub(crate) mod workspace;
 
 mod arguments;
+mod confinement;
 mod detached;
 mod feed;
 mod foreground;
@@ -43,6 +46,6 @@ pub(crate) use launch::{Attachment, Launch};
 pub(crate) use progress::{Ongoing, Task};
 
 // The plain values that requests and replies are made of.
-pub(crate) use crate::opcode::{Operation, RelPath, RunId, Seq};
+pub(crate) use crate::opcode::{Operation, RelPath, RunId, Seq, Turn};
 pub(crate) use crate::os::holders::listed;
 pub(crate) use crate::store::index::{Save, SaveKind};

@@ -292,6 +292,18 @@ pub(super) fn advise(invocation: &Invocation, dir: &Path) -> Result<()> {
     Ok(())
 }
 
+/// The recorded directory around `here`. It is mounted first if need be, and then this process leaves its directory.
+pub(super) fn ensure(invocation: &Invocation, here: &Path) -> Result<Recorded> {
+    let top = match Recorded::search(invocation, here)? {
+        Some(recorded) if recorded.mount().is_some() => return Ok(recorded),
+        Some(recorded) => recorded.top,
+        None => directory_for_run(here)?,
+    };
+    in_child_process(&top)?;
+    invocation.notify(Notice::MountedForRun(top));
+    Recorded::find(invocation, here)
+}
+
 /// Mounts `dir` as it was last time. A daemon repeats its command line when it is upgraded or
 /// restarted, so that has to be a `mount`. Its warnings and its error go to standard error.
 pub(super) fn in_child_process(dir: &Path) -> Result<()> {

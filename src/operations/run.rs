@@ -3,7 +3,7 @@
 //! The calling process forks a *leader*, which starts the command. The leader adopts orphans and
 //! stays for as long as any is left, so all of a run descends from it.
 
-use std::ffi::OsString;
+use std::ffi::{CString, OsString};
 use std::fs::File;
 use std::io::{BufRead, BufReader, PipeReader, PipeWriter, Write};
 use std::path::{Path, PathBuf};
@@ -15,7 +15,9 @@ use rustix::io::Errno;
 use rustix::process::{WaitOptions, wait};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
+use super::confinement::Confinement;
 use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
 use super::revert::PathChange;
@@ -25,12 +27,24 @@ use crate::opcode::{RelPath, RunId};
 use crate::os::sys;
 use crate::record::{RUN_LEADER, RecordingRequest};
 use crate::revert::{self, Action, Attempts, RevertSubject, Selection};
-use crate::{Context, Error, Result};
+use crate::{Context, Error, Result, time};
 
 pub(crate) struct RunRequest {
     pub program: OsString,
     pub arguments: Vec<OsString>,
+    pub reach: Reach,
 }
+
+/// Where a command can write.
+pub(crate) enum Reach {
+    Anywhere,
+    /// In the recorded directory, in a temporary one of its own, and in these.
+    Confined {
+        allowed: Vec<PathBuf>,
+    },
+}
+
+const NOT_RUN: &str = "the command was not run";
 
 pub(crate) struct RunReply {
     pub run: RunId,
@@ -50,6 +64,27 @@ pub(crate) struct RunChanges {
 pub(crate) struct ListedRun {
     pub run: Run,
     pub is_undone: bool,
+}
+
+impl ListedRun {
+    /// As `everfs undo --list --json` prints it.
+    pub(crate) fn to_json(&self) -> serde_json::Value {
+        let run = &self.run;
+        let mut row = json!({
+            "run": run.id,
+            "time": time::rfc3339(run.time),
+            "command": run.command,
+            "status": run.status,
+            "undone": self.is_undone,
+        });
+        if let Some(turn) = run.turn() {
+            row["command"] = json!([turn.agent]);
+            row["agent"] = turn.agent.into();
+            row["session"] = turn.session.into();
+            row["prompt"] = turn.prompt.into();
+        }
+        row
+    }
 }
 
 /// The leader's first report. Its second is the command's status.
@@ -77,10 +112,18 @@ pub(super) fn list_in(store: &Path, history: &History) -> Result<Vec<ListedRun>>
 /// before this call, and afterwards the signals that would end this process are blocked.
 pub(crate) fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunReply> {
     let here = invocation.here()?;
+    let mut confinement = match &request.reach {
+        Reach::Anywhere => None,
+        Reach::Confined { allowed } => Some(Confinement::prepare(invocation, allowed).context(|| NOT_RUN)?),
+    };
     // Or else this process would be among those beneath the mount.
     std::env::set_current_dir("/")?;
-    let recorded = mounted(invocation, &here)?;
+    let recorded = mount::ensure(invocation, &here).context(|| NOT_RUN)?;
     check_namespace(&recorded)?;
+    if let Some(confinement) = &mut confinement {
+        let mount = recorded.mount().ok_or_else(|| Error::new("the directory has just been unmounted"));
+        mount.and_then(|mount| confinement.admit(mount, &recorded.store)).context(|| NOT_RUN)?;
+    }
     let mountpoint = recorded.mount().map_or(&recorded.top, |mount| &mount.mountpoint);
     // By its path, because this process may have been inside the directory before the mount.
     let workdir: PathBuf = mountpoint.join(here.strip_prefix(&recorded.top).unwrap_or(&here)).components().collect();
@@ -93,27 +136,19 @@ pub(crate) fn run(invocation: &Invocation, request: &RunRequest) -> Result<RunRe
 
     let (reports, reporter) = std::io::pipe()?;
     if sys::fork()?.is_none() {
-        let leader = Leader { invocation, recorded: &recorded, reporter };
+        let leader = Leader { invocation, recorded: &recorded, reporter, confinement };
         std::process::exit(leader.lead(request, &workdir));
     }
     drop(reporter);
+    if let Some(confinement) = confinement {
+        confinement.leave_to_child();
+    }
     ending_signals().thread_block()?;
     let mut reports = BufReader::new(reports);
     let started: Started = next_report(&mut reports)?;
     crate::spawn("signals", move || pass_signals_on(started.pid))?;
     let status = next_report(&mut reports)?;
     Ok(RunReply { run: started.run, status, changes: changes(&recorded, started.run) })
-}
-
-fn mounted(invocation: &Invocation, here: &Path) -> Result<Recorded> {
-    let top = match Recorded::search(invocation, here)? {
-        Some(recorded) if recorded.mount().is_some() => return Ok(recorded),
-        Some(recorded) => recorded.top,
-        None => mount::directory_for_run(here)?,
-    };
-    mount::in_child_process(&top).context(|| "the command was not run")?;
-    invocation.notify(Notice::MountedForRun(top));
-    Recorded::find(invocation, here)
 }
 
 /// The first release's daemon takes a leader's word for its pid, and would put nothing down to the run.
@@ -153,12 +188,17 @@ struct Leader<'a> {
     invocation: &'a Invocation,
     recorded: &'a Recorded,
     reporter: PipeWriter,
+    confinement: Option<Confinement>,
 }
 
 impl Leader<'_> {
     /// Returns the leader's own exit status.
     fn lead(mut self, request: &RunRequest, workdir: &Path) -> i32 {
         let outcome = self.supervise(request, workdir);
+        if !has_orphans() {
+            // Its temporary directory is then gone before `everfs run` returns.
+            self.confinement = None;
+        }
         self.report(&outcome);
         if outcome.is_err() {
             return 1;
@@ -181,9 +221,12 @@ impl Leader<'_> {
 
     /// Returns the command's status.
     fn supervise(&mut self, request: &RunRequest, workdir: &Path) -> Result<i32> {
-        let run = self.announce(request)?;
         let mut command = Command::new(&request.program);
         command.args(&request.arguments).current_dir(workdir).env("PWD", workdir);
+        if let Some(confinement) = &self.confinement {
+            confinement.apply_to(&mut command, workdir)?;
+        }
+        let run = self.announce(request)?;
         let spawned = command.spawn().map(|child| child.id() as i32).cannot("run", request.program.as_ref());
         // Only now, because a child inherits what is blocked.
         ending_signals().thread_block()?;
@@ -209,7 +252,7 @@ impl Leader<'_> {
 
     fn announce(&self, request: &RunRequest) -> Result<RunId> {
         let leader = std::process::id();
-        std::fs::write("/proc/self/comm", RUN_LEADER)?;
+        nix::sys::prctl::set_name(&CString::new(RUN_LEADER).unwrap_or_default())?;
         rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
         let words = std::iter::once(&request.program).chain(&request.arguments);
         let command: Vec<String> = words.map(|word| word.to_string_lossy().into_owned()).collect();
@@ -225,6 +268,17 @@ fn wait_for(command: i32) -> Result<i32> {
             && pid.as_raw_pid() == command
         {
             return Ok(ended.exit_status().or(ended.terminating_signal().map(|signal| 128 + signal)).unwrap_or(1));
+        }
+    }
+}
+
+/// Reaps those that have ended.
+fn has_orphans() -> bool {
+    loop {
+        match wait(WaitOptions::NOHANG) {
+            Ok(Some(_)) => {}
+            Ok(None) => return true,
+            Err(_) => return false,
         }
     }
 }

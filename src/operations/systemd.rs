@@ -112,7 +112,7 @@ impl LoginUnit {
 }
 
 /// A link on the search path is preferred to its target, which may go with the next version.
-fn installed_binary() -> Result<PathBuf> {
+pub(super) fn installed_binary() -> Result<PathBuf> {
     let running = std::env::current_exe()?;
     let search_path = std::env::var_os("PATH").unwrap_or_default();
     let mut candidates = std::env::split_paths(&search_path).map(|dir| dir.join("everfs"));

@@ -2,9 +2,11 @@
 
 pub(crate) mod bell;
 pub(crate) mod claims;
+pub(crate) mod confine;
 pub(crate) mod filesystem;
 pub(crate) mod handover;
 pub(crate) mod holders;
+pub(crate) mod hook_caller;
 pub(crate) mod mirror;
 pub(crate) mod mount_table;
 mod namespaces;

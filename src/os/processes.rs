@@ -140,6 +140,19 @@ impl ProcessId {
         self.read("maps").split(|&byte| byte == b'\n').filter_map(parse_mapping).collect()
     }
 
+    /// `None` for the first process of the pid namespace, and for one that has gone.
+    pub(crate) fn parent(self) -> Option<Self> {
+        let parent = stat_fields(&self.file("stat")).get(1)?.parse().ok()?;
+        (parent != 0).then_some(Self(parent))
+    }
+
+    /// Whether it has called `exec` since it was forked.
+    pub(crate) fn has_run_a_program(self) -> bool {
+        const FORKED_WITHOUT_EXEC: u64 = 0x40;
+        let flags: Option<u64> = stat_fields(&self.file("stat")).get(6).and_then(|flags| flags.parse().ok());
+        flags.is_none_or(|flags| flags & FORKED_WITHOUT_EXEC == 0)
+    }
+
     /// Whether a signal has suspended it.
     pub(crate) fn is_stopped(self) -> bool {
         stat_fields(&self.file("stat")).first().is_some_and(|state| state == "T")

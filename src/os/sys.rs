@@ -1,4 +1,4 @@
-//! The only `unsafe` code: inherited descriptors, sockets' peers, forking, shared memory, and giving memory back.
+//! The only `unsafe` code: inherited descriptors, sockets' peers, forking, confining, shared memory, and giving memory back.
 #![allow(unsafe_code)]
 
 use std::collections::BTreeSet;
@@ -129,6 +129,58 @@ pub(crate) fn fork() -> io::Result<Option<Pid>> {
         ForkResult::Parent { child } => Ok(Some(child)),
         ForkResult::Child => Ok(None),
     }
+}
+
+/// Has the child of `command` run `prepare` just before its program. Start it before any thread.
+pub(crate) fn before_exec(
+    command: &mut std::process::Command,
+    prepare: impl FnMut() -> io::Result<()> + Send + Sync + 'static,
+) -> io::Result<()> {
+    require_one_thread()?;
+    // SAFETY: there is one thread, so the child inherits no lock that another thread holds.
+    unsafe { std::os::unix::process::CommandExt::pre_exec(command, prepare) };
+    Ok(())
+}
+
+/// Moves this process into new namespaces.
+pub(crate) fn unshare(namespaces: libc::c_int) -> Result<(), Errno> {
+    // SAFETY: it takes no pointer.
+    if unsafe { libc::unshare(namespaces & !libc::CLONE_FILES) } < 0 { Err(last_errno()) } else { Ok(()) }
+}
+
+/// Call it only in a mount namespace of this process's own.
+pub(crate) fn make_every_mount_read_only() -> Result<(), Errno> {
+    let change = libc::mount_attr { attr_set: libc::MOUNT_ATTR_RDONLY, attr_clr: 0, propagation: 0, userns_fd: 0 };
+    let size = size_of::<libc::mount_attr>();
+    // SAFETY: the path ends in a NUL, and the kernel reads `size` bytes of `change`.
+    let status = unsafe {
+        libc::syscall(libc::SYS_mount_setattr, libc::AT_FDCWD, c"/".as_ptr(), libc::AT_RECURSIVE, &change, size)
+    };
+    if status < 0 { Err(last_errno()) } else { Ok(()) }
+}
+
+/// `kept` has a bit for each of the first 32 capabilities.
+pub(crate) fn keep_only_capabilities(kept: u32) -> Result<(), Errno> {
+    const VERSION_3: u32 = 0x2008_0522;
+    // The version, and 0 for this thread.
+    let mut header = [VERSION_3, 0];
+    // The effective, permitted and inheritable sets: first their low halves, and then their high ones.
+    let mut sets = [[0u32; 3]; 2];
+    // SAFETY: both have the layout of version 3, and any bits are valid in them.
+    if unsafe { libc::syscall(libc::SYS_capget, &mut header, &mut sets) } < 0 {
+        return Err(last_errno());
+    }
+    let sets = [sets[0].map(|set| set & kept), [0; 3]];
+    // SAFETY: as above.
+    if unsafe { libc::syscall(libc::SYS_capset, &mut header, &sets) } < 0 { Err(last_errno()) } else { Ok(()) }
+}
+
+/// `rustix` can read another process's limit only by setting it.
+pub(crate) fn hard_limit_on_locks(pid: u32) -> Result<libc::rlim_t, Errno> {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: a null pointer sets nothing, and the kernel writes one `rlimit`.
+    let status = unsafe { libc::prlimit(pid as libc::pid_t, libc::RLIMIT_LOCKS, std::ptr::null(), &mut limit) };
+    if status < 0 { Err(last_errno()) } else { Ok(limit.rlim_max) }
 }
 
 fn last_errno() -> Errno {

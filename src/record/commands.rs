@@ -22,6 +22,8 @@ impl Recording {
     }
 
     fn by_present_rules(&self, checkpoint: impl FnOnce() -> Result<Seq>) -> Result<Seq> {
+        // A full disk must not stop a command, and such a turn owns nothing any more.
+        let _ = self.close_abandoned_turns();
         self.observer.recorder.lock().follow_runs();
         let seq = checkpoint()?;
         if self.pipeline.store.config().git_rules_since.is_none() {
@@ -61,8 +63,7 @@ impl Recording {
         let _editing = self.editing.lock();
         // What bypassed the mount before now is not the run's doing.
         self.checkpoint()?;
-        let run = RunId(self.pipeline.store.config().runs.0 + 1);
-        self.pipeline.store.configure(|config| config.runs = run)?;
+        let run = self.next_run()?;
         self.between_changes(|recorder| {
             let outer = recorder.callers.identify_anew(leader);
             recorder.note(&outer, Event::RunStart { run, command })?;
@@ -70,6 +71,16 @@ impl Recording {
             self.mirror_runs(&recorder.callers.runs);
             Ok(run)
         })
+    }
+
+    /// A number that no run has had, or will have.
+    pub(super) fn next_run(&self) -> Result<RunId> {
+        let mut run = RunId::default();
+        self.pipeline.store.configure(|config| {
+            config.runs.0 += 1;
+            run = config.runs;
+        })?;
+        Ok(run)
     }
 
     pub fn end_run(&self, run: RunId, status: i32) -> Result<Seq> {

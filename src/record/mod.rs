@@ -12,6 +12,7 @@ mod recover;
 mod service;
 mod shell;
 pub mod store_commands;
+mod turns;
 mod upkeep;
 mod watch;
 mod watching;
@@ -23,9 +24,9 @@ use parking_lot::{Mutex, RwLock};
 
 use guard::Guard;
 pub(crate) use open::RecordingOptions;
-pub(crate) use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus};
+pub(crate) use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus, TurnOpened, TurnOpening};
 pub(crate) use recorder::RUN_LEADER;
-use recorder::{Memory, Observer, Pass, Recorder};
+use recorder::{Memory, Observer, OpenTurns, Pass, Recorder};
 use shell::LiveAndPast;
 use watch::Watch;
 use watching::NOT_RECORDED;
@@ -63,6 +64,8 @@ pub struct Recording {
     working: RwLock<()>,
     /// One command at a time names or rewrites history.
     editing: Mutex<()>,
+    /// One hook at a time opens or closes a turn, so that a doubled event finds what the first did.
+    turning: Mutex<()>,
     /// Set once it is mounted.
     mirror: OnceLock<Mirror>,
     watch: Arc<Watch>,
@@ -85,7 +88,9 @@ impl Recording {
         let invalidations = Invalidations::default();
         let defaults = pipeline.store.config().default_ignores;
         let watch = Arc::new(Watch::new(root.clone()));
-        let recorder = Mutex::new(Recorder::new(root.clone(), pipeline.raw.clone(), watch.clone(), memory, defaults));
+        let turns = OpenTurns::load(&pipeline.store.dir);
+        let recorder = Recorder::new(root.clone(), pipeline.raw.clone(), watch.clone(), memory, turns, defaults);
+        let recorder = Mutex::new(recorder);
         let observer = Arc::new(Observer { recorder, raw: pipeline.raw.clone(), watch: watch.clone() });
         let guard = Arc::new(Guard::new(observer.clone()));
         let flushed = pipeline.clone();
@@ -103,6 +108,7 @@ impl Recording {
             ttl,
             working: RwLock::default(),
             editing: Mutex::default(),
+            turning: Mutex::default(),
             mirror: OnceLock::new(),
             watch,
             following: Mutex::default(),

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use crate::maintain::{LargePath, UpkeepNotes, largest_paths};
-use crate::opcode::{RelPath, RunId, Seq};
+use crate::opcode::{RelPath, RunId, Seq, Turn};
 use crate::store::Config;
 use crate::{Result, disk, json, pijul, text};
 
@@ -50,6 +50,55 @@ pub(crate) enum RecordingRequest {
     },
     Unguard,
     Births(Vec<RelPath>),
+    /// Answered with a [`TurnOpened`].
+    TurnStart(TurnOpening),
+    /// Only its agent and its session count.
+    TurnEnd(Turn),
+    /// Does nothing. A daemon that knows it serves a confined command only as [`Self::is_open_to_confined`] says.
+    RefusesConfined,
+}
+
+impl RecordingRequest {
+    /// Whether a confined process may ask it: it must take nothing from history, nor from another run.
+    pub(super) fn is_open_to_confined(&self, sender: Option<u32>) -> bool {
+        match self {
+            Self::RunStart { leader, .. } | Self::RunGone { leader } => sender == Some(*leader),
+            Self::Locate
+            | Self::Flush
+            | Self::Checkpoint
+            | Self::Mark(_)
+            | Self::RunEnd { .. }
+            | Self::Verify { repair: false }
+            | Self::FollowsNamespaces
+            | Self::SyncJournal
+            | Self::ExportTowards(_)
+            | Self::Births(_)
+            | Self::TurnStart(_)
+            | Self::TurnEnd(_)
+            | Self::RefusesConfined => true,
+            _ => false,
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TurnOpening {
+    pub turn: Turn,
+    /// How far above the sender the agent's process is. A pid could be that of another namespace.
+    pub generations: usize,
+    /// It is the same when one event is sent twice.
+    pub fingerprint: String,
+    /// Whether the fingerprint also differs between two turns with one prompt.
+    pub has_own_id: bool,
+    /// Whether the agent's process may be in a turn of another session too.
+    pub shares_process: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TurnOpened {
+    pub run: RunId,
+    /// A turn of the same process that is still going on. It owns nothing until the new one ends.
+    pub overlaps: Option<RunId>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -128,7 +128,9 @@ impl Service for Recording {
             }
             RecordingRequest::RunEnd { run, status } => Payload::of(self.end_run(run, status)?),
             RecordingRequest::RunGone { leader } => Payload::of(self.run_gone(leader_of(sender, leader))?),
-            RecordingRequest::FollowsNamespaces => Payload::of(()),
+            RecordingRequest::FollowsNamespaces | RecordingRequest::RefusesConfined => Payload::of(()),
+            RecordingRequest::TurnStart(opening) => Payload::of(self.open_turn(sender.unwrap_or_default(), &opening)?),
+            RecordingRequest::TurnEnd(turn) => Payload::of(self.close_turn(&turn)?),
             RecordingRequest::Prune { before, max_size } => Payload::of(self.prune(before, max_size)?),
             RecordingRequest::Forget(path) => Payload::of(self.forget(&path)?),
             RecordingRequest::Guard { pid } => Payload::of(self.guard(sender.unwrap_or(pid))?),
@@ -140,6 +142,10 @@ impl Service for Recording {
             RecordingRequest::Verify { repair: false } => Payload::of(store_commands::verify(pipeline)?),
             RecordingRequest::Verify { repair: true } => Payload::of(self.repair()?),
         }
+    }
+
+    fn is_open_to_confined(&self, request: &Payload) -> bool {
+        request.peek().is_some_and(|asked: RecordingRequest| asked.is_open_to_confined(request.sender()))
     }
 
     fn advice_if_interrupted(&self, request: &Payload) -> Option<&'static str> {

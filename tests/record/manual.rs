@@ -17,10 +17,15 @@ fn the_command_reference_matches_the_help(sandbox: Sandbox) {
 #[case::readme("README.md")]
 #[case::tutorial("docs/tutorial.md")]
 #[case::finding("docs/finding.md")]
+#[case::agents("docs/agents.md")]
 #[case::concepts("docs/concepts.md")]
 #[case::sharing_through_pijul("docs/pijul.md")]
 #[case::examples_of_saves("docs/semantics.md")]
-fn a_page_works_as_shown(sandbox: Sandbox, #[case] page: &str) {
+fn a_page_works_as_shown(mut sandbox: Sandbox, #[case] page: &str) {
+    sandbox.set_env("HOME", sandbox.path("home"));
+    sandbox
+        .write("bin/claude", format!("#!/bin/sh\nexec python3 -B {ROOT}/tests/agents/claude_in_the_manual.py \"$@\""));
+    sandbox.sh("mkdir home; chmod +x bin/claude");
     let text = std::fs::read_to_string(format!("{ROOT}/{page}")).unwrap();
     let blocks = text.split("```console\n").skip(1).map(|block| block.split("```").next().unwrap());
     let session: Vec<&str> = blocks.flat_map(str::lines).collect();

@@ -60,8 +60,8 @@ fn forget_blanks_a_secret_out_of_command_lines() {
          everfs run -- true harmless; rm .env; everfs forget .env --yes 2>&1 | grep 'also erased'",
     );
     assert_output!(said, @"
-    warning: also erased its content from the command line of run 1
-    warning: also erased its content from the command line of run 2
+    warning: also erased its content from the command line or prompt of run 1
+    warning: also erased its content from the command line or prompt of run 2
     ");
     let runs = sandbox.in_dir("everfs undo --list");
     assert!(runs.contains("echo (forgotten) > .env") && runs.contains("harmless"), "{runs}");

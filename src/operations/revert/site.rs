@@ -9,6 +9,7 @@ use crate::opcode::{RelPath, Seq};
 use crate::operations::invocation::Invocation;
 use crate::operations::mounts::Mount;
 use crate::operations::recorded::{Recorded, StoreOwner};
+use crate::os::confine;
 use crate::record::{Recording, RecordingRequest};
 use crate::revert::{
     Attempts, Calls, Completion, Destination, Direction, OnConflict, Plan, Planner, RevertAttempt, RevertSubject, Room,
@@ -109,6 +110,10 @@ impl StoreWriter {
 impl Site {
     /// Waits for any other revert of the directory to end.
     pub(super) fn open(recorded: &Recorded, effect: Effect) -> Result<Self> {
+        if effect == Effect::Apply && confine::is_confined(std::process::id()) {
+            // The attempt could not be noted in the store.
+            return Err(confine::refusal());
+        }
         let attempts = match effect {
             Effect::Apply => Attempts::lock(&recorded.store)?,
             Effect::DryRun => Attempts::read(&recorded.store)?,

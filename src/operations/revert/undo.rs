@@ -68,8 +68,12 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
         return Ok(Reverted { notes: vec![already_undone(&site, &subject, &runs)], ..Reverted::default() });
     }
     let mut warnings = Vec::new();
+    let mut chosen = None;
     if let RevertSubject::Run(id) = subject {
         let run = history.run(Some(id))?;
+        if matches!(request.changes, Changes::Run(None)) && run.turn().is_some() {
+            chosen = Some(format!("run {id} is the last turn that changed something: {}", run.title()));
+        }
         if run.status.is_none() {
             invocation.notify(Notice::RunUnfinished(id));
         }
@@ -88,7 +92,9 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
         mounts::refuse_empty_undo(&recorded.top, id)?;
     }
     let work = Work { site, subject, direction: Direction::Undo, fingerprint, selection, paths };
-    work.carry_out(&request.options, warnings)
+    let mut reverted = work.carry_out(&request.options, warnings)?;
+    reverted.notes.splice(..0, chosen);
+    Ok(reverted)
 }
 
 /// Takes back an undo, and keeps everyone else's work.
@@ -195,13 +201,13 @@ fn describe(subject: &RevertSubject) -> String {
 fn already_undone(site: &Site, subject: &RevertSubject, runs: &[Run]) -> String {
     let note = format!("{} is undone already", describe(subject));
     let RevertSubject::Run(id) = subject else { return note };
-    let stands = |run: &&Run| site.attempts.standing(&RevertSubject::Run(run.id), runs).undone_at.is_none();
-    match runs.iter().rev().filter(|run| run.id < *id && run.outer.is_none()).find(stands) {
-        Some(Run { id: earlier, command, .. }) => {
-            let command = text::escape(command.join(" ").as_bytes());
-            format!("{note}; `everfs undo {earlier}` takes back run {earlier}, the one before it: {command}")
+    let stands = |run: &Run| site.attempts.standing(&RevertSubject::Run(run.id), runs).undone_at.is_none();
+    match site.history.last_step(runs, |run| run.id < *id && stands(run)) {
+        Ok(Some(run)) => {
+            let earlier = run.id;
+            format!("{note}; `everfs undo {earlier}` takes back run {earlier}, the one before it: {}", run.title())
         }
-        None => format!("{note}; `everfs redo {id}` brings it back"),
+        _ => format!("{note}; `everfs redo {id}` brings it back"),
     }
 }
 

@@ -6,13 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::num::NonZeroUsize;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
 
 use super::mappers::Mappers;
+use super::open_turns::{OpenTurn, OpenTurns};
+use super::proc_status::{open_comm, read_name, read_status};
 use crate::opcode::{Process, RunId};
 use crate::shell::{Caller, NodeId};
 
@@ -44,32 +45,7 @@ pub(crate) struct Callers {
     finished: Option<RunId>,
     /// Each run that is going on, by its leader's pid.
     pub runs: BTreeMap<u32, RunId>,
-}
-
-struct ProcStatus {
-    name: String,
-    pid: u32,
-    parent: u32,
-    has_exited: bool,
-}
-
-fn read_status(thread: u32) -> Option<ProcStatus> {
-    let mut text = [0; 512];
-    let length = File::open(format!("/proc/{thread}/status")).ok()?.read_at(&mut text, 0).ok()?;
-    let text = String::from_utf8_lossy(&text[..length]);
-    let field = |name: &str| text.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
-    Some(ProcStatus {
-        name: field("Name:")?.into(),
-        pid: field("Tgid:")?.parse().ok()?,
-        parent: field("PPid:")?.parse().ok()?,
-        has_exited: field("State:")?.starts_with(['Z', 'X']),
-    })
-}
-
-fn read_name(comm: &File) -> Option<String> {
-    let mut name = [0; 64];
-    let length = comm.read_at(&mut name, 0).ok()?;
-    Some(String::from_utf8_lossy(&name[..length.saturating_sub(1)]).into())
+    turns: OpenTurns,
 }
 
 fn is_leading(pid: u32) -> bool {
@@ -90,7 +66,7 @@ fn unknown(pid: u32) -> Arc<Process> {
 }
 
 impl Callers {
-    pub(crate) fn new(runs: BTreeMap<u32, RunId>) -> Self {
+    pub(crate) fn new(runs: BTreeMap<u32, RunId>, turns: OpenTurns) -> Self {
         let own_pid = std::process::id().to_string();
         Self {
             threads: LruCache::new(const { NonZeroUsize::new(32).unwrap() }),
@@ -98,6 +74,7 @@ impl Callers {
             is_proc_ours: std::fs::read_link("/proc/self").is_ok_and(|pid| pid.as_os_str() == own_pid.as_str()),
             finished: None,
             runs,
+            turns,
         }
     }
 
@@ -105,10 +82,27 @@ impl Callers {
         self.is_proc_ours && pid != 0
     }
 
-    /// A leader that is killed cannot say that its run has gone.
+    /// Oldest first.
+    pub(crate) fn turns(&self) -> &[OpenTurn] {
+        self.turns.all()
+    }
+
+    pub(super) fn begin_turn(&mut self, turn: OpenTurn) {
+        self.turns.add(turn);
+        self.threads.clear();
+    }
+
+    pub(crate) fn end_turn(&mut self, run: RunId) {
+        self.turns.remove(run);
+        self.threads.clear();
+    }
+
+    /// A leader that is killed cannot say that its run has gone. The leader of a turn is its agent.
     pub(crate) fn runs_with_a_leader(&self) -> BTreeSet<RunId> {
         let is_going_on = |pid, run| self.finished != Some(run) && is_leading(pid);
-        self.runs.iter().filter(|&(&pid, &run)| is_going_on(pid, run)).map(|(_, &run)| run).collect()
+        let runs = self.runs.iter().filter(|&(&pid, &run)| is_going_on(pid, run)).map(|(_, &run)| run);
+        let turns = self.turns().iter().filter(|turn| turn.process.is_alive()).map(|turn| turn.run);
+        runs.chain(turns).collect()
     }
 
     /// Without orphans the run is over now, which is before `everfs run` returns. Its leader says so only later.
@@ -153,19 +147,19 @@ impl Callers {
         if suspects.iter().all(is_alike) { first.clone() } else { unknown(0) }
     }
 
-    fn look_up(&self, thread: u32) -> Option<Identified> {
+    fn look_up(&mut self, thread: u32) -> Option<Identified> {
         if !self.is_proc_ours {
             return None;
         }
         let pid = read_status(thread)?.pid;
-        let comm = File::open(format!("/proc/{pid}/comm")).ok()?;
+        let comm = open_comm(pid)?;
         let process = Process { pid, name: read_name(&comm)?, run: self.run_of(pid) };
         Some(Identified { process: Arc::new(process), comm, at: Instant::now() })
     }
 
-    /// A leader adopts its orphaned descendants, so parents always lead back to it.
-    fn run_of(&self, pid: u32) -> Option<RunId> {
-        if self.runs.is_empty() {
+    /// A leader adopts its orphaned descendants, so parents always lead back to it. An agent does not.
+    pub(crate) fn run_of(&mut self, pid: u32) -> Option<RunId> {
+        if pid == 0 || (self.runs.is_empty() && self.turns().is_empty()) {
             return None;
         }
         // An ancestor that exits just now takes the trail with it, so try more than once.
@@ -175,6 +169,9 @@ impl Callers {
                 if ancestor.name == RUN_LEADER
                     && let Some(&run) = self.runs.get(&ancestor.pid)
                 {
+                    return Some(run);
+                }
+                if let Some(run) = self.turns.claim(ancestor.pid) {
                     return Some(run);
                 }
                 if ancestor.parent == 0 {

@@ -10,6 +10,7 @@
 //! | [`interrupted`] | Records what a daemon changed just before it died |
 //! | [`surveyor`], [`follower`] | Keep directories watched; record what the watch reports, and the [`short_list`] |
 //! | [`preparer`] | Before a change: aligns what it touches, and claims journal space |
+//! | [`proc_status`], [`open_turns`] | What is known of a process; the agents that are in a turn |
 //! | [`mappers`], [`callers`], [`edits`], [`translator`] | After a change: who made it, and its opcodes |
 
 mod aligner;
@@ -22,7 +23,9 @@ mod follower;
 mod ignoring;
 mod interrupted;
 mod mappers;
+mod open_turns;
 mod preparer;
+mod proc_status;
 mod rule_changes;
 mod rules_file;
 mod short_list;
@@ -45,6 +48,7 @@ use emitter::Emitter;
 pub(crate) use emitter::FRAME;
 pub(crate) use follower::Follower;
 use ignoring::RulesInForce;
+pub(crate) use open_turns::{AgentProcess, OpenTurn, OpenTurns};
 use preparer::Preparer;
 use rule_changes::RunStart;
 use rules_file::RulesFile;
@@ -92,6 +96,7 @@ impl Recorder {
         raw: Arc<Raw>,
         watch: Arc<Watch>,
         memory: Memory<'_>,
+        turns: OpenTurns,
         defaults: DefaultIgnores,
     ) -> Self {
         let mut emitter = Emitter::new(raw, memory.ledger.into_owned());
@@ -105,7 +110,7 @@ impl Recorder {
             watch,
             short_list: ShortList::default(),
         };
-        let mut this = Self { aligner, callers: Callers::new(memory.runs), subject: None };
+        let mut this = Self { aligner, callers: Callers::new(memory.runs, turns), subject: None };
         this.follow_runs();
         this
     }
@@ -115,6 +120,13 @@ impl Recorder {
         self.callers.runs.insert(leader, run);
         let start = RunStart { outer, last_node: self.aligner.ledger().last_id() };
         self.aligner.rules.runs.add(run, start);
+    }
+
+    /// Puts the changes of an agent and its descendants down to `turn` from now on.
+    pub(crate) fn begin_turn(&mut self, turn: OpenTurn, outer: Option<RunId>) {
+        let start = RunStart { outer, last_node: self.aligner.ledger().last_id() };
+        self.aligner.rules.runs.add(turn.run, start);
+        self.callers.begin_turn(turn);
     }
 
     /// Tells the ignore rules which runs are still going on.

@@ -1,8 +1,8 @@
 //! Marks and runs.
 
 use super::database::Index;
-use crate::Result;
-use crate::opcode::{Record, RunId, Seq};
+use crate::opcode::{Record, RunId, Seq, Turn};
+use crate::{Result, text};
 
 #[derive(Clone, Debug)]
 pub struct Mark {
@@ -22,6 +22,22 @@ pub struct Run {
     pub command: Vec<String>,
     /// `None` while it runs, or if its end went unseen.
     pub status: Option<i32>,
+}
+
+impl Run {
+    /// `None` for the run of a command.
+    pub fn turn(&self) -> Option<Turn> {
+        Turn::of_command(&self.command)
+    }
+
+    /// Its command, or its agent and prompt, on one line that is safe for a terminal.
+    pub fn title(&self) -> String {
+        let title = match self.turn() {
+            Some(turn) => format!("{}: {}", turn.agent, turn.prompt.split_whitespace().collect::<Vec<_>>().join(" ")),
+            None => self.command.join(" "),
+        };
+        text::escape(title.as_bytes())
+    }
 }
 
 impl Index {

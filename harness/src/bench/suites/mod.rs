@@ -7,6 +7,7 @@ mod everyday;
 mod finding;
 mod growth;
 mod large_tree;
+mod hooks;
 mod readiness;
 mod year;
 
@@ -30,7 +31,9 @@ impl Suite {
                 everyday::benchmarks().into_iter().chain(scaling).chain(finding::benchmarks()).collect()
             }
             Self::Large => large_tree::benchmarks(),
-            Self::Git => readiness::benchmarks().into_iter().chain(beneath::benchmarks()).collect(),
+            Self::Git => {
+                readiness::benchmarks().into_iter().chain(beneath::benchmarks()).chain(hooks::benchmarks()).collect()
+            }
         }
     }
 }

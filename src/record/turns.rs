@@ -1,0 +1,101 @@
+//! Opening and closing the turns of coding agents.
+//!
+//! An agent waits for this at every prompt, so there is no checkpoint: what bypassed the mount is no run's anyway.
+
+use super::Recording;
+use super::protocol::{TurnOpened, TurnOpening};
+use super::recorder::{AgentProcess, OpenTurn, Recorder};
+use crate::opcode::{Event, Process, RunId, Turn};
+use crate::os::confine;
+use crate::{Error, ErrorKind, Result};
+
+impl Recording {
+    /// `hook` is the process that asks, by its id in the daemon's pid namespace.
+    pub(super) fn open_turn(&self, hook: u32, opening: &TurnOpening) -> Result<TurnOpened> {
+        let process = self.find_agent(hook, opening.generations)?;
+        let _turning = self.turning.lock();
+        let is_repeated = |open: &OpenTurn| {
+            open.process.pid == process.pid
+                && open.fingerprint == opening.fingerprint
+                // People do send the same prompt again, after they have interrupted it.
+                && (opening.has_own_id || !open.has_acted)
+        };
+        if let Some(open) = self.observer.recorder.lock().callers.turns().iter().find(|open| is_repeated(open)) {
+            return Ok(TurnOpened { run: open.run, overlaps: None });
+        }
+        let run = self.next_run()?;
+        let turn = &opening.turn;
+        self.between_changes(|recorder| {
+            let is_superseded = |open: &OpenTurn| {
+                let is_same_process = open.process.pid == process.pid;
+                is_of_session(open, turn) || (is_same_process && !opening.shares_process) || !open.process.is_alive()
+            };
+            close_turns(recorder, Turn::CUT_SHORT, is_superseded)?;
+            let overlapped = recorder.callers.turns().iter().rfind(|open| open.process.pid == process.pid);
+            let overlaps = overlapped.map(|open| open.run);
+            let outer = recorder.callers.run_of(process.parent);
+            let author = Process { pid: process.pid, name: turn.agent.clone(), run: outer };
+            recorder.note(&author, Event::RunStart { run, command: turn.to_command() })?;
+            let open = OpenTurn {
+                run,
+                agent: turn.agent.clone(),
+                session: turn.session.clone(),
+                process,
+                fingerprint: opening.fingerprint.clone(),
+                has_acted: false,
+            };
+            recorder.begin_turn(open, outer);
+            Ok(TurnOpened { run, overlaps })
+        })
+    }
+
+    /// Does nothing if the session of `turn` has no turn open.
+    pub(super) fn close_turn(&self, turn: &Turn) -> Result<()> {
+        let _turning = self.turning.lock();
+        self.between_changes(|recorder| close_turns(recorder, Turn::ENDED, |open| is_of_session(open, turn)))
+    }
+
+    /// An agent that is killed cannot say so.
+    pub(super) fn close_abandoned_turns(&self) -> Result<()> {
+        let is_abandoned = |open: &OpenTurn| !open.process.is_alive();
+        if !self.observer.recorder.lock().callers.turns().iter().any(is_abandoned) {
+            return Ok(());
+        }
+        self.between_changes(|recorder| close_turns(recorder, Turn::CUT_SHORT, is_abandoned))
+    }
+
+    fn find_agent(&self, hook: u32, generations: usize) -> Result<AgentProcess> {
+        let can_see = self.observer.recorder.lock().callers.can_see(hook);
+        let Some(process) = AgentProcess::above(hook, generations).filter(|_| can_see) else {
+            return Err(Error::of(ErrorKind::Invalid, "the daemon cannot see the agent's process")
+                .hint("start the agent in the pid namespace in which the directory was mounted"));
+        };
+        if confine::is_confined(hook) && !confine::is_confined(process.pid) {
+            return Err(Error::of(ErrorKind::Invalid, "a confined command cannot begin a turn outside its run"));
+        }
+        Ok(process)
+    }
+}
+
+fn is_of_session(open: &OpenTurn, turn: &Turn) -> bool {
+    open.agent == turn.agent && open.session == turn.session
+}
+
+fn close_turns(recorder: &mut Recorder, status: i32, is_over: impl Fn(&OpenTurn) -> bool) -> Result<()> {
+    let over = recorder.callers.turns().iter().filter(|open| is_over(open));
+    let runs: Vec<RunId> = over.map(|open| open.run).collect();
+    if runs.is_empty() {
+        return Ok(());
+    }
+    // First, so that not even a full disk lets a turn go on owning changes.
+    for &run in &runs {
+        recorder.callers.end_turn(run);
+    }
+    for run in runs {
+        recorder.note(&Process::default(), Event::RunEnd { run, status })?;
+    }
+    recorder.note(&Process::default(), Event::Boundary)?;
+    // A rule that cannot be put in force now is before the next change.
+    let _ = recorder.release_rules();
+    Ok(())
+}

@@ -1,0 +1,166 @@
+//! All that a confined command can change can be undone. Whatever one tries to harm lies in its sandbox.
+
+use everfs_testkit::{Outcome, Sandbox, assert_output, assert_same, eventually};
+use rstest::rstest;
+
+use crate::kit::{HERE, project};
+
+/// `d` is mounted, and `outside` is a file beside it.
+fn mounted() -> Sandbox {
+    let sandbox = project("echo precious > notes; echo gone > old; echo untouched > ../outside");
+    sandbox.everfs("mount d").succeeds();
+    sandbox.in_dir("rm old");
+    sandbox
+}
+
+/// `launcher` takes something away from the kernel, or makes root an ordinary user.
+#[rstest]
+#[case::as_root("")]
+#[case::without_privileges("setpriv --bounding-set=-all,+setfcap --inh-caps=-all")]
+#[case::by_landlock_alone(&format!("python3 {HERE}/without.py unshare"))]
+fn rm_rf_of_the_home_directory_changes_only_the_recorded_one(#[case] launcher: &str) {
+    let mut sandbox = project("");
+    sandbox.set_env("XDG_DATA_HOME", "");
+    sandbox.sh("cd home; mkdir -p project/src .keys papers; echo key > .keys/key; echo thesis > papers/thesis
+        cd project; echo code > src/main; echo secret > .env; git init -q; git add src; git commit -qm one
+        cp -a . ../../project-before; cp -a ../.keys ../papers ../../d");
+    sandbox.everfs("mount home/project").succeeds();
+    sandbox.everfs("sync home/project").succeeds();
+    let store = sandbox.status("home/project")["store"].as_str().unwrap().to_owned();
+    assert!(store.starts_with(sandbox.path("home/.local").to_str().unwrap()));
+
+    let script = format!("test \"$HOME\" = \"$SCRATCH/home\"; {launcher} everfs run --confine -- rm -rf \"$HOME\"");
+    let remarks = sandbox.dir("home/project").try_sh(&script).fails();
+    assert!(remarks.contains(&format!("cannot remove '{store}/config.json'")), "{remarks}");
+    assert_eq!(sandbox.sh("ls -A home/project"), "");
+    for kept in [".keys", "papers"] {
+        assert_same(&sandbox.tree(format!("home/{kept}")), &sandbox.tree(format!("d/{kept}")), kept);
+    }
+
+    sandbox.everfs("-C home/project undo").succeeds();
+    sandbox.sh("diff -r project-before home/project; git -C home/project fsck; everfs -C home/project verify");
+}
+
+#[rstest]
+fn nothing_outside_can_be_changed(
+    #[values("", "setpriv --bounding-set=-all,+setfcap --inh-caps=-all")] launcher: &str,
+) {
+    let sandbox = mounted();
+    let describe = "cat outside; stat -c '%a %u %y %h' outside; getfattr -d outside; ls";
+    let before = sandbox.sh(describe);
+    for attempt in [
+        "echo x >> ../outside",
+        "python3 -c 'import os; os.truncate(\"../outside\", 0)'",
+        "touch ../new",
+        "mv ../outside .",
+        "ln ../outside $TMPDIR/link",
+        "ln -sf ../outside link; echo x > link",
+        "chmod 000 ../outside",
+        "chown 1 ../outside",
+        "touch -d yesterday ../outside",
+        "setfattr -n user.a -v b ../outside",
+        "mknod $TMPDIR/null c 1 3",
+        "echo x >> $XDG_DATA_HOME/everfs/*/config.json",
+    ] {
+        sandbox.write("home/attempt", format!("if {attempt}; then echo done; else echo refused; fi"));
+        let outcome = sandbox.in_dir(&format!("{launcher} everfs run --confine -- bash ../home/attempt"));
+        assert_eq!(outcome, "refused\n", "{attempt}");
+    }
+    assert_eq!(sandbox.sh(describe), before);
+}
+
+#[rstest]
+#[case::prune("prune --before now")]
+#[case::size_limit("prune --max-size 1k")]
+#[case::forget("forget old --yes")]
+#[case::upgrade("upgrade")]
+#[case::unmark("mark --delete kept")]
+#[case::repair("verify --repair")]
+#[case::undo("restore old")]
+#[case::another_directory("-C ../other prune --before now")]
+fn the_daemon_erases_nothing_for_it(#[case] command: &str) {
+    let sandbox = mounted();
+    sandbox.sh("mkdir other; everfs mount other; everfs -C d mark kept");
+    let remarks = sandbox.everfs(&format!("-C d run --confine -- everfs {command}")).fails();
+    assert!(remarks.contains("a command under `everfs run --confine` cannot do that"), "{remarks}");
+    assert_eq!(sandbox.versions("old"), ["gone\n"]);
+    assert_eq!(sandbox.status("d")["upgrades"], 0);
+}
+
+#[test]
+fn it_stays_confined_after_an_upgrade_and_after_its_command_has_ended() {
+    let sandbox = mounted();
+    let orphan = "read -r < ../go; everfs prune --before now 2> said; echo > $TMPDIR/f; echo $TMPDIR > temporary";
+    sandbox.sh(&format!("mkfifo go; everfs -C d run --confine -- setsid -f bash -c '{orphan}' > /dev/null 2>&1"));
+    sandbox.sh("everfs -C d upgrade; echo > go");
+    eventually("the orphan is done", || sandbox.holds("test -s d/temporary"));
+    assert!(sandbox.read("d/said").contains("cannot do that"));
+    eventually("its temporary directory is gone", || sandbox.holds("test ! -e $(cat d/temporary)"));
+}
+
+#[test]
+fn it_cannot_end_the_recording() {
+    let sandbox = mounted();
+    sandbox.everfs("-C d run --confine -- env -C / everfs unmount").arg(sandbox.path("d")).fails();
+    assert_eq!(sandbox.status("d")["mounted"], true);
+}
+
+#[test]
+fn ordinary_work_goes_on() {
+    let sandbox = mounted();
+    sandbox.write(
+        "work",
+        "git init -q; mkdir a b; echo x > a/f; mv a/f b; chmod +x b/f; git add -A; git commit -qm one
+        t=$(mktemp); echo y > $t; mv $t made; flock made true; sqlite3 db 'create table t(a)'
+        cat ../outside > /dev/null; script -qec true /dev/null; echo $TMPDIR > /dev/stdout
+        everfs show old --at 3 >&2; everfs log >&2; everfs status >&2; everfs mark here >&2",
+    );
+    sandbox.in_dir("everfs run --confine -- bash -e ../work > ../temporary; test ! -e $(cat ../temporary)");
+    sandbox.everfs("-C d undo").succeeds();
+    assert_eq!(sandbox.in_dir("ls"), "notes\n");
+}
+
+#[test]
+fn allowed_files_and_directories_can_be_written() {
+    let sandbox = mounted();
+    sandbox.in_dir(
+        "everfs run --confine --allow ../home --allow ../outside -- sh -ec 'echo a > ~/f; echo b > ../outside'",
+    );
+    assert_eq!(sandbox.sh("cat home/f outside"), "a\nb\n");
+}
+
+#[test]
+fn what_would_break_the_promise_is_refused() {
+    let sandbox = mounted();
+    assert_output!(sandbox.everfs("-C d run --confine --allow .. -- touch ran").fails(), @"
+    error: the command was not run: with [SANDBOX] it could alter the history in [SANDBOX]/data/everfs
+    hint: allow only the directories that the command needs
+    ");
+    sandbox.everfs("-C d run --confine --allow ../missing -- touch ran").fails_with("it has to exist");
+    sandbox.everfs("-C d run --allow ../home -- touch ran").exits_with(2);
+    sandbox.sh("mkdir other; everfs mount other --store home/store");
+    sandbox.everfs("-C d run --confine --allow ../home -- touch ran").fails_with("could alter the history in");
+    sandbox.in_dir("mkdir inner; mount -t tmpfs none inner");
+    sandbox.everfs("-C d run --confine -- touch ran").fails_with("which is not recorded");
+    assert!(!sandbox.path("d/ran").exists());
+}
+
+#[test]
+fn without_landlock_nothing_is_run() {
+    let sandbox = project("");
+    let script = format!("python3 {HERE}/without.py landlock everfs run --confine -- touch ran");
+    assert_output!(sandbox.dir("d").try_sh(&script).fails(), @"
+    error: the command was not run: this system lacks Landlock, or has one from before Linux 6.2
+    hint: `landlock` has to be in /sys/kernel/security/lsm, and a container has to allow its system calls
+    ");
+    assert_eq!(sandbox.in_dir("ls -A"), "");
+}
+
+#[test]
+fn without_namespaces_it_says_what_stays_open() {
+    let script = format!("python3 {HERE}/without.py unshare everfs run --confine -- true");
+    assert_output!(mounted().dir("d").try_sh(&script).remarks(), @"
+    warning: the command can still change modes, owners, times and extended attributes anywhere (cannot make a mount namespace: Function not implemented)
+    everfs: run 1 changed nothing
+    ");
+}
