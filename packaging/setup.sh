@@ -89,6 +89,7 @@ group() {
         group build
         packages acl attr btrfs-progs libacl1-dev less libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         packages fish zsh
+        packages git-crypt git-lfs python3-pip python3-pytest python3-setuptools python3-venv python3-wheel
         packages e2fsprogs xfsprogs
         group git
         group pijul
@@ -119,7 +120,7 @@ group() {
         docker compose version &>/dev/null || command -v docker-compose >/dev/null || packages docker-compose
         docker info &>/dev/null || die "cannot reach the Docker engine; start it, and be root or in the docker group"
         ;;
-    bench) packages bindfs fuse-overlayfs libfaketime procps sqlite3 stress-ng time ;;
+    bench) packages bindfs fuse-overlayfs git-lfs libfaketime procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
     *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, lint, rootfs, vm, docker, bench, deb" ;;
     esac

@@ -50,7 +50,7 @@ pub mod internals {
     pub use crate::store::raw::RawFrame;
     pub use crate::store::{Config, LastRecord, Settler, Store, decode_record};
     pub use crate::time::Time;
-    pub use crate::workspace::{Home, Start};
+    pub use crate::workspace::{Applied, Home, Start};
 }
 
 #[doc(hidden)]

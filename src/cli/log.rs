@@ -76,6 +76,18 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     Ok(())
 }
 
+/// Prints saves that another command has found, newest first.
+pub(super) fn print_saves(saves: Vec<LoggedSave>, as_json: bool) -> Result<()> {
+    for logged in saves {
+        if as_json {
+            output::json_line(&to_json(&logged))?;
+        } else {
+            print(&logged)?;
+        }
+    }
+    Ok(())
+}
+
 pub(super) fn to_json(logged: &LoggedSave) -> Value {
     let save = &logged.save;
     let mut object = Map::new();

@@ -4,6 +4,8 @@
 mod output;
 
 mod blame;
+mod apply;
+mod bisect;
 mod browse;
 mod colour;
 mod commit;
@@ -12,6 +14,7 @@ mod disable;
 mod discard;
 mod drop;
 mod enable;
+mod exec;
 mod flags;
 mod forget;
 mod generate;
@@ -67,7 +70,7 @@ since 1970, or what `date` and Git print.
 On a terminal, log, grep, blame, diff, show and ops go through $EVERFS_PAGER, $PAGER or less; --no-pager stops that.
 --color=always or --color=never decides about colour, which NO_COLOR turns off too.
 
-Exit status: 0 for success, 1 for a failure, 2 for wrong usage. `run` exits with its command's status.";
+Exit status: 0 for success, 1 for a failure, 2 for wrong usage. `run` and `exec` exit with their command's status.";
 
 /// Records every change to a directory, so that any moment can be read, restored or undone.
 #[derive(Parser)]
@@ -120,6 +123,9 @@ enum Command {
     Workspace(workspace::Args),
     Commit(commit::Args),
     Discard(discard::Args),
+    Apply(apply::Args),
+    Exec(exec::Args),
+    Bisect(bisect::Args),
     Upgrade(upgrade::Args),
     #[command(hide = true)]
     Generate(generate::Args),
@@ -195,6 +201,9 @@ fn dispatch(invocation: &Invocation, cli: Cli) -> Result<()> {
         Command::Workspace(args) => workspace::run(invocation, args),
         Command::Commit(args) => commit::run(invocation, args),
         Command::Discard(args) => discard::run(invocation, args),
+        Command::Apply(args) => apply::run(invocation, &args),
+        Command::Exec(args) => exec::run(invocation, args),
+        Command::Bisect(args) => bisect::run(invocation, args),
         Command::Upgrade(args) => upgrade::run(invocation, args),
         Command::Generate(args) => generate::run(Cli::command(), &args),
         Command::CheckUpgrade => upgrade::check(),

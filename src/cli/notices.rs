@@ -68,6 +68,10 @@ pub(super) fn print(notice: Notice) {
             );
         }
         Notice::MountedForRun(dir) => note!("recording {}", text::path(&dir)),
+        Notice::CopyElsewhere { dir, cause } => {
+            note!("warning: the copy cannot appear at {}, as there is no user namespace: {cause}", text::path(&dir));
+            note!("hint: whatever knows that path, such as a virtual environment, reads and writes the present files");
+        }
         Notice::CommandNotStarted(error) => note!("error: {error}"),
         Notice::RunEndNotRecorded(error) => note!("warning: the end of the run was not recorded: {error}"),
         Notice::RunUnfinished(run) => {

@@ -79,7 +79,7 @@ pub(crate) struct Blobs {
     large_inflated: AtomicU64,
 }
 
-fn nameless_file() -> Result<File> {
+pub(crate) fn nameless_file() -> Result<File> {
     // Not /tmp, which is often memory. That is the last resort.
     let dir = std::env::var_os("TMPDIR").map_or("/var/tmp".into(), PathBuf::from);
     if let Ok(on_disk) = tempfile::tempfile_in(dir) {

@@ -1,6 +1,10 @@
 //! The Git mount: every commit of a repository as a read-only directory.
 
+mod attributes;
 mod blobs;
+mod config;
+mod conversion;
+mod ident;
 mod inodes;
 mod large;
 mod names;
@@ -15,10 +19,13 @@ mod tree;
 mod upgrade_file;
 mod watcher;
 
+pub(crate) use blobs::{Blobs, nameless_file};
+pub(crate) use config::GitConfig;
+pub(crate) use conversion::{Conversion, Converter};
 pub(crate) use gix::ObjectId;
 pub(crate) use inodes::unservable;
 pub(crate) use objects::Objects;
-pub(crate) use program::{output_of, succeeds};
+pub(crate) use program::{fields_of, output_of, output_with_input, succeeds};
 pub(crate) use repository::Repository;
 pub(crate) use service::{GitMount, GitOptions, GitStatus};
 pub(crate) use snapshots::{Settings, Snapshots};

@@ -143,6 +143,10 @@ impl Objects {
         }
     }
 
+    pub(crate) fn blob(&self, id: ObjectId) -> FsResult<Vec<u8>> {
+        self.read(id, Kind::Blob)
+    }
+
     pub(super) fn read(&self, id: ObjectId, wanted: Kind) -> FsResult<Vec<u8>> {
         let mut buffer = Vec::new();
         let answer = self.ask(|reader| {

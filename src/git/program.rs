@@ -1,5 +1,6 @@
 //! Runs the `git` program.
 
+use std::io::{Seek, Write};
 use std::process::{Command, Output, Stdio};
 
 use crate::{Context, Error, Result, text};
@@ -44,6 +45,20 @@ pub(crate) fn output_of(git: &mut Command) -> Result<Vec<u8>> {
     }
     output.stdout.pop_if(|byte| *byte == b'\n');
     Ok(output.stdout)
+}
+
+/// As [`output_of`], for a command that reads `input`.
+pub(crate) fn output_with_input(git: &mut Command, input: &[u8]) -> Result<Vec<u8>> {
+    let mut file = tempfile::tempfile()?;
+    file.write_all(input)?;
+    file.rewind()?;
+    output_of(git.stdin(file))
+}
+
+/// What a command that was given `-z` lists.
+pub(crate) fn fields_of(git: &mut Command) -> Result<Vec<Vec<u8>>> {
+    let listing = output_of(git)?;
+    Ok(listing.split(|&byte| byte == 0).filter(|field| !field.is_empty()).map(<[u8]>::to_vec).collect())
 }
 
 /// The answer of a `git` command that says no with status 1.

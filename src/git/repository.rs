@@ -139,6 +139,25 @@ impl Repository {
         git
     }
 
+    /// As [`Self::git`], for work on objects, refs or the index. The working tree need not exist.
+    pub fn git_without_files(&self) -> Command {
+        self.git_at(&self.git_dir)
+    }
+
+    /// The top of the main working tree. A bare repository has none, and one that was made with
+    /// `--separate-git-dir` does not know where it is.
+    pub fn main_tree(&self) -> Option<PathBuf> {
+        let path = self.common_dir.join("config");
+        let config = gix::config::File::from_path_no_includes(path, gix::config::Source::Local).ok()?;
+        if config.string("core.bare").is_some_and(|bare| bare.eq_ignore_ascii_case(b"true")) {
+            return None;
+        }
+        if let Some(tree) = config.string("core.worktree") {
+            return self.common_dir.join(OsStr::from_bytes(&tree)).canonicalize().ok();
+        }
+        self.common_dir.parent().filter(|_| self.common_dir.ends_with(".git")).map(Path::to_owned)
+    }
+
     /// A daemon whose mount lay inside the repository would wait for itself.
     pub fn check_mountpoint(&self, mountpoint: &Path) -> Result<()> {
         if mountpoint.starts_with(&self.common_dir) {

@@ -37,6 +37,22 @@ impl History {
         Ok(())
     }
 
+    /// As [`Self::check_whole`] for the whole tree, at a cost that grows with the changes since `seq` and
+    /// not with the tree: a version that was thinned out is not the present one.
+    pub(crate) fn check_moment_whole(&self, seq: Seq) -> Result<()> {
+        if !self.has_thinned() {
+            return Ok(());
+        }
+        let saved = self.index.saves_between(seq, self.seq)?.into_iter().map(|save| save.node);
+        let unlinked = self.index.links_lost(seq, self.seq)?.into_iter().map(|link| link.node);
+        for node in saved.chain(unlinked).collect::<std::collections::BTreeSet<_>>() {
+            if !self.index.links_to(node, seq)?.is_empty() {
+                self.check_not_thinned(&self.index.entry(node, seq)?)?;
+            }
+        }
+        Ok(())
+    }
+
     /// The name under which `everfs log` lists a version.
     fn name_of(&self, entry: &NodeVersion) -> Result<RelPath> {
         if let Some(path) = self.index.paths_of(entry.node, entry.state.seq)?.pop() {

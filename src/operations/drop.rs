@@ -20,7 +20,7 @@ pub(crate) struct Dropped {
     #[serde(flatten, with = "json::dir")]
     pub dir: PathBuf,
     pub bytes: u64,
-    /// The workspaces that stand on this history, and cannot be opened without it. Their homes are
+    /// The workspaces that stand on this history, and have only their own files without it. Their homes are
     /// named, because a workspace that is not mounted has no other name.
     pub workspaces: Vec<String>,
     /// What lay in the store's directory without being a part of it. It stays.
@@ -34,7 +34,10 @@ impl Dropped {
         let mut said =
             format!("dropping {dir} deletes its whole history ({}), and cannot be undone", text::size(self.bytes));
         if !self.workspaces.is_empty() {
-            said += &format!("; these workspaces stand on it, and will not open again: {}", self.workspaces.join(", "));
+            said += &format!(
+                "; these workspaces stand on it, and will have only their own files: {}",
+                self.workspaces.join(", ")
+            );
         }
         said
     }

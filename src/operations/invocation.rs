@@ -51,6 +51,11 @@ pub(crate) enum Notice {
     MountNotCovered(PathBuf),
     /// A run or a hook needed this directory to be mounted.
     MountedForRun(PathBuf),
+    /// The copy of a moment cannot appear at the path of this directory, for want of a namespace.
+    CopyElsewhere {
+        dir: PathBuf,
+        cause: Error,
+    },
     /// The command of a run could not be started.
     CommandNotStarted(Error),
     RunEndNotRecorded(Error),

@@ -12,6 +12,7 @@ use crate::opcode::{RelPath, Seq};
 use crate::record::{Recording, RecordingRequest, store_commands};
 use crate::store::Config;
 use crate::store::raw::Raw;
+use crate::workspace::Home;
 use crate::{Error, ErrorKind, Result};
 
 pub(crate) struct PruneRequest {
@@ -58,6 +59,18 @@ pub(crate) struct ForgetReply {
     pub forgotten: Forgotten,
 }
 
+impl ForgetReply {
+    /// The store knows a workspace only by its pin, and the user by its mountpoint.
+    fn new(path: RelPath, mut forgotten: Forgotten) -> Self {
+        for name in &mut forgotten.reach.workspaces {
+            if let Some(mountpoint) = Home::mountpoint_with_pin(name) {
+                *name = mountpoint.to_string_lossy().into();
+            }
+        }
+        Self { path, forgotten }
+    }
+}
+
 /// What [`forget`] would take.
 pub(crate) fn preview_forget(invocation: &Invocation, path: &Path) -> Result<ForgetReply> {
     let (recorded, path) = Recorded::with_path(invocation, Some(path))?;
@@ -68,18 +81,22 @@ pub(crate) fn preview_forget(invocation: &Invocation, path: &Path) -> Result<For
         return Err(error);
     }
     let forgotten = Forgotten::preview(&recorded.history()?, &recorded.store, &path)?;
-    Ok(ForgetReply { path, forgotten })
+    Ok(ForgetReply::new(path, forgotten))
 }
 
 pub(crate) fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result<ForgetReply> {
     let (recorded, path) = Recorded::with_path(invocation, Some(&request.path))?;
     if request.confirmation == Confirmation::Missing {
-        let message = format!("forgetting {path} erases all its versions, and cannot be undone");
+        let mut message = format!("forgetting {path} erases all its versions, and cannot be undone");
+        let preview = preview_forget(invocation, &request.path);
+        for workspace in preview.map(|reply| reply.forgotten.reach.workspaces).unwrap_or_default() {
+            message += &format!("; it goes from the workspace {} too", crate::text::escape(workspace.as_bytes()));
+        }
         return Err(Error::of(ErrorKind::Unconfirmed, message).hint("add --yes to go ahead"));
     }
     let forgotten =
         recorded.ask_recording(&RecordingRequest::Forget(path.clone()), |recording| recording.forget(&path))?;
-    Ok(ForgetReply { path, forgotten })
+    Ok(ForgetReply::new(path, forgotten))
 }
 
 /// Checks the journal, the content, the index and Pijul against each other.

@@ -23,6 +23,7 @@ pub(crate) mod show;
 pub(crate) mod status;
 pub(crate) mod sync;
 pub(crate) mod timeline;
+pub(crate) mod trial;
 pub(crate) mod unmount;
 pub(crate) mod upgrade;
 pub(crate) mod workspace;

@@ -3,14 +3,21 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::invocation::{Confirmation, Invocation};
+use super::invocation::{Confirmation, Invocation, Notice};
 use super::launch::{self, Launch};
 use super::mounts::{self, Mount};
 use super::recorded::Recorded;
 use crate::daemon::{Inherited, Mode};
 use crate::fuse::MountOptions;
-use crate::git::{Repository, output_of};
-use crate::workspace::{Description, Home, NewCommit, Origin, Start, Workspace, WorkspaceRequest};
+use crate::git::Repository;
+use crate::history::Moments;
+use crate::opcode::Seq;
+use crate::record::{Recording, RecordingRequest};
+use crate::workspace::{
+    Announcement, CommitOutcome, Description, Home, NewCommit, Origin, Start, Workspace, WorkspaceRequest,
+    reset_to_head,
+};
+pub(crate) use crate::workspace::{Doomed, Loss, LostWork};
 use crate::{Context, Error, ErrorKind, Result, text};
 
 /// What a workspace is to show.
@@ -19,13 +26,14 @@ pub(crate) enum WorkspaceSource {
     Resume,
     Commit {
         repo: PathBuf,
-        /// In Git's syntax.
-        revision: String,
+        /// In Git's syntax. Without it, `HEAD`.
+        revision: Option<String>,
     },
     Moment {
         dir: PathBuf,
-        /// A REV.
-        at: String,
+        /// A REV. Without it, now.
+        at: Option<String>,
+        with_ignored: bool,
     },
 }
 
@@ -41,18 +49,26 @@ pub(crate) fn open(invocation: &Invocation, request: &OpenRequest) -> Result<()>
         return launch::resume::<Workspace>(inherited);
     }
     let mountpoint = invocation.resolve(&request.mountpoint)?;
-    let home = Home::of(&mountpoint)?;
+    let mut home = Home::of(&mountpoint)?;
     let start = match &request.source {
         WorkspaceSource::Resume => {
             home.require()?;
             None
         }
         WorkspaceSource::Commit { repo, revision } => {
-            Some(commit_start(&invocation.resolve(repo)?, revision, &mountpoint)?)
+            let repo = invocation.resolve(repo)?;
+            let start = commit_start(&repo, revision.as_deref().unwrap_or("HEAD"), &mountpoint)?;
+            mounts::clear(invocation, &mountpoint)?;
+            let has_moved = revision.is_none() && home.follow_to(&Repository::open(&repo)?)?;
+            (!has_moved).then_some(start)
         }
-        WorkspaceSource::Moment { dir, at } => {
+        WorkspaceSource::Moment { dir, at, with_ignored } => {
             let recorded = Recorded::find(invocation, &invocation.resolve(dir)?)?;
-            Some(Start::Moment { seq: recorded.moment(at)?, store: recorded.store })
+            if *with_ignored {
+                refuse_inside(&recorded, &mountpoint).map_err(|error| error.hint("choose a mountpoint outside it"))?;
+                home = home.with_ignored();
+            }
+            Some(Start::Moment { seq: whole_moment(&recorded, at.as_deref())?, store: recorded.store })
         }
     };
     mounts::prepare_empty(invocation, &mountpoint)?;
@@ -61,8 +77,30 @@ pub(crate) fn open(invocation: &Invocation, request: &OpenRequest) -> Result<()>
             Some(start) => home.create(start)?,
             None => home.resume()?,
         };
+        if let Err(gone) = workspace.check_base() {
+            invocation.notify(Notice::Warning(format!("{gone}\nhint: {}", gone.hint.as_deref().unwrap_or_default())));
+        }
         Ok(Arc::new(workspace))
     })
+}
+
+/// The moment that `rev` names. Without one it is now, with all that has bypassed the mount.
+pub(super) fn whole_moment(recorded: &Recorded, rev: Option<&str>) -> Result<Seq> {
+    let rev = rev.unwrap_or("now");
+    if rev == "now" {
+        recorded.ask_recording(&RecordingRequest::Checkpoint, Recording::checkpoint)?;
+    }
+    recorded.waive_warning();
+    Moments::of(&recorded.history()?).moment(rev)
+}
+
+/// A workspace that shows a directory's unrecorded paths would find itself among them.
+pub(super) fn refuse_inside(recorded: &Recorded, mountpoint: &Path) -> Result<()> {
+    if !mountpoint.starts_with(&recorded.top) {
+        return Ok(());
+    }
+    let top = text::path(&recorded.top);
+    Err(Error::of(ErrorKind::Invalid, format!("a copy of {top} with its ignored paths cannot lie inside it")))
 }
 
 fn commit_start(repo: &Path, revision: &str, mountpoint: &Path) -> Result<Start> {
@@ -76,22 +114,35 @@ fn commit_start(repo: &Path, revision: &str, mountpoint: &Path) -> Result<Start>
     Ok(Start::Commit(repository, commit))
 }
 
-/// Deletes an unmounted workspace, with all that is not on a branch.
-pub(crate) fn delete(invocation: &Invocation, mountpoint: &Path, confirmation: Confirmation) -> Result<()> {
+/// Deletes an unmounted workspace, with all that is not on a branch. `confirm` is told what would go.
+pub(crate) fn delete(
+    invocation: &Invocation,
+    mountpoint: &Path,
+    confirm: impl FnOnce(&Doomed) -> Confirmation,
+) -> Result<()> {
     let mountpoint = invocation.resolve(mountpoint)?;
     let home = Home::of(&mountpoint)?;
     home.require()?;
-    if confirmation == Confirmation::Missing {
+    mounts::clear(invocation, &mountpoint)?;
+    let doomed = match home.doomed() {
+        Ok(doomed) => doomed,
+        // A workspace whose base cannot be read must still be able to go.
+        Err(error) if home.is_readable() && error.kind != ErrorKind::InUse => {
+            invocation.notify(Notice::Warning(format!("cannot tell what the workspace holds: {error}")));
+            Doomed { paths: Vec::new(), commits: Vec::new() }
+        }
+        Err(error) => return Err(error),
+    };
+    if confirm(&doomed) == Confirmation::Missing {
         return Err(
             Error::of(ErrorKind::Unconfirmed, "deleting a workspace cannot be undone").hint("add --yes to go ahead")
         );
     }
-    mounts::clear(invocation, &mountpoint)?;
     home.delete()
 }
 
 /// The mounted workspace that the invocation stands in, with its mappings flushed.
-fn current(invocation: &Invocation) -> Result<Mount> {
+pub(super) fn current(invocation: &Invocation) -> Result<Mount> {
     let mount = Mount::require(&invocation.here()?)?;
     if mount.client.mode()? != Mode::Workspace {
         return Err(Error::of(ErrorKind::Invalid, format!("{} is not a workspace", text::path(&mount.mountpoint)))
@@ -115,7 +166,7 @@ pub(crate) struct Committed {
     pub noted: Result<()>,
 }
 
-/// NewCommits the workspace as a Git commit. `None` if there is nothing to commit.
+/// Saves the workspace as a Git commit. `None` if there is nothing to commit.
 pub(crate) fn commit(invocation: &Invocation, request: &CommitRequest) -> Result<Option<Committed>> {
     let mount = current(invocation)?;
     let repository = match &request.repo {
@@ -129,25 +180,43 @@ pub(crate) fn commit(invocation: &Invocation, request: &CommitRequest) -> Result
         repository,
     };
     let description: Description = mount.client.service(&WorkspaceRequest::Describe)?;
-    let Some(id) = new_commit.run(&description)? else { return Ok(None) };
-    let noted = mount.client.service(&WorkspaceRequest::Committed(id.clone()));
-    Ok(Some(Committed { id, noted: noted.context(|| "the commit was made, but the workspace could not note it") }))
+    let outcome = new_commit.run(&description)?;
+    for path in new_commit.dirty_submodules(&description).unwrap_or_default() {
+        let warning = format!("the changes in the submodule {path} are left out; commit them there first");
+        invocation.notify(Notice::Warning(warning));
+    }
+    let note = |id: &String| mount.client.service(&WorkspaceRequest::Committed(id.clone()));
+    match outcome {
+        CommitOutcome::Made(id) => {
+            let noted = note(&id).context(|| "the commit was made, but the workspace could not note it");
+            Ok(Some(Committed { id, noted }))
+        }
+        // Ignored files may have changed all the same, and a discard is to keep them.
+        CommitOutcome::Unchanged(Some(id)) => note(&id).map(|()| None),
+        CommitOutcome::Unchanged(None) => Ok(None),
+    }
 }
 
-/// Drops the workspace's work since the last commit.
-pub(crate) fn discard(invocation: &Invocation, confirmation: Confirmation) -> Result<()> {
+/// Drops the workspace's work since the last commit. `confirm` is told what would go.
+pub(crate) fn discard(invocation: &Invocation, confirm: impl FnOnce(&[Loss]) -> Confirmation) -> Result<()> {
     let mount = current(invocation)?;
-    if confirmation == Confirmation::Missing {
+    let losses: Vec<Loss> = match mount.client.service(&WorkspaceRequest::Losses) {
+        Err(error) if error.kind != ErrorKind::NotFound => {
+            invocation.notify(Notice::Warning(format!("cannot tell what a discard takes: {error}")));
+            Vec::new()
+        }
+        answer => answer?,
+    };
+    if confirm(&losses) == Confirmation::Missing {
         return Err(Error::of(ErrorKind::Unconfirmed, "discarding cannot be undone")
             .hint("`everfs diff` shows the work, but for ignored files, which go too; add --yes to drop it"));
     }
+    let announcement = Announcement { mountpoint: &mount.mountpoint, losses: &losses };
+    announcement.before();
     let description: Description = mount.client.service(&WorkspaceRequest::Discard)?;
-    if let Origin::Commit(worktree) = description.origin {
-        let git = || worktree.repository.git_at(&mount.mountpoint);
-        // What was staged, and a merge that was begun, are work too.
-        output_of(git().args(["reset", "--quiet"]))?;
-        // A file may have been written while the last commit was being made.
-        output_of(git().args(["checkout-index", "--all", "--force", "--index"]))?;
+    announcement.after();
+    match description.origin {
+        Origin::Commit(worktree) => reset_to_head(&worktree.repository, &mount.mountpoint),
+        Origin::Moment { .. } => Ok(()),
     }
-    Ok(())
 }

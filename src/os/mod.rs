@@ -3,6 +3,7 @@
 pub(crate) mod bell;
 pub(crate) mod claims;
 pub(crate) mod confine;
+pub(crate) mod cover;
 pub(crate) mod filesystem;
 pub(crate) mod handover;
 pub(crate) mod holders;

@@ -94,6 +94,13 @@ pub(crate) fn label(path: &Path) -> String {
     format!("{readable}-{}", &hash[..12])
 }
 
+/// The relative path that leads from the directory `from` to `to`. Both are absolute, and without symlinks.
+pub(crate) fn relative(from: &Path, to: &Path) -> PathBuf {
+    let shared = from.components().zip(to.components()).take_while(|(one, other)| one == other).count();
+    let upwards = from.components().skip(shared).map(|_| Component::ParentDir);
+    upwards.chain(to.components().skip(shared)).collect()
+}
+
 /// Locks a directory for as long as the result is open. `None` if another process keeps it for
 /// longer than `patience`.
 pub(crate) fn lock(dir: &Path, patience: Duration) -> std::io::Result<Option<File>> {

@@ -143,7 +143,7 @@ impl<'a, 'h> Editor<'a, 'h> {
 }
 
 /// A node that no history has, and that belongs to whoever reverts.
-fn new(kind: Kind) -> NodeVersion {
+pub(super) fn new(kind: Kind) -> NodeVersion {
     let mut state = NodeState::new(kind, 0o755, Seq::ZERO);
     state.uid = rustix::process::geteuid().as_raw();
     state.gid = rustix::process::getegid().as_raw();

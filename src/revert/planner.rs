@@ -10,6 +10,7 @@ use super::difference::{Difference, differences};
 use super::edits::{self, Editor};
 use super::git::GitPlanner;
 use super::ignored::Ignored;
+use super::incoming::Incoming;
 use super::plan::Plan;
 use super::resolve::{Check, Obstacle, Occupants, Resolver};
 use super::restore::{self, RestoredPath};
@@ -147,6 +148,24 @@ impl<'a> Planner<'a> {
                 // All that is recorded makes way for a restore, so what does not holds something that is not.
                 Obstacle::Collision(Conflict { path, .. }) | Obstacle::Unrecorded(path) => plan.blocked.push(path),
                 Obstacle::Ignored(path) => plan.ignored.push(path),
+            }
+        }
+        Ok(sorted(plan))
+    }
+
+    /// Makes changes that no history has, as a workspace's. Whatever is in their way is a conflict.
+    pub(crate) fn bring_in(&self, changes: Vec<Incoming>) -> Result<Plan> {
+        let mut plan = Plan::default();
+        let mut target = Target::new(self.history, self.history.seq);
+        let edits = changes.into_iter().map(|change| change.into_edit(self.history)).collect::<Result<_>>()?;
+        Editor::new(&mut target).add(edits)?;
+        // They need no order of their own, and the usual one removes nothing before the rest is safe.
+        target.groups.clear();
+        let resolver = Resolver::new(target, Some(self.surroundings.root), Occupants::Stay);
+        for obstacle in self.finish(resolver, &|target, wish| self.obstacle(target, wish), &mut plan)? {
+            match obstacle {
+                Obstacle::Conflict(conflict) | Obstacle::Collision(conflict) => plan.conflicts.push(conflict),
+                Obstacle::Unrecorded(path) | Obstacle::Ignored(path) => plan.conflicts.push(unrecorded(path)),
             }
         }
         Ok(sorted(plan))

@@ -33,7 +33,7 @@ pub(crate) use config::boot;
 pub(crate) use floor::{Floor, FreeSpace};
 use frames::Pos;
 pub(crate) use head::Head;
-pub(crate) use pins::{pin, pins, unpin};
+pub(crate) use pins::{is_pinned, pin, pins, unpin};
 pub use settle::{LastRecord, Settler};
 
 use crate::disk::{Disk, Reserve};

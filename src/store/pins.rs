@@ -27,6 +27,10 @@ pub(crate) fn unpin(disk: &Disk, store_dir: &Path, name: &str) -> Result<()> {
     disk.remove(&pin_path(store_dir, name))
 }
 
+pub(crate) fn is_pinned(store_dir: &Path, name: &str) -> bool {
+    pin_path(store_dir, name).exists()
+}
+
 /// Every pinned moment, in no order.
 pub(crate) fn pins(store_dir: &Path) -> Result<Vec<Pin>> {
     let Ok(entries) = store_dir.join(DIR).read_dir() else { return Ok(Vec::new()) };

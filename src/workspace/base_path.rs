@@ -21,3 +21,8 @@ pub(crate) fn parent_of(path: &[u8]) -> &[u8] {
     let last_slash = path.iter().rposition(|&byte| byte == b'/');
     &path[..last_slash.unwrap_or(0)]
 }
+
+/// It is empty for the root.
+pub(crate) fn name_of(path: &[u8]) -> &[u8] {
+    path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+}

@@ -3,13 +3,16 @@
 //! Git itself reads the mount, because only Git knows all that decides a tree: ignore rules,
 //! attributes, filters, submodules. This runs in the command, since a daemon must not touch its own mount.
 
-use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::checkouts::submodules_with_changes;
 use super::origin::Origin;
 use super::service::Description;
-use crate::git::{ObjectId, Repository, output_of, succeeds};
+use crate::git::{ObjectId, Repository, fields_of, output_of, output_with_input, succeeds};
+use crate::history::History;
+use crate::opcode::{RelPath, Seq};
+use crate::revert::Ignored;
 use crate::{Context, Error, ErrorKind, Result, text};
 
 /// A commit that is to be made of a mounted workspace.
@@ -21,12 +24,25 @@ pub(crate) struct NewCommit<'a> {
     pub repository: Option<Repository>,
 }
 
+pub(crate) enum CommitOutcome {
+    Made(String),
+    /// There was nothing to commit. This commit has it all, unless the repository is empty too.
+    Unchanged(Option<String>),
+}
+
 /// Makes a Git command whose working tree is the workspace.
 type GitInWorkspace<'a> = dyn Fn() -> Command + 'a;
 
 impl NewCommit<'_> {
-    /// The new commit, or `None` if there is nothing to commit.
-    pub(crate) fn run(&self, workspace: &Description) -> Result<Option<String>> {
+    /// The submodules whose own changes a commit leaves out.
+    pub(crate) fn dirty_submodules(&self, workspace: &Description) -> Result<Vec<RelPath>> {
+        match &workspace.origin {
+            Origin::Commit(worktree) => submodules_with_changes(&worktree.repository, self.mountpoint),
+            Origin::Moment { .. } => Ok(Vec::new()),
+        }
+    }
+
+    pub(crate) fn run(&self, workspace: &Description) -> Result<CommitOutcome> {
         if self.message.trim().is_empty() {
             return Err(Error::of(ErrorKind::Invalid, "the commit message is empty"));
         }
@@ -38,19 +54,21 @@ impl NewCommit<'_> {
                     let message = "this workspace belongs to another repository";
                     return Err(Error::of(ErrorKind::Invalid, message).hint("leave out --repo"));
                 }
+                // The commit may name commits that only the workspace's submodules have.
+                workspace.origin.share_commits(&workspace.home)?;
                 self.on_commit(&worktree.repository)
             }
-            Origin::Moment { pin, .. } => {
+            Origin::Moment { store, seq, pin } => {
                 let Some(repository) = &self.repository else {
                     let message = "a workspace on a past moment has no repository of its own";
                     return Err(Error::of(ErrorKind::Invalid, message).hint("name one with --repo"));
                 };
-                self.on_moment(repository, pin, workspace.commit.as_deref())
+                self.on_moment(repository, &PinnedMoment { store, seq: *seq, pin }, workspace.commit.as_deref())
             }
         }
     }
 
-    fn on_commit(&self, repository: &Repository) -> Result<Option<String>> {
+    fn on_commit(&self, repository: &Repository) -> Result<CommitOutcome> {
         let git = || repository.git_at(self.mountpoint);
         if repository.git_dir.join("MERGE_HEAD").exists()
             || !output_of(git().args(["ls-files", "--unmerged"]))?.is_empty()
@@ -73,7 +91,12 @@ impl NewCommit<'_> {
         self.commit(&git, parent, &refs)
     }
 
-    fn on_moment(&self, repository: &Repository, pin: &str, last_commit: Option<&str>) -> Result<Option<String>> {
+    fn on_moment(
+        &self,
+        repository: &Repository,
+        moment: &PinnedMoment<'_>,
+        last_commit: Option<&str>,
+    ) -> Result<CommitOutcome> {
         let branch = self.read_branch(repository)?;
         let last_commit = match last_commit {
             Some(id) => repository.commit_named(id)?,
@@ -88,7 +111,7 @@ impl NewCommit<'_> {
                 branch
             }
             // Without a branch, something still has to keep the commit from `git gc`.
-            None => RefToMove::read(repository, format!("refs/everfs/{pin}"))?,
+            None => RefToMove::read(repository, format!("refs/everfs/{}", moment.pin))?,
         };
         let scratch = tempfile::tempdir().context(|| "cannot create a temporary directory")?;
         let git = || {
@@ -103,6 +126,7 @@ impl NewCommit<'_> {
             None => "--empty".into(),
         };
         output_of(git().arg("read-tree").arg(tracked))?;
+        moment.keep_unrecorded(&git)?;
         self.commit(&git, parent, &[target])
     }
 
@@ -118,7 +142,7 @@ impl NewCommit<'_> {
         Ok(Some(RefToMove::read(repository, name)?))
     }
 
-    fn commit(&self, git: &GitInWorkspace<'_>, parent: Option<ObjectId>, refs: &[RefToMove]) -> Result<Option<String>> {
+    fn commit(&self, git: &GitInWorkspace<'_>, parent: Option<ObjectId>, refs: &[RefToMove]) -> Result<CommitOutcome> {
         output_of(git().args(["add", "--all"]))?;
         let tree = line_of(git().arg("write-tree"))?;
         let unchanged = match parent {
@@ -132,7 +156,7 @@ impl NewCommit<'_> {
             {
                 self.move_refs(git, refs, &parent.to_string())?;
             }
-            return Ok(None);
+            return Ok(CommitOutcome::Unchanged(parent.map(|parent| parent.to_string())));
         }
         let mut commit_tree = git();
         commit_tree.arg("commit-tree");
@@ -141,23 +165,50 @@ impl NewCommit<'_> {
         }
         let commit = line_of(commit_tree.args(["-m", self.message, &tree]))?;
         self.move_refs(git, refs, &commit)?;
-        Ok(Some(commit))
+        Ok(CommitOutcome::Made(commit))
     }
 
     /// One transaction, which fails whole if a ref has moved since it was checked.
     fn move_refs(&self, git: &GitInWorkspace<'_>, refs: &[RefToMove], commit: &str) -> Result<()> {
-        let mut updates = tempfile::tempfile()?;
+        let mut updates = String::new();
         for RefToMove { name, old } in refs {
             let old = match old {
                 Some(old) => old.to_string(),
                 None => "0".repeat(commit.len()),
             };
-            updates.write_all(format!("update {name}\0{commit}\0{old}\0").as_bytes())?;
+            updates += &format!("update {name}\0{commit}\0{old}\0");
         }
-        updates.rewind()?;
         let reason = format!("everfs commit: {}", self.message.lines().next().unwrap_or_default());
-        output_of(git().args(["update-ref", "-m", &reason, "--stdin", "-z"]).stdin(updates))
+        output_with_input(git().args(["update-ref", "-m", &reason, "--stdin", "-z"]), updates.as_bytes())
             .map_err(|error| error.hint("no ref was moved, and the work is still in the workspace"))?;
+        Ok(())
+    }
+}
+
+struct PinnedMoment<'a> {
+    store: &'a Path,
+    seq: Seq,
+    pin: &'a str,
+}
+
+impl PinnedMoment<'_> {
+    /// A tracked file that history leaves out is missing from the workspace, but nobody has deleted it.
+    fn keep_unrecorded(&self, git: &GitInWorkspace<'_>) -> Result<()> {
+        let history = History::open(self.store)?;
+        let mut ignored = Ignored::at(&history, self.seq)?;
+        let mut kept = Vec::new();
+        for missing in fields_of(git().args(["ls-files", "-z", "--deleted"]))? {
+            if let Some(path) = RelPath::new(&missing)
+                && ignored.covers(&path, false)?
+            {
+                kept.extend(missing);
+                kept.push(0);
+            }
+        }
+        if !kept.is_empty() {
+            // Git leaves such an entry alone.
+            output_with_input(git().args(["update-index", "--assume-unchanged", "-z", "--stdin"]), &kept)?;
+        }
         Ok(())
     }
 }

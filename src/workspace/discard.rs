@@ -16,7 +16,7 @@ pub(crate) enum DiscardTo {
     /// The last commit, or the base if there has been none.
     LastCommit,
     /// A fresh copy of another base.
-    NewBase { origin: Origin, base: Arc<Base> },
+    NewBase { origin: Origin, base: Arc<dyn Base> },
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -76,11 +76,6 @@ impl Overlay {
 }
 
 impl MergedView {
-    /// The nodes that the kernel holds. It never looks up the root, and always holds it.
-    fn held_ids(&self) -> impl Iterator<Item = NodeId> {
-        self.held.keys().copied().chain([NodeId::ROOT])
-    }
-
     fn nameless_nodes(&self) -> HashSet<NodeId> {
         self.state.tree.nodes.iter().filter(|(_, node)| node.nlink == 0).map(|(id, _)| *id).collect()
     }

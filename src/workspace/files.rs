@@ -121,6 +121,10 @@ impl Overlay {
         }
         let mut view = self.view.lock();
         let mut node = view.lifted(id)?;
+        // This is how a discard tells file watchers of a file, which must not count as work.
+        if !view.state.tree.nodes.contains_key(&id) && sets_only_mtime(set, node.mtime) {
+            return Ok(view.describe(id, &node));
+        }
         apply_attrs(caller, &mut node, set)?;
         let space = if set.size.is_some() { SpaceEffect::Frees } else { SpaceEffect::MayTake };
         view.put(id, node.clone(), space)?;
@@ -151,6 +155,7 @@ impl Overlay {
         change: impl FnOnce(&File, u64) -> FsResult<ContentChanged<T>>,
     ) -> FsResult<T> {
         let mut view = self.view.lock();
+        view.check_writable()?;
         let SoleOwner { mut node, data } = self.make_sole_owner(&mut view, id, keep)?;
         let old_size = node.size;
         let had_capabilities = node.xattrs.remove(CAPABILITIES).is_some();
@@ -203,16 +208,16 @@ impl Overlay {
         keep: u64,
     ) -> FsResult<()> {
         let source = view.source(before)?;
-        let size = before.size.min(keep);
         let data = view.state.new_data_id();
         let dir = view.content.dir.clone();
         let base = view.base.clone();
         let mut copy_and_adopt = || -> FsResult<CopyUp> {
             // A large copy must not hold up other files.
-            let file = MutexGuard::unlocked(view, || -> FsResult<File> {
+            let (file, size) = MutexGuard::unlocked(view, || -> FsResult<(File, u64)> {
+                let size = source.size(before.size)?.min(keep);
                 let file = content::create(&dir, data)?;
                 source.copy(&self.disk, &file, size)?;
-                Ok(file)
+                Ok((file, size))
             })?;
             let node = view.lifted(id)?;
             if node.body != before.body || node.ctime != before.ctime || !Arc::ptr_eq(&base, &view.base) {
@@ -229,6 +234,11 @@ impl Overlay {
         outcome?;
         Ok(())
     }
+}
+
+fn sets_only_mtime(set: SetAttrs, mtime: Time) -> bool {
+    let sets_nothing_else = set.mode.or(set.uid).or(set.gid).is_none() && set.size.is_none() && set.atime.is_none();
+    sets_nothing_else && set.mtime == Some(SetTime::At(mtime))
 }
 
 /// Makes all of `set` true of the node, except a size other than 0.

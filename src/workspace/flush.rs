@@ -8,6 +8,7 @@ use std::path::Path;
 use rustix::io::Errno;
 
 use super::content;
+use super::layout::settings_in;
 use super::overlay::{JournalName, Overlay};
 use super::tree::DataId;
 use crate::disk::Disk;
@@ -79,6 +80,9 @@ impl Overlay {
             sync_content(&self.disk, &dir, &files)?;
             sync_journal()?;
             if *journal_name == JournalName::Unsynced {
+                if let Ok(settings) = File::open(settings_in(&self.home)) {
+                    self.disk.sync_all(&settings)?;
+                }
                 sync_names(&self.disk, &dir)?;
             }
             Ok(())

@@ -9,3 +9,11 @@ pub(crate) fn journal_in(dir: &Path) -> PathBuf {
 pub(crate) fn content_in(dir: &Path) -> PathBuf {
     dir.join("data")
 }
+
+pub(crate) fn settings_in(dir: &Path) -> PathBuf {
+    dir.join("settings.json")
+}
+
+pub(crate) fn applied_in(dir: &Path) -> PathBuf {
+    dir.join("applied")
+}

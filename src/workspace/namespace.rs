@@ -207,7 +207,7 @@ impl<'a> NameBatch<'a> {
         let dir = self.touch_dir(slot.parent, node, -1)?;
         let path_in_base = dir.origin.as_ref().map(|origin| join(origin, slot.name));
         if let Some(path) = path_in_base
-            && self.view.base.find(&path)?.is_some()
+            && (self.view.trail.has(&path) || self.view.base.find(&path)?.is_some())
         {
             self.set_entry(slot, Some(OverlayEntry::Tombstone));
         } else {

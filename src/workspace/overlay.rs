@@ -1,6 +1,7 @@
 //! What a mounted workspace's threads share, and the locks on it.
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
@@ -25,6 +26,8 @@ pub(crate) enum JournalName {
 /// A writable filesystem on top of a read-only one.
 pub(crate) struct Overlay {
     pub(super) disk: Disk,
+    /// The directory in which the workspace is kept.
+    pub(super) home: PathBuf,
     pub(super) view: Mutex<MergedView>,
     /// Held during a flush, and taken before `view`.
     pub(super) flushing: Mutex<JournalName>,
@@ -40,9 +43,10 @@ pub(crate) struct Overlay {
 }
 
 impl Overlay {
-    pub(crate) fn new(disk: &Disk, view: MergedView) -> Self {
+    pub(crate) fn new(disk: &Disk, home: PathBuf, view: MergedView) -> Self {
         Self {
             disk: disk.clone(),
+            home,
             view: Mutex::new(view),
             flushing: Mutex::new(JournalName::Unsynced),
             lost_sync: OnceLock::new(),

@@ -9,6 +9,7 @@ use super::base::Base;
 use super::base_path::BASE_IDS;
 use super::content::{ContentFiles, Owed};
 use super::journal::WorkspaceJournal;
+use super::trail::Trail;
 use super::tree::{Body, DataId, OverlayNode, WorkspaceState};
 use super::view::{HeldNode, MergedView, hot_from_now};
 use crate::shell::{NodeId, NodeMap};
@@ -24,7 +25,7 @@ struct LeftUndone {
 /// The view of a workspace whose journal has been replayed. The kernel still has the nodes in `held`.
 pub(crate) fn recovered_view(
     mut state: WorkspaceState,
-    base: Base,
+    base: Arc<dyn Base>,
     journal: WorkspaceJournal,
     held: NodeMap<HeldNode>,
     content_dir: PathBuf,
@@ -32,7 +33,8 @@ pub(crate) fn recovered_view(
     state.tree.drop_nameless(|id| held.contains_key(&id));
     let LeftUndone { owed, hot } = recover(&mut state, &content_dir)?;
     let content = ContentFiles::new(content_dir, &state, owed);
-    Ok(MergedView { state, base: Arc::new(base), journal, content, held, hot: hot_from_now(hot) })
+    let trail = Trail::of(&state.tree);
+    Ok(MergedView { state, base, trail, journal, content, held, hot: hot_from_now(hot) })
 }
 
 fn recover(state: &mut WorkspaceState, content_dir: &Path) -> Result<LeftUndone> {

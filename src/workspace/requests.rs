@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::base_path::name_of;
 use super::flush::FlushScope;
 use super::namespace::{NodeRecipe, RemoveAs};
 use super::overlay::Overlay;
 use super::source::ContentSource;
 use super::tree::{Body, OverlayNode};
-use super::view::{MergedView, TTL};
+use super::view::{FoundNode, MergedView};
 use crate::git::unservable;
 use crate::shell::{
     Allocate, Attrs, Caller, DirEntry, DirSink, FsError, FsResult, Kind, Listing, NewMode, NodeId, RenameMode, Seek,
@@ -18,7 +19,66 @@ use crate::shell::{
 impl Overlay {
     /// Runs an operation that is one critical section.
     fn edit<T>(&self, operation: impl Fn(&mut MergedView) -> FsResult<T>) -> FsResult<T> {
-        self.with_room(|| operation(&mut self.view.lock()))
+        self.change(|| operation(&mut self.view.lock()))
+    }
+
+    fn change<T>(&self, operation: impl Fn() -> FsResult<T>) -> FsResult<T> {
+        self.following(|| self.with_room(&operation))
+    }
+
+    /// Answers with the node that `find` gives, once the base can tell all about it.
+    fn describe_found(
+        &self,
+        find: impl Fn(&MergedView) -> FsResult<Option<FoundNode>>,
+        describe: impl Fn(&mut MergedView, NodeId, &OverlayNode) -> Attrs,
+    ) -> FsResult<Option<Attrs>> {
+        let mut view = self.view.lock();
+        let Some(FoundNode { id, node }) = find(&view)? else { return Ok(None) };
+        let origin = node.origin.as_deref().unwrap_or_default();
+        let is_dot_git = name_of(origin) == b".git" && node.kind == Kind::File;
+        if !is_dot_git && !view.awaits_filter(&node) {
+            return Ok(Some(describe(&mut view, id, &node)));
+        }
+        let base = view.base.clone();
+        drop(view);
+
+        if is_dot_git && self.notice_move() {
+            // The kernel must not give Git the old path. It may be holding a lock that this needs.
+            self.invalidations.wait_at_most(Duration::from_millis(250));
+        }
+        // A failure is logged, and shows, when the file is read.
+        let _ = base.run_filter(origin);
+        self.changed.ring();
+        let mut view = self.view.lock();
+        Ok(find(&view)?.map(|found| describe(&mut view, found.id, &found.node)))
+    }
+
+    fn list(&self, id: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
+        let (dir, listing) = self.following(|| {
+            let view = self.view.lock();
+            let dir = view.dir(id)?;
+            let listing = self.listing(&view, id, &dir, offset)?;
+            Ok((dir, listing))
+        })?;
+        let mut view = self.view.lock();
+        if list_dots(view.describe(id, &dir), dir.parent, offset, sink).is_none() {
+            return Ok(());
+        }
+        for (next, name) in listing.rest(offset) {
+            let slot = Slot { parent: id, name };
+            let attrs = match view.child(&dir, slot) {
+                // Listing a directory must not fetch every large file in it.
+                Ok(Some(child)) if view.awaits_filter(&child.node) => unservable(slot, Kind::File),
+                Ok(Some(child)) => view.hand_out(child.id, &child.node),
+                Ok(None) => continue,
+                Err(_) => unservable(slot, Kind::File),
+            };
+            if !sink(DirEntry { name, attrs, next: *next }) {
+                view.forget(attrs.node, 1);
+                break;
+            }
+        }
+        Ok(())
     }
 
     fn make(&self, caller: Caller, slot: Slot<'_>, recipe: NodeRecipe) -> FsResult<Attrs> {
@@ -51,41 +111,20 @@ fn empty(kind: Kind, mode: NewMode) -> NodeRecipe {
 
 impl Shell for Overlay {
     fn lookup(&self, slot: Slot<'_>) -> FsResult<Option<Attrs>> {
-        let mut view = self.view.lock();
-        let Some(found) = view.at(slot)? else { return Ok(None) };
-        Ok(Some(view.hand_out(found.id, &found.node)))
+        self.following(|| self.describe_found(|view| view.at(slot), MergedView::hand_out))
     }
 
     fn attrs(&self, id: NodeId) -> FsResult<Attrs> {
-        let mut view = self.view.lock();
-        let node = view.node(id)?;
-        Ok(view.describe(id, &node))
+        let find = |view: &MergedView| Ok(Some(FoundNode { id, node: view.node(id)? }));
+        self.following(|| self.describe_found(find, MergedView::describe))?.ok_or(FsError::Stale)
     }
 
     fn enumerate(&self, id: NodeId, offset: u64, sink: &mut DirSink<'_>) -> FsResult<()> {
-        let mut view = self.view.lock();
-        let dir = view.dir(id)?;
-        let listing = self.listing(&view, id, &dir, offset)?;
-        if list_dots(view.describe(id, &dir), dir.parent, offset, sink).is_none() {
-            return Ok(());
-        }
-        for (next, name) in listing.rest(offset) {
-            let slot = Slot { parent: id, name };
-            let attrs = match view.child(&dir, slot) {
-                Ok(Some(child)) => view.hand_out(child.id, &child.node),
-                Ok(None) => continue,
-                Err(_) => unservable(slot, Kind::File),
-            };
-            if !sink(DirEntry { name, attrs, next: *next }) {
-                view.forget(attrs.node, 1);
-                break;
-            }
-        }
-        Ok(())
+        self.list(id, offset, sink)
     }
 
     fn read(&self, id: NodeId, offset: u64, size: u32) -> FsResult<Vec<u8>> {
-        self.source(id)?.read(offset, size)
+        self.following(|| self.source(id)?.read(offset, size))
     }
 
     fn invalidate(&self, id: NodeId) {
@@ -93,19 +132,15 @@ impl Shell for Overlay {
     }
 
     fn absent_ttl(&self, _: NodeId) -> Duration {
-        TTL
+        self.view.lock().base.absent_ttl()
     }
 
     fn read_link(&self, id: NodeId) -> FsResult<Vec<u8>> {
         let body = self.view.lock().node(id)?.body;
-        let source = self.source(id)?;
         if let Body::Link(target) = body {
             return Ok(target);
         }
-        match source {
-            ContentSource::Base(base, node) => base.shell.read_link(node),
-            ContentSource::Empty | ContentSource::File(_) => Err(FsError::Invalid),
-        }
+        self.following(|| self.source(id)?.read_link())
     }
 
     fn xattr(&self, id: NodeId, name: &[u8]) -> FsResult<Vec<u8>> {
@@ -142,7 +177,7 @@ impl Shell for Overlay {
     fn write(&self, caller: Caller, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> FsResult<usize> {
         let mut done = 0;
         while done < data.len() {
-            match self.with_room(|| self.write_some(caller, id, offset + done as u64, &data[done..], mode)) {
+            match self.change(|| self.write_some(caller, id, offset + done as u64, &data[done..], mode)) {
                 Ok(more @ 1..) => done += more,
                 Err(error) if done == 0 => return Err(error),
                 // What was written is reported, as a short write.
@@ -186,7 +221,7 @@ impl Shell for Overlay {
     }
 
     fn set_attrs(&self, caller: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
-        self.with_room(|| self.change_attrs(caller, id, set))
+        self.change(|| self.change_attrs(caller, id, set))
     }
 
     fn set_xattr(&self, _: Caller, id: NodeId, name: &[u8], value: &[u8], mode: XattrMode) -> FsResult<()> {
@@ -198,6 +233,6 @@ impl Shell for Overlay {
     }
 
     fn fallocate(&self, _: Caller, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        self.with_room(|| self.allocate(id, offset, length, how))
+        self.change(|| self.allocate(id, offset, length, how))
     }
 }

@@ -10,15 +10,19 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+use super::base::{Base, Indexes};
 use super::content::{ContentFiles, Owed};
 use super::discard::DiscardTo;
 use super::flush::FlushScope;
 use super::journal::{self, JournalLengths, ReplayedJournal, SpaceEffect, WorkspaceJournal};
-use super::layout::{content_in, journal_in};
+use super::layout::{applied_in, content_in, journal_in};
+use super::losses::{self, Loss};
 use super::origin::Origin;
 use super::overlay::Overlay;
 use super::recover::recovered_view;
+use super::settings::WorkspaceSettings;
 use super::tidy::{QUIET, Tidied};
+use super::trail::Trail;
 use super::tree::WorkspaceState;
 use super::view::{HeldNode, MergedView, hot_from_now};
 use super::worktree::Worktree;
@@ -40,6 +44,10 @@ pub(crate) enum WorkspaceRequest {
     /// The tree as it is now has become this commit.
     Committed(String),
     Discard,
+    /// Answered with each [`Loss`] of a discard.
+    Losses,
+    /// Answered with the paths that may differ from the base, with directories and renames.
+    Differences,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +55,15 @@ pub(crate) struct Description {
     pub origin: Origin,
     /// What `everfs commit` last made.
     pub commit: Option<String>,
+    /// The directory in which the workspace is kept. The first release does not say.
+    #[serde(default, with = "text::any_path")]
+    pub home: PathBuf,
+}
+
+impl Description {
+    pub(crate) fn open_base(&self) -> Result<Arc<dyn Base>> {
+        self.origin.open(&self.home)
+    }
 }
 
 /// What a workspace adds to `everfs status`.
@@ -62,6 +79,8 @@ pub(crate) struct WorkspaceStatus {
     pub changed: Option<usize>,
     #[serde(flatten, with = "json::store")]
     pub store: PathBuf,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 /// Where the base is kept.
@@ -112,20 +131,55 @@ pub struct Workspace {
 
 impl Workspace {
     pub(super) fn new(disk: &Disk, dir: PathBuf, lock: File, view: MergedView) -> Self {
-        Self { dir, lock: Arc::new(lock), overlay: Arc::new(Overlay::new(disk, view)), busy: Mutex::new(()) }
+        let overlay = Arc::new(Overlay::new(disk, dir.clone(), view));
+        Self { dir, lock: Arc::new(lock), overlay, busy: Mutex::new(()) }
     }
 
-    fn describe(&self) -> Description {
+    fn base(&self) -> Arc<dyn Base> {
+        self.overlay.view.lock().base.clone()
+    }
+
+    /// Fails if the base cannot be found.
+    pub(crate) fn check_base(&self) -> Result<()> {
+        if self.base().is_gone() { Err(self.describe().origin.gone()) } else { Ok(()) }
+    }
+
+    /// The work that no commit has.
+    pub(super) fn uncommitted(&self) -> Result<Vec<Loss>> {
+        let mut kept = self.base();
+        if let Origin::Commit(worktree) = self.describe().origin
+            && !kept.is_gone()
+            && let Some(head) = worktree.repository.commit_named("HEAD")?
+        {
+            // `HEAD` may name a commit that was made in a submodule here.
+            self.describe().origin.share_commits(&self.dir)?;
+            kept = Origin::Commit(worktree.moved_to(head)).open(&self.dir)?;
+        }
+        Ok(losses::against(&self.overlay.view, &kept)?)
+    }
+
+    fn losses_of_discard(&self) -> Result<Vec<Loss>> {
+        if self.worktree_at_moved_head()?.is_none() && self.describe().commit.is_some() {
+            return Ok(losses::since_last_commit(&mut self.overlay.view.lock())?);
+        }
+        self.uncommitted()
+    }
+
+    /// A workspace of the first release has no settings. It gets them once it is up to date.
+    fn bring_up_to_date(&self) -> Result<()> {
+        if WorkspaceSettings::load(&self.dir).is_some() || self.base().is_gone() {
+            return Ok(());
+        }
+        let Origin::Commit(worktree) = self.describe().origin else { return Ok(()) };
+        self.overlay.bring_up_to_date(&worktree)?;
+        let first_commit = Some(worktree.commit.to_string());
+        WorkspaceSettings { mountpoint: worktree.mountpoint, first_commit, ..Default::default() }.save(&self.dir)
+    }
+
+    pub(super) fn describe(&self) -> Description {
         let view = self.overlay.view.lock();
         let commit = view.state.last_commit.as_ref().map(|last| last.commit.clone());
-        Description { origin: view.state.origin.clone(), commit }
-    }
-
-    fn ensure_index(&self) -> Result<()> {
-        match self.describe().origin {
-            Origin::Commit(worktree) => worktree.ensure_index(),
-            Origin::Moment { .. } => Ok(()),
-        }
+        Description { origin: view.state.origin.clone(), commit, home: self.dir.clone() }
     }
 
     fn tidy_forever(&self) {
@@ -138,10 +192,12 @@ impl Workspace {
                 trimmed_at = Some(Instant::now());
                 if last_round == LastRound::NoneYet {
                     // For those who reach the worktree from the main repository. Others get the error.
-                    let _ = self.ensure_index();
+                    let _ = self.base().prepare_git(Indexes::Missing);
                 }
-                self.trim_base_caches();
+                self.base().trim();
             }
+            // A filter program stands in the main working tree, and would keep that from being unmounted.
+            self.base().rest();
             last_round = match self.overlay.tidy() {
                 Ok(tidied) => LastRound::Done(tidied),
                 Err(error) => {
@@ -166,14 +222,9 @@ impl Workspace {
         self.overlay.changed.clear();
     }
 
-    fn trim_base_caches(&self) {
-        let base = self.overlay.view.lock().base.clone();
-        base.shell.invalidate(NodeId::ROOT);
-    }
-
     /// The worktree as a fresh copy of its `HEAD`, unless that is still the last commit.
     fn worktree_at_moved_head(&self) -> Result<Option<Worktree>> {
-        let Description { origin, commit: last_commit } = self.describe();
+        let Description { origin, commit: last_commit, .. } = self.describe();
         let Origin::Commit(worktree) = origin else { return Ok(None) };
         let Some(head) = worktree.repository.commit_named("HEAD")? else {
             return Err(Error::of(ErrorKind::NotFound, "HEAD has no commit to return to").hint("check one out first"));
@@ -187,10 +238,12 @@ impl Workspace {
 
     fn discard(&self) -> Result<()> {
         let moved = self.worktree_at_moved_head()?;
+        // The new base may name a commit that was made in a submodule here.
+        self.describe().origin.share_commits(&self.dir)?;
         let to = match &moved {
             Some(worktree) => {
                 let origin = Origin::Commit(worktree.clone());
-                let base = Arc::new(origin.open()?);
+                let base = origin.open(&self.dir)?;
                 DiscardTo::NewBase { origin, base }
             }
             None => DiscardTo::LastCommit,
@@ -200,10 +253,12 @@ impl Workspace {
         let flushed = self.overlay.flush_to_disk(FlushScope::Needed);
         self.overlay.invalidations.wait();
         flushed?;
+        // Or else the next apply would take the dropped work out of the directory again.
+        self.overlay.disk.remove(&applied_in(&self.dir))?;
         // Only now may the old base go. Until here, `HEAD` has kept the new one.
         if let Some(worktree) = moved {
             worktree.hold()?;
-            worktree.write_index()?;
+            self.base().prepare_git(Indexes::All)?;
         }
         Ok(())
     }
@@ -234,11 +289,12 @@ impl Resumable for Workspace {
         let saved: SavedWorkspace<'_> = postcard::from_bytes(state)?;
         let disk = Disk::real();
         let state = saved.state.into_owned();
-        let base = Arc::new(state.origin.open()?);
+        let base = state.origin.open(&saved.dir)?;
         let journal = WorkspaceJournal::open(&disk, &journal_in(&saved.dir), saved.lengths)?;
         let content = ContentFiles::new(content_in(&saved.dir), &state, saved.owed);
         let held = saved.held.into_owned();
-        let view = MergedView { state, base, journal, content, held, hot: hot_from_now(saved.hot) };
+        let trail = Trail::of(&state.tree);
+        let view = MergedView { state, base, trail, journal, content, held, hot: hot_from_now(saved.hot) };
         let lock = File::from(saved.lock.take()?);
         let workspace = Self::new(&disk, saved.dir, lock, view);
         workspace.overlay.has_discarded.store(saved.has_discarded, Ordering::Relaxed);
@@ -252,7 +308,7 @@ impl Resumable for Workspace {
         let Some(ReplayedJournal { state, lengths }) = journal::read(&path)? else {
             return Err(Error::of(ErrorKind::NotFound, format!("{} is gone", text::path(&path))));
         };
-        let base = state.origin.open()?;
+        let base = state.origin.open_held(&disk, &dir)?;
         let journal = WorkspaceJournal::open(&disk, &path, lengths)?;
         let held = NodeMap::recover(mirror, MirrorTable::Nodes)?;
         let view = recovered_view(state, base, journal, held, content_in(&dir))?;
@@ -286,21 +342,26 @@ impl Service for Workspace {
     }
 
     fn start(self: Arc<Self>, _: Upgrader) -> Result<()> {
+        if let Err(error) = self.bring_up_to_date() {
+            tracing::error!("{error}");
+        }
         crate::spawn("tidy", move || self.tidy_forever())?;
         Ok(())
     }
 
     fn status(&self) -> Result<Payload> {
-        let Description { origin, commit } = self.describe();
+        // A base that cannot be read must not hide the rest, which says where the log is.
+        let trouble = self.overlay.follow_base().and_then(|()| self.check_base()).err();
+        let warnings = trouble.into_iter().map(|error| error.message).collect();
+        let Description { origin, commit, .. } = self.describe();
         let (source, base) = match origin {
             Origin::Commit(worktree) => {
                 (BaseSource::Repository(worktree.repository.common_dir), worktree.commit.to_string())
             }
             Origin::Moment { store, seq, .. } => (BaseSource::Store(store), seq.to_string()),
         };
-        // A base that cannot be read must not hide the rest, which says where the log is.
         let changed = self.overlay.view.lock().changed_paths().ok().map(|paths| paths.len());
-        Payload::of(WorkspaceStatus { source, base, commit, changed, store: self.dir.clone() })
+        Payload::of(WorkspaceStatus { source, base, commit, changed, store: self.dir.clone(), warnings })
     }
 
     fn sync(&self) -> Result<()> {
@@ -310,9 +371,16 @@ impl Service for Workspace {
 
     fn request(&self, request: Payload) -> Result<Payload> {
         let _busy = self.busy.lock();
-        match request.into_request()? {
+        let request = request.into_request()?;
+        self.overlay.follow_base()?;
+        self.check_base()?;
+        match request {
+            WorkspaceRequest::Losses => Payload::of(self.losses_of_discard()?),
+            WorkspaceRequest::Differences => Payload::of(self.overlay.view.lock().differences()?),
             WorkspaceRequest::Describe => {
-                self.ensure_index()?;
+                // If this failed at the start, a commit could do damage.
+                self.bring_up_to_date()?;
+                self.base().prepare_git(Indexes::Missing)?;
                 Payload::of(self.describe())
             }
             WorkspaceRequest::Changes => Payload::of(self.overlay.view.lock().changed_paths()?),
@@ -331,7 +399,10 @@ impl Service for Workspace {
     fn while_resting(&self, upgrade: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         let _busy = self.busy.lock();
         // A successor that cannot open the base would take the mount down with it.
-        self.describe().origin.open()?;
+        self.overlay.follow_base()?;
+        self.describe().open_base()?;
+        // The next binary would not know of a filter program, and so never reap it.
+        self.base().rest();
         upgrade()
     }
 
@@ -356,6 +427,9 @@ impl Service for Workspace {
     fn stop(&self) -> Result<()> {
         // Background work must not start again while the process exits.
         std::mem::forget(self.busy.lock());
+        if WorkspaceSettings::of(&self.dir).is_throwaway {
+            return Ok(());
+        }
         self.forget_all();
         self.sync()
     }

@@ -4,15 +4,15 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::base::Base;
+use super::base::{Base, lost};
 use crate::beneath::{self, PIECE};
 use crate::disk::Disk;
-use crate::shell::{FsError, FsResult, NodeId, Seek};
+use crate::shell::{FsError, FsResult, Seek};
 
 pub(crate) enum ContentSource {
     Empty,
-    /// A node of the base's own shell.
-    Base(Arc<Base>, NodeId),
+    /// A path in the base.
+    Base(Arc<dyn Base>, Vec<u8>),
     File(Arc<File>),
 }
 
@@ -20,7 +20,7 @@ impl ContentSource {
     pub(crate) fn read(&self, offset: u64, size: u32) -> FsResult<Vec<u8>> {
         match self {
             Self::Empty => Ok(Vec::new()),
-            Self::Base(base, node) => base.shell.read(*node, offset, size),
+            Self::Base(base, path) => base.read(path, offset, size),
             Self::File(file) => Ok(beneath::read_at(file, offset, size as usize)?),
         }
     }
@@ -28,8 +28,23 @@ impl ContentSource {
     pub(crate) fn seek(&self, offset: u64, to: Seek) -> FsResult<Option<u64>> {
         match self {
             Self::Empty => Ok(None),
-            Self::Base(base, node) => base.shell.seek(*node, offset, to),
+            Self::Base(base, path) => base.seek(path, offset, to),
             Self::File(file) => Ok(beneath::seek(file, offset, to)?),
+        }
+    }
+
+    pub(crate) fn read_link(&self) -> FsResult<Vec<u8>> {
+        match self {
+            Self::Base(base, path) => base.read_link(path),
+            Self::Empty | Self::File(_) => Err(FsError::Invalid),
+        }
+    }
+
+    /// `noted` is the size that its node has. Only the base knows that of a file which it converts.
+    pub(crate) fn size(&self, noted: u64) -> FsResult<u64> {
+        match self {
+            Self::Base(base, path) => Ok(base.measure(path)?.ok_or_else(|| lost(path))?.size),
+            Self::Empty | Self::File(_) => Ok(noted),
         }
     }
 

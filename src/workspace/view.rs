@@ -2,20 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::base::Base;
+use super::base::{Base, TTL};
 use super::base_path::{base_id, join, parent_of};
 use super::content::ContentFiles;
 use super::journal::{SpaceEffect, WorkspaceJournal};
 use super::source::ContentSource;
+use super::trail::Trail;
 use super::tree::{Body, OverlayEntry, OverlayNode, TreeEdit, WorkspaceState};
 use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, NodeMap, Slot};
+use crate::time::Time;
 
-/// Every change comes through the kernel, or is announced to it.
-pub(crate) const TTL: Duration = Duration::from_secs(3600);
 /// Programs judge by its blocks whether a file has holes, which matters only for one larger than this.
 const EXACT_BLOCKS_ABOVE: u64 = 64 << 10;
 
@@ -37,7 +37,8 @@ pub(crate) struct FoundNode {
 /// The pending tree laid over the base.
 pub(crate) struct MergedView {
     pub state: WorkspaceState,
-    pub base: Arc<Base>,
+    pub base: Arc<dyn Base>,
+    pub trail: Trail,
     pub journal: WorkspaceJournal,
     pub content: ContentFiles,
     pub held: NodeMap<HeldNode>,
@@ -70,7 +71,13 @@ impl MergedView {
     }
 
     fn base_node(&self, origin: &[u8]) -> FsResult<Option<OverlayNode>> {
-        let Some(attrs) = self.base.find(origin)? else { return Ok(None) };
+        let attrs = match self.base.find(origin)? {
+            Some(attrs) => attrs,
+            None if self.trail.leads_through(origin) => {
+                Attrs::plain(NodeId::ROOT, Kind::Dir, 0o755, 0, Time::default(), TTL)
+            }
+            None => return Ok(None),
+        };
         Ok(Some(OverlayNode {
             kind: attrs.kind,
             mode: attrs.mode,
@@ -95,13 +102,8 @@ impl MergedView {
         if let Some(origin) = &node.origin
             && !self.state.tree.nodes.contains_key(&id)
         {
-            let in_base = self.base.require(origin)?.node;
-            for name in self.base.shell.xattr_names(in_base)? {
-                if !is_acl(&name) {
-                    let value = self.base.shell.xattr(in_base, &name)?;
-                    node.xattrs.insert(name, value);
-                }
-            }
+            node.xattrs = self.base.xattrs(origin)?;
+            node.xattrs.retain(|name, _| !is_acl(name));
         }
         Ok(node)
     }
@@ -154,10 +156,11 @@ impl MergedView {
     }
 
     pub(crate) fn names(&self, id: NodeId, dir: &OverlayNode) -> FsResult<BTreeSet<Vec<u8>>> {
-        let mut names = match &dir.origin {
-            Some(origin) => BTreeSet::from_iter(self.base.names(origin)?),
-            None => BTreeSet::new(),
-        };
+        let mut names = BTreeSet::new();
+        if let Some(origin) = &dir.origin {
+            names.extend(self.base.names(origin)?);
+            names.extend(self.trail.names_in(origin).cloned());
+        }
         if let Some(entries) = self.state.tree.entries.get(&id) {
             for (name, entry) in entries {
                 match entry {
@@ -179,7 +182,7 @@ impl MergedView {
         if node.body == Body::Base
             && let Some(origin) = &node.origin
         {
-            return Ok(ContentSource::Base(self.base.clone(), self.base.require(origin)?.node));
+            return Ok(ContentSource::Base(self.base.clone(), origin.clone()));
         }
         Ok(ContentSource::Empty)
     }
@@ -195,6 +198,16 @@ impl MergedView {
             ctime: node.ctime,
             ..Attrs::plain(id, node.kind, node.mode, node.size, node.mtime, TTL)
         };
+        // The base converts some files, and shows some that are still being changed.
+        if node.body == Body::Base
+            && let Some(origin) = &node.origin
+            && let Ok(Some(in_base)) = self.base.find(origin)
+        {
+            attrs.size = in_base.size;
+            attrs.blocks = in_base.blocks;
+            attrs.attr_ttl = in_base.attr_ttl;
+            attrs.entry_ttl = in_base.entry_ttl;
+        }
         if node.size > EXACT_BLOCKS_ABOVE
             && let Some(data) = node.body.data()
             && let Ok(file) = self.content.file(data)
@@ -203,6 +216,21 @@ impl MergedView {
             attrs.blocks = stat.st_blocks as u64;
         }
         attrs
+    }
+
+    /// Whether the node's size is not known before a filter program has run.
+    pub(crate) fn awaits_filter(&self, node: &OverlayNode) -> bool {
+        node.body == Body::Base && node.origin.as_ref().is_some_and(|origin| self.base.awaits_filter(origin))
+    }
+
+    /// The nodes that the kernel holds. It never looks up the root, and always holds it.
+    pub(crate) fn held_ids(&self) -> impl Iterator<Item = NodeId> {
+        self.held.keys().copied().chain([NodeId::ROOT])
+    }
+
+    /// Without its base, a workspace cannot tell which names are free.
+    pub(crate) fn check_writable(&self) -> FsResult<()> {
+        if self.base.is_gone() { Err(FsError::ReadOnly) } else { Ok(()) }
     }
 
     /// As [`Self::describe`], and counts the reference that the kernel now holds.
@@ -235,6 +263,7 @@ impl MergedView {
 
     /// Journals `edits` as one frame, then applies them. On failure nothing has changed.
     pub(crate) fn apply(&mut self, edits: Vec<TreeEdit>, space: SpaceEffect) -> FsResult<()> {
+        self.check_writable()?;
         self.journal.append(&edits, space)?;
         for edit in edits {
             match &edit {
@@ -243,12 +272,16 @@ impl MergedView {
                         self.content.release(&old.body);
                     }
                     self.content.retain(&node.body);
+                    if let Some(origin) = &node.origin {
+                        self.trail.add(origin);
+                    }
                     self.state.apply(edit);
                 }
                 TreeEdit::Entry { .. } => self.state.apply(edit),
                 TreeEdit::Committed(_) | TreeEdit::Revert | TreeEdit::Rebase(_) => {
                     self.state.apply(edit);
                     self.content.recount(&self.state);
+                    self.trail = Trail::of(&self.state.tree);
                 }
             }
         }

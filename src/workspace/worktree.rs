@@ -1,15 +1,13 @@
 //! A workspace as a linked worktree of its repository.
 
-use std::fs::Permissions;
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::git_index;
+use super::base::CheckoutOf;
+use super::git_files::{is_written, write_whole};
 use crate::git::{ObjectId, Repository, id_bytes, output_of};
 use crate::os::paths;
 use crate::time::Time;
@@ -34,24 +32,6 @@ pub(crate) struct Worktree {
 /// index entry as new as the index, and misses an edit as old as its entry.
 fn checkout_time() -> Time {
     Time { secs: Time::now().secs - 2, nanos: 0 }
-}
-
-/// Git skips `.lock` files, and never sees half of what is renamed into place.
-fn write_whole(path: &Path, bytes: &[u8]) -> Result<()> {
-    let write = || -> io::Result<()> {
-        let dir = path.parent().unwrap_or(path);
-        std::fs::create_dir_all(dir)?;
-        let mode = Permissions::from_mode(0o666);
-        let mut draft = tempfile::Builder::new().prefix("everfs").suffix(".lock").permissions(mode).tempfile_in(dir)?;
-        draft.as_file_mut().write_all(bytes)?;
-        draft.persist(path)?;
-        Ok(())
-    };
-    write().cannot("write", path)
-}
-
-fn is_written(path: &Path) -> bool {
-    path.metadata().is_ok_and(|file| file.len() > 0)
 }
 
 /// Has Git add the worktree, and returns its Git directory.
@@ -84,23 +64,60 @@ impl Worktree {
         Ok(Self { repository, mountpoint: mountpoint.into(), commit, time: checkout_time() })
     }
 
-    pub(super) fn moved_to(&self, commit: ObjectId) -> Self {
+    pub(crate) fn moved_to(&self, commit: ObjectId) -> Self {
         Self { commit, time: checkout_time(), ..self.clone() }
+    }
+
+    fn name(&self) -> &Path {
+        Path::new(self.repository.git_dir.file_name().unwrap_or_default())
+    }
+
+    /// Whether the Git directory `common_dir` has this worktree.
+    pub(super) fn is_listed_in(&self, common_dir: &Path) -> bool {
+        common_dir.join("worktrees").join(self.name()).is_dir()
+    }
+
+    /// The same worktree, once its repository has become `main`. `None` if that is another.
+    pub(super) fn within(&self, main: &Repository) -> Option<Self> {
+        let git_dir = main.common_dir.join("worktrees").join(self.name());
+        let repository = Repository { git_dir, ..main.clone() };
+        self.is_listed_in(&main.common_dir).then(|| Self { repository, ..self.clone() })
     }
 
     /// `HEAD` moves on as the user works, so the base needs a ref of its own.
     fn base_ref(&self) -> PathBuf {
-        Path::new("refs/everfs").join(self.repository.git_dir.file_name().unwrap_or_default())
+        Path::new("refs/everfs").join(self.name())
+    }
+
+    pub(super) fn checkout_of(&self) -> CheckoutOf {
+        CheckoutOf {
+            repository: self.repository.clone(),
+            commit: self.commit,
+            git_dir: self.repository.git_dir.clone(),
+            base_ref: format!("refs/everfs/{}", paths::label(&self.mountpoint)),
+            prefix: Vec::new(),
+            time: self.time,
+        }
     }
 
     /// Writes what is missing of the worktree, and points the base's ref at the base.
     pub(super) fn hold(&self) -> Result<()> {
         if self.repository.reftable {
             output_of(self.repository.git().arg("update-ref").arg(self.base_ref()).arg(self.commit.to_string()))?;
-            return Ok(());
+        } else {
+            self.write_missing_files()?;
+            self.write_base_ref()?;
         }
-        self.write_missing_files()?;
-        self.write_base_ref()
+        self.share_keys()
+    }
+
+    /// git-crypt looks for its keys in a worktree's own Git directory, and fails without them.
+    fn share_keys(&self) -> Result<()> {
+        let link = self.repository.git_dir.join("git-crypt");
+        if self.repository.common_dir.join("git-crypt").is_dir() && link.symlink_metadata().is_err() {
+            std::os::unix::fs::symlink("../../git-crypt", &link).cannot("create", &link)?;
+        }
+        Ok(())
     }
 
     fn write_missing_files(&self) -> Result<()> {
@@ -132,7 +149,7 @@ impl Worktree {
         write_whole(&path, &line).or_else(|_| write_whole(&path, &line))
     }
 
-    fn main(&self) -> Repository {
+    pub(super) fn main(&self) -> Repository {
         Repository { git_dir: self.repository.common_dir.clone(), ..self.repository.clone() }
     }
 
@@ -147,9 +164,19 @@ impl Worktree {
         output_of(&mut unshared).is_ok_and(|commits| !commits.is_empty())
     }
 
+    /// The commits that nothing but this worktree keeps, each as its short id and subject.
+    pub(super) fn commits_on_no_branch(&self) -> Vec<String> {
+        let Ok(Some(head)) = self.repository.commit_named("HEAD") else { return Vec::new() };
+        let mut log = self.main().git();
+        log.args(["log", "--no-show-signature", "--format=%h %s", "--ignore-missing", &head.to_string()]);
+        log.args(["--not", "--branches", "--tags", "--remotes", "HEAD", "--"]);
+        let listing = output_of(&mut log).unwrap_or_default();
+        listing.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()).map(text::escape).collect()
+    }
+
     pub(super) fn remove(&self) -> Result<()> {
         let Repository { git_dir, common_dir, .. } = &self.repository;
-        if !common_dir.exists() {
+        if !common_dir.join("objects").exists() {
             return Ok(());
         }
         output_of(self.main().git().args(["update-ref", "-d"]).arg(self.base_ref()))?;
@@ -157,29 +184,5 @@ impl Worktree {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             removed => removed.cannot("remove", git_dir),
         }
-    }
-
-    /// The content of the `.git` file.
-    pub(super) fn dot_git(&self) -> Vec<u8> {
-        [b"gitdir: ", self.repository.git_dir.as_os_str().as_bytes(), b"\n"].concat()
-    }
-
-    /// Writes the base's index if there is none. Without one, Git would see every file as deleted.
-    pub(super) fn ensure_index(&self) -> Result<()> {
-        static BUILDING: Mutex<()> = Mutex::new(());
-        let _building = BUILDING.lock();
-        if is_written(&self.index_path()) {
-            return Ok(());
-        }
-        self.write_index()
-    }
-
-    pub(super) fn write_index(&self) -> Result<()> {
-        let index = git_index::build(&self.repository, self.commit, self.time)?;
-        write_whole(&self.index_path(), &index)
-    }
-
-    fn index_path(&self) -> PathBuf {
-        self.repository.git_dir.join("index")
     }
 }

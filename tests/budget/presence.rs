@@ -91,7 +91,7 @@ fn drop_names_the_workspaces_that_stand_on_the_history() {
     sandbox.everfs("drop d --yes").fails_with("/trial stands on this history");
     sandbox.everfs("unmount trial").succeeds();
     let asked = sandbox.sh("echo y | script -qec 'everfs drop d' /dev/null");
-    assert!(asked.contains("will not open again") && asked.contains("workspaces/trial-"), "{asked}");
+    assert!(asked.contains("will have only their own files") && asked.contains("workspaces/trial-"), "{asked}");
     sandbox.everfs("-C d log").fails_with("is not in a recorded directory");
     sandbox.everfs("workspace trial --delete --yes").succeeds();
 }

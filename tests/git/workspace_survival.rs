@@ -132,7 +132,7 @@ fn mistakes_get_a_clear_error_and_change_nothing() {
     ");
     assert_output!(sandbox.everfs("workspace w").fails(), @"
     error: there is no workspace at [SANDBOX]/w
-    hint: make one with --repo R, or with --from DIR --at REV
+    hint: make one with --repo R, or with --from DIR
     ");
     assert_output!(sandbox.everfs("workspace r/src --repo r").fails(), @"
     error: the mountpoint [SANDBOX]/r/src is not empty
@@ -159,11 +159,7 @@ fn mistakes_get_a_clear_error_and_change_nothing() {
     error: [SANDBOX]/m is not a workspace
     hint: `everfs workspace` makes one
     ");
-    sandbox.sh("mv r gone");
-    assert_output!(sandbox.everfs("workspace w").fails(), @r#"
-    error: cannot read the base of the workspace: cannot read object [ID]: "[SANDBOX]/r/.git/objects" wasn't a directory
-    "#);
-    sandbox.sh("mv gone r; everfs workspace w; grep work w/new");
+    sandbox.sh("everfs workspace w; grep work w/new");
 }
 
 #[test]

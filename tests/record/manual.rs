@@ -19,6 +19,8 @@ fn the_command_reference_matches_the_help(sandbox: Sandbox) {
 #[case::finding("docs/finding.md")]
 #[case::agents("docs/agents.md")]
 #[case::concepts("docs/concepts.md")]
+#[case::workspaces("docs/workspaces.md")]
+#[case::bisect("docs/bisect.md")]
 #[case::sharing_through_pijul("docs/pijul.md")]
 #[case::examples_of_saves("docs/semantics.md")]
 fn a_page_works_as_shown(mut sandbox: Sandbox, #[case] page: &str) {

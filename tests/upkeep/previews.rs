@@ -39,10 +39,10 @@ fn forget_names_other_names_marks_and_workspaces() {
         "everfs mark early; echo draft > thesis.txt; everfs mark submitted; everfs workspace ../w --from . --at submitted
          mkdir scratch; echo token > scratch/key; mv thesis.txt scratch/; rm -r scratch; everfs mark late",
     );
-    assert_output!(sandbox.in_dir("everfs forget scratch --dry-run | tail -n +2 | sed 's/workspace w.*/workspace w/'"), @"
+    assert_output!(sandbox.in_dir("everfs forget scratch --dry-run | tail -n +2"), @"
     would also erase its versions under the name thesis.txt
     would also erase it from the mark submitted
-    would also erase it from the base of the workspace w
+    would also erase it from the base of the workspace [SANDBOX]/w
     would rewrite the Pijul repository; clones of it would have to be made again
     ");
     assert!(on_terminal(&sandbox, "forget scratch", "n").contains("error: nothing was changed"));

@@ -73,7 +73,7 @@ impl Past {
     }
 
     /// Runs `read`, and runs it again if it failed because history was rewritten meanwhile.
-    fn with_history<T>(&self, read: impl Fn(&History) -> Result<T>) -> Result<T> {
+    pub(crate) fn with_history<T>(&self, read: impl Fn(&History) -> Result<T>) -> Result<T> {
         let mut held = self.history.lock();
         let history = match held.take().filter(|history| !history.is_outdated()) {
             Some(history) => history,

@@ -1,25 +1,25 @@
 //! A workspace and its base, as trees to compare.
 
-use std::collections::HashSet;
 use std::fs::File;
 use std::io::ErrorKind::NotFound;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use super::compare::{self, Comparable, ComparedFile, Readable};
 use super::patch::FilePatch;
 use crate::opcode::RelPath;
 use crate::operations::mounts::Mount;
-use crate::shell::{Kind, NodeId};
-use crate::workspace::{Base, Description, Origin, WorkspaceRequest};
-use crate::{Context, Result, beneath, git};
+use crate::shell::Kind;
+use crate::workspace::{Base, Description, IgnoredByGit, WorkspaceRequest};
+use crate::{Context, Result, beneath};
 
 /// Visits a patch for each file at or below `top` that a commit would change.
 pub(super) fn diff(mount: &Mount, top: &Path, visit: &mut dyn FnMut(FilePatch) -> Result<()>) -> Result<()> {
     let description: Description = mount.client.service(&WorkspaceRequest::Describe)?;
     let changed: Vec<RelPath> = mount.client.service(&WorkspaceRequest::Changes)?;
-    let base = description.origin.open()?;
+    let base = BaseTree(description.open_base()?);
     let ignored = IgnoredByGit::list(&description.origin, &mount.mountpoint)?;
     let mut paths = Vec::new();
     for path in changed {
@@ -30,42 +30,25 @@ pub(super) fn diff(mount: &Mount, top: &Path, visit: &mut dyn FnMut(FilePatch) -
     compare::trees(&base, &TreeOnDisk(&mount.mountpoint), &paths, visit)
 }
 
-/// What Git would leave out of a commit.
-#[derive(Default)]
-struct IgnoredByGit(HashSet<Vec<u8>>);
-
-impl IgnoredByGit {
-    fn list(origin: &Origin, mountpoint: &Path) -> Result<Self> {
-        let Origin::Commit(worktree) = origin else { return Ok(Self::default()) };
-        let mut command = worktree.repository.git_at(mountpoint);
-        let listed = git::output_of(command.args(["ls-files", "-z", "--others", "--ignored", "--exclude-standard"]))?;
-        Ok(Self(listed.split(|&byte| byte == 0).map(<[u8]>::to_vec).collect()))
-    }
-
-    fn covers(&self, path: &RelPath) -> bool {
-        let path = path.as_bytes();
-        // A repository inside an ignored directory is listed as a whole, with a slash.
-        self.0.contains(path) || (0..path.len()).any(|at| path[at] == b'/' && self.0.contains(&path[..=at]))
-    }
-}
+struct BaseTree(Arc<dyn Base>);
 
 struct BaseFile<'a> {
-    base: &'a Base,
-    node: NodeId,
+    base: &'a dyn Base,
+    path: RelPath,
 }
 
 impl Readable for BaseFile<'_> {
     fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
-        Ok(self.base.shell.read(self.node, offset, length as u32)?)
+        Ok(self.base.read(self.path.as_bytes(), offset, length as u32)?)
     }
 }
 
-impl Comparable for Base {
+impl Comparable for BaseTree {
     fn file(&self, path: &RelPath) -> Result<Option<ComparedFile<'_>>> {
-        let Some(attrs) = self.find(path.as_bytes())? else { return Ok(None) };
+        let Some(attrs) = self.0.measure(path.as_bytes())? else { return Ok(None) };
         let content: Box<dyn Readable> = match attrs.kind {
-            Kind::File => Box::new(BaseFile { base: self, node: attrs.node }),
-            Kind::Symlink => Box::new(self.shell.read_link(attrs.node)?),
+            Kind::File => Box::new(BaseFile { base: &*self.0, path: path.clone() }),
+            Kind::Symlink => Box::new(self.0.read_link(path.as_bytes())?),
             _ => return Ok(None),
         };
         Ok(Some(ComparedFile { kind: attrs.kind, mode: attrs.mode, size: attrs.size, content }))

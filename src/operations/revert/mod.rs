@@ -1,6 +1,7 @@
 //! Going back: restore, undo, redo and replay.
 
 mod globs;
+mod apply;
 mod reply;
 mod restore;
 mod site;
@@ -8,6 +9,7 @@ mod undo;
 
 use std::path::PathBuf;
 
+pub(crate) use apply::{ApplyReply, apply};
 pub(crate) use reply::{PathChange, Reverted};
 pub(crate) use restore::{RestoreRequest, restore};
 pub(crate) use site::Effect;

@@ -81,7 +81,7 @@ fn add_new(known: &mut Vec<String>, lines: impl Iterator<Item = String>) {
 }
 
 /// Each path on a line of its own, and under it the reason, who is involved and the way on.
-fn list(conflicts: &[Conflict]) -> String {
+pub(super) fn list(conflicts: &[Conflict]) -> String {
     let mut lines = String::new();
     for Conflict { path, reason, who, way_on } in conflicts {
         lines += &format!("\n  {path}\n    {reason}");

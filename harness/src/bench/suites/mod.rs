@@ -3,6 +3,7 @@
 
 mod beneath;
 mod budget;
+mod checkouts;
 mod everyday;
 mod finding;
 mod growth;
@@ -32,7 +33,8 @@ impl Suite {
             }
             Self::Large => large_tree::benchmarks(),
             Self::Git => {
-                readiness::benchmarks().into_iter().chain(beneath::benchmarks()).chain(hooks::benchmarks()).collect()
+                let starting = readiness::benchmarks().into_iter().chain(checkouts::benchmarks());
+                starting.chain(beneath::benchmarks()).chain(hooks::benchmarks()).collect()
             }
         }
     }

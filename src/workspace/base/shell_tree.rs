@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::base_path::{join, parent_of};
-use crate::shell::{Attrs, FsError, FsResult, Kind, NodeId, Shell, Slot};
-use crate::text;
+use super::lost;
+use crate::shell::{Attrs, FsResult, Kind, NodeId, Shell, Slot};
+use crate::workspace::base_path::{join, parent_of};
 
-pub(crate) struct Base {
-    pub shell: Arc<dyn Shell>,
+pub(super) struct ShellTree {
+    shell: Arc<dyn Shell>,
     /// Each holds one reference in the shell. The root is always here.
     found: Mutex<HashMap<Vec<u8>, Attrs>>,
 }
 
-impl Base {
+impl ShellTree {
     pub(crate) fn new(shell: Arc<dyn Shell>) -> FsResult<Self> {
         let root = shell.attrs(NodeId::ROOT)?;
         Ok(Self { shell, found: Mutex::new(HashMap::from([(Vec::new(), root)])) })
@@ -45,14 +45,9 @@ impl Base {
         Ok(Some(attrs))
     }
 
-    /// As [`Self::find`], for a path that the base is known to have had.
-    pub(super) fn require(&self, path: &[u8]) -> FsResult<Attrs> {
-        self.find(path)?.ok_or_else(|| FsError::Failed(format!("the base has lost {}", text::escape(path))))
-    }
-
     /// The names in the directory at `path`.
     pub(super) fn names(&self, path: &[u8]) -> FsResult<Vec<Vec<u8>>> {
-        let dir = self.require(path)?;
+        let dir = self.find(path)?.ok_or_else(|| lost(path))?;
         let mut children = Vec::new();
         let listed = self.shell.enumerate(dir.node, 0, &mut |entry| {
             if !matches!(entry.name, b"." | b"..") {

@@ -1,9 +1,9 @@
 //! Git's index for a commit, as it would be after a checkout into a workspace.
 
-use super::base_path::{base_id, join};
 use crate::git::{EntryKind, ObjectId, Objects, Repository};
 use crate::shell::Caller;
 use crate::time::Time;
+use crate::workspace::base_path::{base_id, join};
 use crate::{Error, Result};
 
 /// The signature and version 2. The number of entries follows.
@@ -12,16 +12,17 @@ const SIGNATURE: &[u8; 8] = b"DIRC\0\0\0\x02";
 const MAX_PATH_LENGTH: usize = 0xfff;
 
 /// Something in the commit's tree.
-struct TrackedPath {
-    path: Vec<u8>,
-    kind: EntryKind,
-    id: ObjectId,
+pub(super) struct TrackedPath {
+    pub path: Vec<u8>,
+    pub kind: EntryKind,
+    pub id: ObjectId,
 }
 
 struct GitIndexWriter {
     bytes: Vec<u8>,
     count: u32,
     owner: Caller,
+    prefix: Vec<u8>,
     time: Time,
 }
 
@@ -30,36 +31,49 @@ pub(crate) fn is_dot_git(name: &[u8]) -> bool {
     name.eq_ignore_ascii_case(b".git")
 }
 
-/// Each entry carries what `stat` will say, so that Git need not read a file to trust it.
-pub(crate) fn build(repository: &Repository, commit: ObjectId, time: Time) -> Result<Vec<u8>> {
-    let objects = Objects::new(repository, 1);
-    let mut writer = GitIndexWriter::new(time);
-    let (root, _) = objects.commit(commit)?;
+/// All but the directories of the tree `root`, in Git's order.
+pub(super) fn tracked_paths(objects: &Objects, root: ObjectId) -> Result<Vec<TrackedPath>> {
+    let mut found = Vec::new();
     let mut stack = vec![TrackedPath { path: Vec::new(), kind: EntryKind::Tree, id: root }];
     while let Some(tracked) = stack.pop() {
-        // A size of zero makes Git look at the file.
-        let size = || objects.blob_size(tracked.id).unwrap_or(0);
+        if tracked.kind != EntryKind::Tree {
+            found.push(tracked);
+            continue;
+        }
+        // Backwards, so that they leave the stack in Git's order.
+        for child in objects.tree(tracked.id)?.entries.iter().rev().filter(|child| !is_dot_git(&child.name)) {
+            stack.push(TrackedPath { path: join(&tracked.path, &child.name), kind: child.kind, id: child.id });
+        }
+    }
+    Ok(found)
+}
+
+/// Each entry carries what `stat` will say, so that Git need not read a file to trust it. `prefix` is
+/// where the checkout lies in the workspace.
+pub(super) fn build(
+    repository: &Repository,
+    paths: &[TrackedPath],
+    prefix: &[u8],
+    time: Time,
+    size_of: &dyn Fn(&TrackedPath) -> u64,
+) -> Result<Vec<u8>> {
+    let mut writer = GitIndexWriter::new(prefix, time);
+    for tracked in paths {
         match tracked.kind {
-            EntryKind::Tree => {
-                let tree = objects.tree(tracked.id)?;
-                // Backwards, so that they leave the stack in Git's order.
-                for child in tree.entries.iter().rev().filter(|child| !is_dot_git(&child.name)) {
-                    stack.push(TrackedPath { path: join(&tracked.path, &child.name), kind: child.kind, id: child.id });
-                }
-            }
-            EntryKind::Submodule => writer.add(&tracked, 0o160000, 0),
-            EntryKind::Symlink => writer.add(&tracked, 0o120000, size()),
-            EntryKind::Executable => writer.add(&tracked, 0o100755, size()),
-            EntryKind::File => writer.add(&tracked, 0o100644, size()),
+            EntryKind::Tree => {}
+            EntryKind::Submodule => writer.add(tracked, 0o160000, 0),
+            EntryKind::Symlink => writer.add(tracked, 0o120000, size_of(tracked)),
+            EntryKind::Executable => writer.add(tracked, 0o100755, size_of(tracked)),
+            EntryKind::File => writer.add(tracked, 0o100644, size_of(tracked)),
         }
     }
     writer.finish(repository)
 }
 
 impl GitIndexWriter {
-    fn new(time: Time) -> Self {
+    fn new(prefix: &[u8], time: Time) -> Self {
         let bytes = [&SIGNATURE[..], &0_u32.to_be_bytes()].concat();
-        Self { bytes, count: 0, owner: Caller::current(), time }
+        Self { bytes, count: 0, owner: Caller::current(), prefix: prefix.into(), time }
     }
 
     fn add(&mut self, tracked: &TrackedPath, mode: u32, size: u64) {
@@ -68,7 +82,7 @@ impl GitIndexWriter {
         let secs = self.time.secs as u32;
         let nanos = 0;
         let device = 0;
-        let inode = base_id(&tracked.path).0 as u32;
+        let inode = base_id(&join(&self.prefix, &tracked.path)).0 as u32;
         // The ctime comes first, then the mtime.
         for number in [secs, nanos, secs, nanos, device, inode, mode, self.owner.uid, self.owner.gid, size as u32] {
             self.bytes.extend(number.to_be_bytes());
