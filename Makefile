@@ -18,7 +18,7 @@ COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose 
 
 .PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
-.PHONY: bench-large login-test compat-test compat-fixtures
+.PHONY: bench-large login-test compat-test compat-fixtures backup-test bench-backup
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -55,11 +55,15 @@ compat-fixtures: $(RELEASED) ## Record a new release's fixtures for the quick fo
 	@$(SETUP) test
 	EVERFS_RELEASED=$(RELEASED) $(CARGO_TEST) --test compat-full fixtures::make -- --ignored
 
+backup-test: ## Back up to a real S3 server on loopback, with faults (EVERFS_BACKUP_SEEDS=0..200 for all points)
+	@$(SETUP) test backup
+	$(CARGO_TEST) --test backup-s3 $(ARGS)
+
 lint: ## Check formatting, clippy and the shell scripts
 	@$(SETUP) lint
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
-	cargo clippy --workspace --test compat-full --locked -- -D warnings
+	cargo clippy --workspace --test compat-full --test backup-s3 --locked -- -D warnings
 	cargo check --workspace --locked
 	shellcheck $(SCRIPTS)
 
@@ -94,6 +98,16 @@ bench-large: tools release $(IMAGES)/linux ## Measure marks, reverts and memory 
 $(IMAGES)/linux:
 	@$(SETUP) rootfs
 	rm -rf $@.part && packaging/linux-tree.sh $@.part && mv $@.part $@
+
+bench-backup: tools release $(IMAGES)/linux ## Measure backup and recovery beside restic (ARGS: as for bench)
+	@$(SETUP) bench backup restic
+	$(ROOT) $(HARNESS) bench --suite backup --check --rounds $(or $(ROUNDS),3) --results target/bench-backup \
+	    --tree $(IMAGES)/linux --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
+
+$(IMAGES)/linux:
+	@$(SETUP) linux
+	rm -rf $@.part && mkdir -p $@.part && tar -C $@.part --strip-components 1 -xf /usr/src/linux-source-6.1.tar.xz
+	mv $@.part $@
 
 bench-parts: ## Measure the journal, coalescing, the index and the Pijul worker with criterion
 	@$(SETUP) build

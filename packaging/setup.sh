@@ -57,6 +57,22 @@ crate() {
     CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --root "$tools" "$name" --version "$version" "$@"
 }
 
+# Debian has none.
+s3_server() {
+    command -v minio >/dev/null && return
+    command -v micromamba >/dev/null || die "the backup tests need an S3 server: put MinIO's 'minio' on the PATH," \
+        "or install micromamba (https://mamba.readthedocs.io), with which it is fetched from conda-forge"
+    echo "setup: installing MinIO into $tools/minio"
+    local attempt
+    for attempt in 1 2 3; do
+        rm -rf "$tools/minio"
+        micromamba create --yes --quiet --prefix "$tools/minio" --override-channels --channel conda-forge minio-server && break
+        ((attempt < 3)) || die "cannot install minio-server from conda-forge"
+    done
+    mkdir -p "$tools/bin"
+    ln -sf ../minio/bin/minio "$tools/bin/minio"
+}
+
 group() {
     case $1 in
     build)
@@ -91,12 +107,19 @@ group() {
         packages fish zsh
         packages git-crypt git-lfs python3-pip python3-pytest python3-setuptools python3-venv python3-wheel
         packages e2fsprogs xfsprogs
+        packages age jq strace zstd
         group git
         group pijul
         group mcp
         crate fsx 0.3.2
         crate pjdfstest 0.2.2 --debug
         ;;
+    backup)
+        packages curl openssl
+        s3_server
+        ;;
+    restic) packages restic ;;
+    linux) packages linux-source-6.1 xz-utils ;;
     lint)
         group build
         packages shellcheck
@@ -122,7 +145,7 @@ group() {
         ;;
     bench) packages bindfs fuse-overlayfs git-lfs libfaketime procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
-    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, lint, rootfs, vm, docker, bench, deb" ;;
+    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, backup, restic, linux, lint, rootfs, vm, docker, bench, deb" ;;
     esac
 }
 

@@ -3,6 +3,7 @@
 //! Programs use it through the `everfs` command and its JSON output. This library is that
 //! command's implementation, and no stable interface.
 
+mod backup;
 mod beneath;
 mod cli;
 mod daemon;
@@ -29,6 +30,7 @@ mod workspace;
 /// What the tests, the benchmarks and the fuzz targets reach into.
 #[doc(hidden)]
 pub mod internals {
+    pub use crate::backup::check_manifest;
     pub use crate::beneath::Root;
     pub use crate::daemon::{Service, check_state};
     pub use crate::disk::{Disk, Faults, usage};

@@ -6,6 +6,7 @@ mod output;
 mod blame;
 mod apply;
 mod bisect;
+mod backup;
 mod browse;
 mod colour;
 mod commit;
@@ -36,6 +37,7 @@ mod patches;
 mod progress;
 mod prune;
 mod question;
+mod recover;
 mod redo;
 mod replay;
 mod restore;
@@ -118,6 +120,8 @@ enum Command {
     Forget(forget::Args),
     Drop(drop::Args),
     Verify(verify::Args),
+    Backup(backup::Args),
+    Recover(recover::Args),
     Browse(browse::Args),
     Git(git::Args),
     Workspace(workspace::Args),
@@ -196,6 +200,8 @@ fn dispatch(invocation: &Invocation, cli: Cli) -> Result<()> {
         Command::Forget(args) => forget::run(invocation, args),
         Command::Drop(args) => drop::run(invocation, &args),
         Command::Verify(args) => verify::run(invocation, args),
+        Command::Backup(args) => backup::run(invocation, args),
+        Command::Recover(args) => recover::run(invocation, args),
         Command::Browse(args) => browse::run(invocation, args),
         Command::Git(args) => git::run(invocation, args),
         Command::Workspace(args) => workspace::run(invocation, args),

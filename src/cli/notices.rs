@@ -77,6 +77,19 @@ pub(super) fn print(notice: Notice) {
         Notice::RunUnfinished(run) => {
             note!("warning: run {run} has not been seen to end; what it changes from now on stays");
         }
+        Notice::KeyMade(key) => {
+            note!("made the key {}", text::path(&key));
+            note!("warning: keep a copy of it elsewhere, off this machine; without it, nobody can read the backup");
+        }
+        Notice::KeyNeeded(key) => {
+            let key = text::path(&key);
+            note!("warning: keep a copy of {key} elsewhere, off this machine; without it, nobody can read the backup");
+        }
+        Notice::CredentialsOnlyInVariables => note!(
+            "warning: the credentials are only in this shell's variables; for the backup to go on after a login, \
+             put them in ~/.aws/credentials"
+        ),
+        Notice::BackupFollowed(url) => note!("it is gone from the backup at {url} too"),
         Notice::Salvaged { damage, copy } => {
             let copy = text::path(&copy);
             // The repair goes on whether or not this can be printed.

@@ -8,7 +8,7 @@ use crate::{Error, Result, text};
 pub(super) struct Args {
     /// A path in the directory [default: the current directory]
     path: Option<PathBuf>,
-    /// Rebuild what is derived and wrong, and record damaged files anew
+    /// Mend the store from its backup, rebuild what is derived and wrong, and record damaged files anew
     #[arg(long)]
     repair: bool,
 }

@@ -22,6 +22,8 @@ pub(crate) struct UpkeepNotes {
     pub(super) pijul_generation: u64,
     /// When automatic pruning last did that.
     pub(super) pijul_rebuilt: Option<i64>,
+    /// When it last could not wait for the backup.
+    pub(super) backup_outrun: Option<i64>,
     pub(super) runaways: Option<Runaways>,
     pub(super) tally: Option<Tally>,
 }
@@ -87,6 +89,15 @@ impl UpkeepNotes {
                  List such paths in .everfsignore",
                 paths.join(", "),
                 time::local(*time)
+            ));
+        }
+        if let Some(time) = self.backup_outrun
+            && is_recent(time)
+        {
+            warnings.push(format!(
+                "the store's disk was nearly full at {}, so pruning could not wait for the backup, \
+                 and may have taken versions that never reached it",
+                time::local(time)
             ));
         }
         if let Some(time) = self.pijul_rebuilt

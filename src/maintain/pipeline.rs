@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::ages::ClockWatch;
+use crate::backup::{Mended, Shipper};
 use crate::history::History;
 use crate::os::bell::Bell;
 use crate::pijul::PijulRepository;
@@ -34,6 +35,7 @@ pub struct Pipeline {
     pub raw: Arc<Raw>,
     /// Rung when there may be something for Pijul.
     pub settled: Bell,
+    pub(crate) backup: Shipper,
     /// `None` until first used. While it is locked, no job begins, but one may still be going on.
     pub(super) repository: Mutex<Option<PijulRepository>>,
     /// `None` until first used, and after an error.
@@ -46,6 +48,7 @@ pub struct Pipeline {
 impl Pipeline {
     pub fn new(store: Arc<Store>, raw: Raw) -> Self {
         Self {
+            backup: Shipper::new(&store.dir),
             store,
             clock: Mutex::new(ClockWatch::new(raw.tail().seq)),
             raw: Arc::new(raw),
@@ -114,6 +117,7 @@ impl Pipeline {
             // Pijul can start on this batch while the next is settled.
             self.settled.ring();
         }
+        self.backup.due.ring();
         self.track("indexing is paused, while recording goes on", settled)
     }
 
@@ -165,6 +169,7 @@ impl Pipeline {
         // After a failure, this takes away what was half written.
         *slot = Some(Settler::open(&self.store)?);
         let _ = self.store.ballast.hold();
+        self.backup.due.ring();
         rewritten
     }
 
@@ -176,6 +181,16 @@ impl Pipeline {
             return outcome;
         }
         outcome.context(|| format!("{done}, and Pijul's clones must be made again; but tidying up failed"))
+    }
+
+    /// Puts back the bytes that the store has lost and its backup has. The index may be wrong afterwards.
+    pub(crate) fn mend_from_backup(&self) -> Result<Mended> {
+        self.backup.mend(&self.store, || {
+            let mut settler = self.settler.lock();
+            // It may have a file open that is about to be made anew.
+            *settler = None;
+            settler
+        })
     }
 
     /// History as far as it is settled.

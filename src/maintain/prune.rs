@@ -11,6 +11,7 @@ use super::pipeline::Pipeline;
 use super::prune_plan::{PijulFate, Pressure, PrunePlan, marked_moments, moments_left_by_cut};
 use super::selection::{PruneChoice, ThinnedPath};
 use super::thin::thin;
+use crate::backup::Lag;
 use crate::history::History;
 use crate::opcode::Seq;
 use crate::revert::Attempts;
@@ -69,6 +70,7 @@ impl Pipeline {
     pub fn prune_at(&self, before: Option<Seq>, cause: PruneCause, now: i64) -> Result<Pruned> {
         let config = self.store.config();
         let is_needed = cause == PruneCause::Asked || Pressure::of(&self.store.dir, config.max_size).is_felt();
+        let outrun = if cause == PruneCause::Automatic { self.give_way_to_backup(now)? } else { None };
         // On a full disk the last records may not fit. They stay in the raw journal.
         if is_needed
             && let Err(error) = self.flush()
@@ -91,11 +93,32 @@ impl Pipeline {
         report.bytes_after = disk::usage(&self.store.dir);
         if cause == PruneCause::Automatic {
             self.announce(&report, pijul, now);
+            if let Some(lag) = outrun.filter(|_| report.before.is_some()) {
+                tracing::warn!("the store's disk was nearly full, so history was pruned although the backup {lag}");
+                self.note(|notes| notes.backup_outrun = Some(now));
+            }
         }
         if let Err(over) = self.track("size limit", self.check_size(report.bytes_after)) {
             report.warning = Some(over.message);
         }
         Ok(report)
+    }
+
+    /// Fails if pruning would take what the backup may lack, and can wait. If the disk is nearly full it cannot,
+    /// and is told what the backup lacks.
+    fn give_way_to_backup(&self, now: i64) -> Result<Option<String>> {
+        let pressure = Pressure::of(&self.store.dir, self.store.config().max_size);
+        if !pressure.is_felt() {
+            return Ok(None);
+        }
+        // Whatever keeps this from being told must not fill the disk.
+        let lag = Lag::of_store(&self.store.dir).unwrap_or(Lag::First);
+        match lag.describe() {
+            Some(lacking) if pressure.low.is_none() && lag.is_serious(now) => {
+                Err(Error::new(format!("the store is over its limit, but the backup {lacking}, and comes first")))
+            }
+            lacking => Ok(lacking.filter(|_| pressure.low.is_some())),
+        }
     }
 
     /// Stops short of the limit when there is no more that may go, or that is worth taking.

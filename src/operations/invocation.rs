@@ -61,6 +61,14 @@ pub(crate) enum Notice {
     RunEndNotRecorded(Error),
     /// The run that is being undone may still be going on.
     RunUnfinished(RunId),
+    /// A new key for a backup is in this file.
+    KeyMade(PathBuf),
+    /// A backup depends on this key from now on.
+    KeyNeeded(PathBuf),
+    /// A daemon that starts at login would have no credentials for the backup.
+    CredentialsOnlyInVariables,
+    /// The backup at this URL has lost what history has just lost.
+    BackupFollowed(String),
     /// A repair has given up the raw journal from `damage` on.
     Salvaged {
         damage: Error,

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::backup;
 use super::invocation::{Confirmation, Invocation, Notice};
 use super::recorded::{Recorded, StoreOwner};
 use crate::history::Moments;
@@ -43,9 +44,13 @@ pub(crate) fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<P
     let recorded = Recorded::here(invocation)?;
     let before = request.bound(&recorded)?;
     let max_size = request.max_size;
-    recorded.ask_store(&RecordingRequest::Prune { before, max_size }, |pipeline| {
+    let pruned = recorded.ask_store(&RecordingRequest::Prune { before, max_size }, |pipeline| {
         store_commands::prune(pipeline, before, max_size)
-    })
+    })?;
+    if pruned.before.is_some() {
+        backup::follow_rewrite(invocation, &recorded);
+    }
+    Ok(pruned)
 }
 
 pub(crate) struct ForgetRequest {
@@ -96,6 +101,7 @@ pub(crate) fn forget(invocation: &Invocation, request: &ForgetRequest) -> Result
     }
     let forgotten =
         recorded.ask_recording(&RecordingRequest::Forget(path.clone()), |recording| recording.forget(&path))?;
+    backup::follow_rewrite(invocation, &recorded);
     Ok(ForgetReply::new(path, forgotten))
 }
 
@@ -118,5 +124,7 @@ pub(crate) fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Ver
             invocation.notify(Notice::Salvaged { damage, copy });
         }
     }
-    recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair).map_err(beyond_repair)
+    let mended = backup::mend_store(invocation, &recorded)?;
+    let verdict = recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair).map_err(beyond_repair)?;
+    Ok(Verdict { repairs: [mended, verdict.repairs].concat(), ..verdict })
 }

@@ -6,6 +6,7 @@
 
 pub(crate) mod blame;
 pub(crate) mod agents;
+pub(crate) mod backup;
 pub(crate) mod diff;
 pub(crate) mod drop;
 pub(crate) mod grep;
@@ -17,6 +18,7 @@ pub(crate) mod maintain;
 pub(crate) mod marks;
 pub(crate) mod mount;
 pub(crate) mod prompt;
+pub(crate) mod recover;
 pub(crate) mod revert;
 pub(crate) mod run;
 pub(crate) mod show;

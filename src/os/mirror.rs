@@ -76,6 +76,8 @@ pub enum MirrorTable {
     OtherNodes,
     /// By leader, the runs that are going on.
     Runs,
+    /// One value: the credentials that a command has handed over for the backup.
+    BackupKeys,
 }
 
 #[derive(Clone)]

@@ -22,6 +22,7 @@ impl Recording {
         self.spawn("settle", Self::keep_settled)?;
         self.spawn("upkeep", Self::keep_small)?;
         self.spawn("pijul", Self::keep_exported)?;
+        self.spawn("backup", Self::keep_shipped)?;
         self.watch.turn_on();
         self.spawn("watch", Self::keep_listening)?;
         self.spawn("follow", Self::keep_following)?;
@@ -135,20 +136,20 @@ impl Recording {
 }
 
 /// On Linux a priority holds for the calling thread alone.
-fn yield_to_programs() {
+pub(super) fn yield_to_programs() {
     let _ = rustix::process::nice(10);
     // The requests that have queued up during an upgrade come first.
     std::thread::sleep(Duration::from_millis(50));
 }
 
 #[derive(Default)]
-struct Backoff {
+pub(super) struct Backoff {
     pause: Option<Duration>,
 }
 
 impl Backoff {
     /// How long to wait before trying again, if `outcome` calls for that.
-    fn after(&mut self, outcome: &Result<()>) -> Option<Duration> {
+    pub(super) fn after(&mut self, outcome: &Result<()>) -> Option<Duration> {
         self.pause = match (outcome, self.pause) {
             (Ok(()), _) => None,
             (Err(_), None) => Some(SYNC_EVERY),

@@ -48,6 +48,7 @@ impl Recording {
             tracing::warn!("stopping with work left for the next mount: {error}");
         }
         self.pipeline.interrupt_pijul();
+        self.await_backup(Instant::now() + LAST_WORK);
         Ok(())
     }
 

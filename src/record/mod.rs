@@ -11,6 +11,7 @@ mod recorder;
 mod recover;
 mod service;
 mod shell;
+mod shipping;
 pub mod store_commands;
 mod turns;
 mod upkeep;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::backup::{AccessKeys, BackupSettings, BackupStatus, ShippingOrder, Trial};
 use crate::maintain::{LargePath, UpkeepNotes, largest_paths};
 use crate::opcode::{RelPath, RunId, Seq, Turn};
 use crate::store::Config;
@@ -99,6 +100,17 @@ pub(crate) struct TurnOpened {
     pub run: RunId,
     /// A turn of the same process that is still going on. It owns nothing until the new one ends.
     pub overlaps: Option<RunId>,
+    /// Answered as by `Shipper::set`.
+    SetBackup {
+        settings: Box<BackupSettings>,
+        keys: Option<AccessKeys>,
+        trial: Trial,
+    },
+    /// Answered as by `Shipper::order`.
+    AwaitBackup(ShippingOrder),
+    MendFromBackup {
+        keys: Option<AccessKeys>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -136,6 +148,8 @@ pub(crate) struct RecordingStatus {
     /// The paths to which most of what history holds was written.
     #[serde(default)]
     pub largest: Vec<LargePath>,
+    #[serde(flatten)]
+    pub backup: BackupStatus,
     pub warnings: Vec<String>,
 }
 
@@ -159,6 +173,7 @@ impl RecordingStatus {
             watch_reason: None,
             // An index that is being rebuilt is no reason to say nothing.
             largest: largest_paths(store_dir).unwrap_or_default(),
+            backup: BackupStatus::of_store(store_dir, seq),
             warnings: UpkeepNotes::load(store_dir).warnings(),
         }
     }

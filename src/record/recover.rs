@@ -41,6 +41,7 @@ impl Recording {
         self.shell.live.nodes().mirror_into(mirror);
         self.shell.past.mirror_into(mirror);
         let _ = self.mirror.set(mirror.clone());
+        self.mirror_keys();
         self.mirror_runs(&self.observer.recorder.lock().callers.runs);
     }
 
@@ -64,6 +65,7 @@ impl Recording {
 
         let this = Self::assemble(pipeline, root, memory, Some(PastNodes::recover(mirror)?), mirrored.ttl);
         let _ = this.mirror.set(mirror.clone());
+        this.pipeline.backup.take_keys(mirror.single(MirrorTable::BackupKeys).ok());
         this.resume_runs(mirror.single(MirrorTable::Runs)?)?;
         this.shell.live.recover(mirror, interrupted)?;
         // Failing here would end the mount. What is not recorded now is before it next changes.

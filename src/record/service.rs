@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::protocol::{Location, RecordingRequest, RecordingStatus};
 use super::recorder::{Memory, leader_of};
-use super::{Recording, store_commands};
+use super::{Recording, shipping, store_commands};
 use crate::Result;
 use crate::beneath::Root;
 use crate::daemon::{Mode, Payload, Resumable, Service, Upgrader};
@@ -55,9 +55,12 @@ impl Resumable for Recording {
     const MODE: Mode = Mode::Record;
 
     fn restore(state: &[u8]) -> Result<Self> {
-        let saved: SavedRecording<'_> = postcard::from_bytes(state)?;
+        let (saved, rest): (SavedRecording<'_>, _) = postcard::take_from_bytes(state)?;
         let store = Arc::new(Store::resume(&saved.store.store, saved.lock.take()?.into())?);
         let pipeline = Pipeline::new(store.clone(), Raw::resume(&store, saved.tail)?);
+        if let Ok(kept) = postcard::from_bytes(rest) {
+            pipeline.backup.take_keys(shipping::take_over_keys(kept).ok());
+        }
         let root = Root::from_fd(saved.root.take()?)?;
         let this = Self::assemble(pipeline, root, saved.recorder, Some(saved.past), saved.ttl);
         *this.shell.live.nodes() = Nodes::restore(saved.nodes)?;
@@ -97,7 +100,8 @@ impl Service for Recording {
             let warning = format!("{gone}; {}", gone.hint.as_deref().unwrap_or_default());
             return Payload::of(RecordingStatus { warnings: vec![warning], ..status });
         }
-        let status = RecordingStatus::of_store(&self.pipeline.store.dir, self.pipeline.raw.cut())?;
+        let mut status = RecordingStatus::of_store(&self.pipeline.store.dir, self.pipeline.raw.cut())?;
+        status.backup.note_failure(self.pipeline.backup.error());
         let _ = self.pipeline.track("size limit", self.pipeline.check_size(status.store_bytes));
         let watch = Some(self.watch.mechanism().map_or("none", |mechanism| mechanism.name()).into());
         Payload::of(RecordingStatus {
@@ -136,9 +140,25 @@ impl Service for Recording {
             RecordingRequest::Guard { pid } => Payload::of(self.guard(sender.unwrap_or(pid))?),
             RecordingRequest::Unguard => {
                 self.unguard();
+                // The revert has noted its end since anything was last settled.
+                pipeline.backup.due.ring();
                 Payload::of(())
             }
             RecordingRequest::Births(paths) => Payload::of(self.births(&paths)),
+            RecordingRequest::SetBackup { settings, keys, trial } => {
+                pipeline.backup.set(&settings, keys, trial)?;
+                self.mirror_keys();
+                Payload::of(())
+            }
+            RecordingRequest::AwaitBackup(order) => {
+                pipeline.backup.take_keys(order.keys.clone());
+                self.mirror_keys();
+                Payload::of(pipeline.backup.order(order)?)
+            }
+            RecordingRequest::MendFromBackup { keys } => {
+                pipeline.backup.take_keys(keys);
+                Payload::of(pipeline.mend_from_backup()?)
+            }
             RecordingRequest::Verify { repair: false } => Payload::of(store_commands::verify(pipeline)?),
             RecordingRequest::Verify { repair: true } => Payload::of(self.repair()?),
         }
@@ -188,7 +208,12 @@ impl Service for Recording {
             past: self.shell.past.known(),
             recorder: recorder.memory(),
         };
-        Ok(postcard::to_stdvec(&saved)?)
+        let state = postcard::to_stdvec(&saved)?;
+        // A binary that knows no backup does not read this far.
+        match self.hand_over_keys(handover)? {
+            Some(kept) => Ok(postcard::to_extend(&kept, state)?),
+            None => Ok(state),
+        }
     }
 
     fn stop(&self) -> Result<()> {

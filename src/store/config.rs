@@ -74,6 +74,12 @@ impl Config {
         let path = store_dir.join(FILE);
         let bytes = std::fs::read(&path).cannot("read", &path)?;
         let config: serde_json::Value = serde_json::from_slice(&bytes).map_err(|cause| malformed(&path, &cause))?;
+        Self::parse(config, store_dir)
+    }
+
+    /// As [`Self::load`], for what that file holds.
+    pub(crate) fn parse(config: serde_json::Value, store_dir: &Path) -> Result<Self> {
+        let path = store_dir.join(FILE);
         if let Some(format) = config["format"].as_u64()
             && format > FORMAT.into()
         {

@@ -39,6 +39,11 @@ impl Head {
         files.map(|file| file.len()).sum::<u64>().saturating_sub(self.raw.offset)
     }
 
+    /// For a reader that has loaded the head between its writing and its sync.
+    pub fn make_durable(store_dir: &Path) -> Result<()> {
+        disk::Disk::real().sync(&store_dir.join(FILE))
+    }
+
     pub fn journal_dir(&self, store_dir: &Path) -> PathBuf {
         store_dir.join(format!("journal-{}", self.generation))
     }

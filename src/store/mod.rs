@@ -19,6 +19,7 @@ pub(crate) mod raw;
 pub(crate) mod registry;
 mod settle;
 mod sweep;
+mod tail;
 
 use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
@@ -83,6 +84,17 @@ impl Store {
         // Last, because this file is what makes the directory a store.
         config.save(disk, dir)?;
         disk.sync(dir.parent().unwrap_or(dir))?;
+        Ok(store)
+    }
+
+    /// Makes a store of a locked directory whose journal and packs reach `head`. Whatever else it had is forgotten.
+    pub(crate) fn around(dir: &Path, lock: File, config: Config, head: &Head) -> Result<Self> {
+        let store = Self::new(&Disk::real(), dir, lock, config.clone());
+        index::Index::remove(&store)?;
+        store.disk.remove(&store.raw_dir())?;
+        store.set_head(head)?;
+        store.disk.write_cell(&store.durable_path(), &Pos::default())?.sync_all()?;
+        config.save(&store.disk, dir)?;
         Ok(store)
     }
 

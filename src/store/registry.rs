@@ -159,6 +159,20 @@ pub(crate) fn register(dir: &Path, store: &Path) -> Result<()> {
     Disk::real().sync(&home)
 }
 
+/// Where a store for `dir` is put together. It is not found for `dir` while it is there.
+pub(crate) fn draft_for(dir: &Path) -> Result<PathBuf> {
+    Ok(entry_for(dir)?.with_extension("recovering"))
+}
+
+/// Makes what is at [`draft_for`] the store of `dir`, and returns where that is. A store that was there is kept.
+pub(crate) fn put_in_place(dir: &Path) -> Result<PathBuf> {
+    let entry = entry_for(dir)?;
+    set_aside(&entry)?;
+    std::fs::rename(draft_for(dir)?, &entry).cannot("create", &entry)?;
+    Disk::real().sync(&paths::data_home()?)?;
+    Ok(entry)
+}
+
 /// The store of `dir`, and those that it had before and that were set aside.
 pub(crate) fn all_of(dir: &Path) -> Result<Vec<PathBuf>> {
     let mut stores = Vec::new();

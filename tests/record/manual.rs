@@ -18,6 +18,7 @@ fn the_command_reference_matches_the_help(sandbox: Sandbox) {
 #[case::tutorial("docs/tutorial.md")]
 #[case::finding("docs/finding.md")]
 #[case::agents("docs/agents.md")]
+#[case::backup("docs/backup.md")]
 #[case::concepts("docs/concepts.md")]
 #[case::workspaces("docs/workspaces.md")]
 #[case::bisect("docs/bisect.md")]

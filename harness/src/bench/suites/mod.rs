@@ -1,6 +1,7 @@
 //! Every benchmark. To add one, write a function that declares it in one of these files, and name it in that
 //! file's `benchmarks`.
 
+mod backup;
 mod beneath;
 mod budget;
 mod checkouts;
@@ -22,6 +23,8 @@ pub(crate) enum Suite {
     Git,
     /// Marks, reverts and memory on Linux's source tree
     Large,
+    /// Backup and recovery beside restic, on a large tree
+    Backup,
 }
 
 impl Suite {
@@ -36,6 +39,7 @@ impl Suite {
                 let starting = readiness::benchmarks().into_iter().chain(checkouts::benchmarks());
                 starting.chain(beneath::benchmarks()).chain(hooks::benchmarks()).collect()
             }
+            Self::Backup => backup::benchmarks(),
         }
     }
 }

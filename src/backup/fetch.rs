@@ -1,0 +1,139 @@
+//! Puts a backup's parts back into a store's files: all of them for a recovery, and the damaged ones for a repair.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::manifest::{Chain, Digest, LISTS, Part, StoreFile};
+use super::names::{ManifestNumber, ObjectName};
+use super::parallel::{self, Meter, OnProgress};
+use super::remote::Remote;
+use crate::disk::Disk;
+use crate::store::{Config, Head, frames, packs};
+use crate::{Context, Error, ErrorKind, Result, text};
+
+/// A store's files as a backup has them. They are not durable yet.
+pub(crate) struct Downloaded {
+    pub chain: Chain,
+    pub head: Head,
+    /// That of the store which was backed up.
+    pub config: Config,
+}
+
+/// What a repair has done with the backup.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Mended {
+    pub repairs: Vec<String>,
+    /// What is damaged in the backup too.
+    pub warnings: Vec<String>,
+}
+
+/// Makes the files in `dir` those of the newest state, or of the manifest `wanted`. What is there already stays.
+pub(crate) fn download(
+    remote: &Remote,
+    wanted: Option<ManifestNumber>,
+    dir: &Path,
+    on_progress: OnProgress<'_>,
+) -> Result<Downloaded> {
+    remote.reading(|newest| {
+        let chain = remote.chain(wanted.unwrap_or(newest))?;
+        if chain.is_claim() {
+            return Err(unfinished(remote));
+        }
+        let head = chain.newest().head();
+        let config = Config::parse(chain.newest().config.clone(), dir)?;
+        remove_surplus(&chain, dir)?;
+        let meter = Meter::new(chain.bytes(), on_progress);
+        parallel::map(by_object(chain.parts()).into_iter(), |(name, mut parts)| {
+            let bytes = parts.iter().map(|part| part.length).sum();
+            parts.retain(|part| !is_in_place(part, dir, &head));
+            if !parts.is_empty() {
+                put_back(remote, name, &parts, dir, &head)?;
+            }
+            meter.add(bytes);
+            Ok(())
+        })?;
+        Ok(Downloaded { chain, head, config })
+    })
+}
+
+pub(super) fn unfinished(remote: &Remote) -> Error {
+    Error::of(
+        ErrorKind::NotFound,
+        format!("the first backup to {} has not finished, so it has no history", remote.place()),
+    )
+    .hint("`everfs backup --wait` finishes it, on the machine that began it")
+}
+
+/// Takes away what an earlier attempt has fetched of another state.
+fn remove_surplus(chain: &Chain, dir: &Path) -> Result<()> {
+    let head = chain.newest().head();
+    let journal_dir = head.journal_dir(dir);
+    let packs_dir = dir.join(packs::DIR);
+    let mut files: Vec<StoreFile> = (0..LISTS.len()).map(StoreFile::List).collect();
+    for folder in [&journal_dir, &packs_dir] {
+        std::fs::create_dir_all(folder).cannot("create", folder)?;
+    }
+    files.extend(frames::segments(&journal_dir)?.into_iter().map(StoreFile::Journal));
+    files.extend(frames::segments(&packs_dir)?.into_iter().map(StoreFile::Pack));
+    for file in files {
+        let path = file.path(dir, &head);
+        match chain.lengths().get(&file) {
+            Some(&length) => Disk::real().open_or_create(&path)?.set_len(length).cannot("write", &path)?,
+            None => Disk::real().remove(&path)?,
+        }
+    }
+    Ok(())
+}
+
+/// The parts of `chain` that the store at `dir` has lost. Its generation must be that of `chain`.
+pub(super) fn damaged_parts<'a>(chain: &'a Chain, dir: &Path) -> Vec<&'a Part> {
+    let head = chain.newest().head();
+    chain.parts().filter(|part| !is_in_place(part, dir, &head)).collect()
+}
+
+/// Durably puts `parts` back, as far as the backup has them.
+pub(super) fn mend(remote: &Remote, parts: Vec<&Part>, dir: &Path, head: &Head) -> Result<Mended> {
+    let mut mended = Mended::default();
+    let mut paths = std::collections::BTreeSet::new();
+    for (name, parts) in by_object(parts.into_iter()) {
+        match put_back(remote, name, &parts, dir, head) {
+            Ok(()) => paths.extend(parts.iter().map(|part| part.file.path(dir, head))),
+            Err(error) if error.kind == ErrorKind::Damaged => mended.warnings.push(error.message),
+            Err(error) => return Err(error),
+        }
+    }
+    for path in paths {
+        Disk::real().sync(&path)?;
+        Disk::real().sync(path.parent().unwrap_or(dir))?;
+        let name = text::path(path.strip_prefix(dir).unwrap_or(&path));
+        mended.repairs.push(format!("mended {name} from the backup"));
+    }
+    Ok(mended)
+}
+
+pub(super) fn by_object<'a>(parts: impl Iterator<Item = &'a Part>) -> BTreeMap<&'a ObjectName, Vec<&'a Part>> {
+    let mut objects: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for part in parts {
+        objects.entry(&part.object).or_default().push(part);
+    }
+    objects
+}
+
+fn is_in_place(part: &Part, dir: &Path, head: &Head) -> bool {
+    let Ok(file) = File::open(part.file.path(dir, head)) else { return false };
+    let mut bytes = vec![0; part.length as usize];
+    file.read_exact_at(&mut bytes, part.offset).is_ok() && Digest::of(&bytes) == part.hash
+}
+
+fn put_back(remote: &Remote, name: &ObjectName, parts: &[&Part], dir: &Path, head: &Head) -> Result<()> {
+    for (part, bytes) in parts.iter().zip(remote.contents(name, parts)?) {
+        let path = part.file.path(dir, head);
+        std::fs::create_dir_all(path.parent().unwrap_or(dir)).cannot("create", &path)?;
+        Disk::real().open_or_create(&path)?.write_all_at(&bytes, part.offset).cannot("write", &path)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,316 @@
+//! The one writer of a store's backup. It lives in the daemon, or else in the command that has the store.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use serde::{Deserialize, Serialize};
+
+use super::aws::AccessKeys;
+use super::bucket::Interrupt;
+use super::fetch::{self, Mended};
+use super::key::Key;
+use super::manifest::Chain;
+use super::names::{MANIFESTS, ObjectName};
+use super::notes::{BackupNotes, BackupSettings};
+use super::parallel::{OnProgress, Transferred};
+use super::plan::is_due_for_gathering;
+use super::remote::Remote;
+use super::session::{AwaitRewrite, Session};
+use super::source::Source;
+use super::standing::Lag;
+use crate::disk::Disk;
+use crate::opcode::Seq;
+use crate::os::bell::Bell;
+use crate::store::Store;
+use crate::{Context, Error, ErrorKind, Result};
+
+/// How long a command's question is held before it is told the progress. An upgrade waits for that.
+const ANSWER_WITHIN: Duration = Duration::from_millis(200);
+/// Of commands that have gone without their answer.
+const MOST_ORDERS: usize = 1000;
+
+/// A command's wish that the backup be whole and up to date now. It is sent again until it is answered, so it
+/// outlasts the daemon.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ShippingOrder {
+    /// When the command began, in nanoseconds, and its pid.
+    pub id: (i64, u32),
+    pub keys: Option<AccessKeys>,
+    /// The objects that a check has found damaged.
+    pub damaged: BTreeSet<ObjectName>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum ShippingProgress {
+    Busy(Transferred),
+    /// The backup has this moment.
+    Done(Seq),
+}
+
+/// How new settings are tried before they are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Trial {
+    Skip,
+    /// The place must have this store's backup.
+    Resume,
+    /// Or else none, and is then claimed.
+    Claim,
+}
+
+enum OrderState {
+    Waiting(BTreeSet<ObjectName>),
+    Taken,
+    Answered(Result<Seq>),
+}
+
+#[derive(Default)]
+struct Board {
+    orders: BTreeMap<(i64, u32), OrderState>,
+    transferred: Transferred,
+    /// Of the last attempt.
+    error: Option<Error>,
+    failures: u64,
+}
+
+pub(crate) struct Shipper {
+    store_dir: PathBuf,
+    /// Rung when there may be something to send.
+    pub due: Bell,
+    /// Rung when someone is waiting, so that no pause is in order.
+    pub urgent: Bell,
+    /// From the variables of the last command that had any.
+    keys: Mutex<Option<AccessKeys>>,
+    /// Locked while the place is being written to. `None` until first used, and after an error.
+    session: Mutex<Option<Session>>,
+    interrupt: Interrupt,
+    board: Mutex<Board>,
+    answered: Condvar,
+}
+
+impl Shipper {
+    pub(crate) fn new(store_dir: &Path) -> Self {
+        Self {
+            store_dir: store_dir.into(),
+            due: Bell::default(),
+            urgent: Bell::default(),
+            keys: Mutex::default(),
+            session: Mutex::default(),
+            interrupt: Interrupt::default(),
+            board: Mutex::default(),
+            answered: Condvar::new(),
+        }
+    }
+
+    /// Why the last attempt failed.
+    pub(crate) fn error(&self) -> Option<Error> {
+        self.board.lock().error.clone()
+    }
+
+    /// How many attempts have failed so far.
+    pub(crate) fn failures(&self) -> u64 {
+        self.board.lock().failures
+    }
+
+    pub(crate) fn keys(&self) -> Option<AccessKeys> {
+        self.keys.lock().clone()
+    }
+
+    pub(crate) fn take_keys(&self, keys: Option<AccessKeys>) {
+        if keys.is_some() {
+            *self.keys.lock() = keys;
+        }
+    }
+
+    /// Keeps `settings`, if they pass `trial`. When it returns, no request is under way by the old ones.
+    pub(crate) fn set(&self, settings: &BackupSettings, keys: Option<AccessKeys>, trial: Trial) -> Result<()> {
+        self.interrupting(|slot| {
+            let connect = || self.connect(settings, keys.clone().or_else(|| self.keys()));
+            let session = match trial {
+                Trial::Skip => None,
+                Trial::Resume => Some(Session::resume(connect()?, &self.store_dir)?),
+                Trial::Claim => {
+                    if let Some(path) = settings.place.directory() {
+                        prepare_directory(path)?;
+                    }
+                    Some(Session::begin(connect()?, &self.store_dir)?)
+                }
+            };
+            settings.save(&self.store_dir)?;
+            self.take_keys(keys);
+            self.board.lock().error = None;
+            *slot = session;
+            Ok(())
+        })
+    }
+
+    fn interrupting(&self, change: impl FnOnce(&mut Option<Session>) -> Result<()>) -> Result<()> {
+        let mut session = loop {
+            self.interrupt.store(true, Ordering::Relaxed);
+            if let Some(session) = self.session.try_lock_for(ANSWER_WITHIN) {
+                break session;
+            }
+        };
+        self.interrupt.store(false, Ordering::Relaxed);
+        *session = None;
+        let changed = change(&mut session);
+        self.hurry();
+        changed
+    }
+
+    /// Has [`Self::work`] called without a pause.
+    pub(crate) fn hurry(&self) {
+        self.due.ring();
+        self.urgent.ring();
+    }
+
+    /// Leaves `order` for the thread that calls [`Self::work`], and says how far that has come.
+    pub(crate) fn order(&self, order: ShippingOrder) -> Result<ShippingProgress> {
+        let mut board = self.board.lock();
+        if !board.orders.contains_key(&order.id) {
+            if board.orders.len() >= MOST_ORDERS {
+                board.orders.pop_first();
+            }
+            board.orders.insert(order.id, OrderState::Waiting(order.damaged));
+            self.hurry();
+        }
+        let is_open = |board: &mut Board| !matches!(board.orders.get(&order.id), Some(OrderState::Answered(_)));
+        self.answered.wait_while_for(&mut board, is_open, ANSWER_WITHIN);
+        if !is_open(&mut board)
+            && let Some(OrderState::Answered(outcome)) = board.orders.remove(&order.id)
+        {
+            return outcome.map(ShippingProgress::Done);
+        }
+        Ok(ShippingProgress::Busy(board.transferred))
+    }
+
+    /// Answers the orders, or else sends what is new. With neither, it makes no request, and returns `false`.
+    pub(crate) fn work(&self, await_rewrite: AwaitRewrite<'_>) -> Result<bool> {
+        let mut damaged: Option<BTreeSet<ObjectName>> = None;
+        for state in self.board.lock().orders.values_mut() {
+            if let OrderState::Waiting(found) = state {
+                damaged.get_or_insert_default().append(found);
+                *state = OrderState::Taken;
+            }
+        }
+        let on_progress = &|transferred| self.board.lock().transferred = transferred;
+        let outcome = match &damaged {
+            Some(damaged) => self.ship_for_certain(damaged, await_rewrite, on_progress).map(Some),
+            None => self.ship_news(await_rewrite, on_progress),
+        };
+        let is_interrupted = outcome.is_err() && self.interrupt.load(Ordering::Relaxed);
+        let mut board = self.board.lock();
+        board.transferred = Transferred::default();
+        board.error = outcome.clone().err().filter(|_| !is_interrupted);
+        board.failures += u64::from(board.error.is_some());
+        for state in board.orders.values_mut().filter(|state| matches!(state, OrderState::Taken)) {
+            *state = if is_interrupted {
+                OrderState::Waiting(damaged.clone().unwrap_or_default())
+            } else {
+                OrderState::Answered(outcome.clone().map(Option::unwrap_or_default))
+            };
+        }
+        self.answered.notify_all();
+        if is_interrupted {
+            self.hurry();
+            return Ok(true);
+        }
+        outcome.map(|shipped| shipped.is_some())
+    }
+
+    fn ship_news(&self, await_rewrite: AwaitRewrite<'_>, on_progress: OnProgress<'_>) -> Result<Option<Seq>> {
+        let mut slot = self.session.lock();
+        let Some(settings) = BackupSettings::load_if_on(&self.store_dir)? else { return Ok(None) };
+        // A failure that a command has run into may be over.
+        if self.error().is_none() && !self.has_work(slot.as_ref(), &settings) {
+            return Ok(None);
+        }
+        let session = match slot.take() {
+            Some(session) => session,
+            None => Session::resume(self.connect(&settings, self.keys())?, &self.store_dir)?,
+        };
+        Ok(Some(slot.insert(session.ship(await_rewrite, on_progress)?).chain().seq()))
+    }
+
+    /// In doubt it has, and the attempt then says what is wrong.
+    fn has_work(&self, session: Option<&Session>, settings: &BackupSettings) -> bool {
+        let notes = BackupNotes::of(&self.store_dir, &settings.place);
+        let Some(chain) = session.map(|session| session.chain().clone()).or_else(|| notes.chain()) else { return true };
+        let lag = Source::open(&self.store_dir).and_then(|source| Lag::of(&source, Some(&chain)));
+        !matches!(lag, Ok(Lag::Nothing))
+            || is_due_for_gathering(&chain)
+            || notes.intentions().tidied != chain.newest().base
+    }
+
+    /// Takes nothing for granted: the place is asked what it has, and what it has lost is sent again.
+    pub(crate) fn ship_for_certain(
+        &self,
+        damaged: &BTreeSet<ObjectName>,
+        await_rewrite: AwaitRewrite<'_>,
+        on_progress: OnProgress<'_>,
+    ) -> Result<Seq> {
+        let mut slot = self.session.lock();
+        *slot = None;
+        let Some(settings) = BackupSettings::load_if_on(&self.store_dir)? else {
+            return Err(
+                Error::of(ErrorKind::Invalid, "the backup has been turned off").hint("`everfs backup` turns it on")
+            );
+        };
+        let mut session = Session::resume(self.connect(&settings, self.keys())?, &self.store_dir)?;
+        session.look_for_losses(damaged)?;
+        let session = session.ship(await_rewrite, on_progress)?;
+        session.leave_receipt()?;
+        Ok(slot.insert(session).chain().seq())
+    }
+
+    /// Puts back what the store has lost and the backup has. `hold_store` keeps the store's files from changing.
+    pub(crate) fn mend<Guard>(&self, store: &Store, hold_store: impl FnOnce() -> Guard) -> Result<Mended> {
+        let mut mended = Mended::default();
+        // A shipment could delete the objects that are wanted.
+        self.interrupting(|_| {
+            let Some(settings) = BackupSettings::load_if_on(&self.store_dir)? else { return Ok(()) };
+            let _held = hold_store();
+            let head = store.head()?;
+            let notes = BackupNotes::of(&self.store_dir, &settings.place);
+            let is_usable = |chain: &Chain| !chain.is_claim() && chain.newest().generation == head.generation;
+            let Some(chain) = notes.chain().filter(is_usable) else { return Ok(()) };
+            mended = self.fetch_damaged(&settings, &chain).map_err(|error| {
+                let hint = error.hint.clone().unwrap_or_else(|| "try again".into());
+                error.hint(format!("{hint}. After `everfs backup --off`, the repair does without the backup"))
+            })?;
+            // What mounting and checking add to the journal is sent only with the next change.
+            let is_none_on_its_way = notes.intentions().offered.last().is_none_or(|hash| *hash == chain.last().hash);
+            if chain.seq() == head.seq && is_none_on_its_way && store.drop_broken_frames(chain.newest().journal)? {
+                mended.repairs.push("gave up the damaged end of the journal, which had no change to a file".into());
+            }
+            Ok(())
+        })?;
+        Ok(mended)
+    }
+
+    fn fetch_damaged(&self, settings: &BackupSettings, chain: &Chain) -> Result<Mended> {
+        let damaged = fetch::damaged_parts(chain, &self.store_dir);
+        if damaged.is_empty() {
+            return Ok(Mended::default());
+        }
+        let fetched = self.connect(settings, self.keys()).and_then(|remote| {
+            // An object that is missing because the wrong disk is attached must not pass for lost.
+            remote.reading(|_| Ok(()))?;
+            fetch::mend(&remote, damaged, &self.store_dir, &chain.newest().head())
+        });
+        fetched.context(|| "the store is damaged, and its backup is needed to mend it")
+    }
+
+    fn connect(&self, settings: &BackupSettings, keys: Option<AccessKeys>) -> Result<Remote> {
+        Remote::connect(&settings.place, Key::load(&settings.key_file)?, keys.as_ref(), self.interrupt.clone())
+    }
+}
+
+fn prepare_directory(path: &Path) -> Result<()> {
+    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path.join(MANIFESTS)).cannot("create", path)?;
+    Disk::real().sync(path)?;
+    Disk::real().sync(path.parent().unwrap_or(path))
+}

@@ -1,0 +1,56 @@
+use std::path::PathBuf;
+
+use super::backup::{ServerFlags, with_bar};
+use crate::operations::Invocation;
+use crate::operations::recover::{self, RecoverRequest};
+use crate::{Result, text};
+
+/// Bring a directory and its whole history back from a backup, on any machine
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The URL that `everfs backup` was given
+    url: String,
+    /// A new or empty directory
+    dir: PathBuf,
+    /// The backup's age identity
+    #[arg(long, value_name = "FILE")]
+    key_file: PathBuf,
+    /// The moment of the files. History comes back whole all the same [default: the last]
+    #[arg(long, value_name = "REV")]
+    at: Option<String>,
+    /// Leave the backup to the machine that writes it, as for a trial
+    #[arg(long)]
+    no_backup: bool,
+    /// Take the backup as it was at this manifest, because a later one is damaged. Implies --no-backup
+    #[arg(long, value_name = "N")]
+    manifest: Option<u64>,
+    #[command(flatten)]
+    server: ServerFlags,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
+    let request = RecoverRequest {
+        url: args.url,
+        dir: args.dir,
+        key_file: args.key_file,
+        options: args.server.options(),
+        at: args.at,
+        manifest: args.manifest,
+        backs_up: !args.no_backup,
+    };
+    let recovered = with_bar("fetching", |on_progress| recover::recover(invocation, &request, on_progress))?;
+    if args.json {
+        return out!("{}", serde_json::to_value(&recovered)?);
+    }
+    let paths = text::count(recovered.paths, "path");
+    out!("recovered {paths} into {}, as at seq {}", text::path(&recovered.dir), recovered.seq)?;
+    out!("history reaches seq {}, and was last backed up at {}", recovered.backup_seq, recovered.backup_time)?;
+    if recovered.backs_up {
+        out!("`everfs mount` goes on recording, and takes the backup over with the first change")
+    } else {
+        out!("`everfs mount` goes on recording, without a backup until you run `everfs backup`")
+    }
+}
