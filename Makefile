@@ -7,7 +7,7 @@ ROOT := $(CURDIR)/packaging/as-root.sh
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # Cargo builds as the user; only the tests run as root, which some of their mounts need.
 CARGO_TEST := cargo --config 'target."cfg(unix)".runner = ["$(ROOT)"]' test --workspace --locked --no-fail-fast
-SCRIPTS := .ci/run $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh src/cli/*/*.bash)
+SCRIPTS := .ci/run .ci/sample-disk $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh src/cli/*/*.bash)
 HARNESS := $(TARGET)/debug/everfs-harness
 IMAGES := $(EVERFS_TOOLS)/images
 KERNELS := 6.1 6.12
@@ -18,6 +18,7 @@ COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose 
 
 .PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
+.PHONY: matrix differential day torn-writes compose-test lint-workflow
 .PHONY: bench-large login-test compat-test compat-fixtures backup-test bench-backup
 .NOTPARALLEL:
 
@@ -67,6 +68,9 @@ lint: ## Check formatting, clippy and the shell scripts
 	cargo check --workspace --locked
 	shellcheck $(SCRIPTS)
 
+lint-workflow: ## Check the GitHub workflow with actionlint, which Debian does not have
+	actionlint
+
 # With the tests, so that the dependencies have the features of `make test` and nothing is compiled twice.
 tools:
 	@mkdir -p target/harness
@@ -76,8 +80,22 @@ tools:
 scenarios: tools ## Run the scenarios on this host (ARGS: name filters, --bless)
 	$(ROOT) $(HARNESS) run $(ARGS)
 
-conformance: tools ## Run pjdfstest and fsx on the recording mount (ARGS: one of the two)
+differential: tools ## Compare each writable mount with the plain disk, call by call (ARGS: --rounds N, --seed N)
+	$(ROOT) $(HARNESS) differential $(ARGS)
+
+matrix: DISKS = $(if $(DISK),--disk $(DISK),--all-disks)
+matrix: tools ## Run the scenarios, the differential runner and pjdfstest on every disk (DISK: only those)
+	$(ROOT) $(HARNESS) run $(DISKS) --results target/harness/matrix
+	$(ROOT) $(HARNESS) differential $(DISKS) --rounds 5
+	$(ROOT) $(HARNESS) on-disk $(DISKS) -- harness/conformance.sh $(TARGET)/debug/everfs pjdfstest
+
+conformance: tools ## Run pjdfstest, fsx, stress-ng and Git's tests on the recording mount (ARGS: some of them)
+	@$(if $(filter stress-ng git,$(or $(ARGS),git)),$(SETUP) suites)
 	$(ROOT) harness/conformance.sh $(TARGET)/debug/everfs $(ARGS)
+
+day: tools docker-base ## Go through a day of real use, with a container (ARGS: --disk DISK)
+	@$(SETUP) day
+	EVERFS_BASE_IMAGE=$(BASE_IMAGE) $(ROOT) $(HARNESS) run --scenarios harness/day --results target/harness/day $(ARGS)
 
 fuzz: ## Fuzz the parsers (ARGS: seconds, by default 600)
 	@$(SETUP) build
@@ -119,6 +137,8 @@ $(IMAGES)/tree:
 # The guest and the local container image share one root filesystem, named after the packages in it.
 ROOTFS := $(IMAGES)/rootfs-$(firstword $(shell cksum docker/packages.txt))
 
+BASE_IMAGE := everfs-base:$(notdir $(ROOTFS))
+
 $(ROOTFS).tar:
 	@$(SETUP) rootfs
 	mkdir -p $(@D) && $(ROOT) vm/rootfs.sh $@ $$(cat docker/packages.txt)
@@ -147,6 +167,7 @@ login-test: tools $(LOGIN).img $(IMAGES)/6.12/initramfs ## Enable a directory un
 vm-test: tools vm-images login-test ## Run the scenarios in QEMU on each kernel, once more as a user, and cut the power
 	set -e; for kernel in $(KERNELS); do $(HARNESS) vm --images $(IMAGES) --kernel $$kernel $(ARGS); done
 	$(HARNESS) vm --images $(IMAGES) --kernel 6.1 --user $(ARGS)
+	$(HARNESS) vm --images $(IMAGES) --kernel 6.1 --user --differential 2 --results target/harness/differential
 	$(HARNESS) power-cut --images $(IMAGES) --cuts $(CUTS)
 
 vm-smoke: tools vm-images ## A short pass of vm-test
@@ -156,11 +177,14 @@ vm-smoke: tools vm-images ## A short pass of vm-test
 power-cut: tools vm-images ## Cut a guest's power 50 times (ARGS: --cuts N, --seed N, --kernel V)
 	$(HARNESS) power-cut --images $(IMAGES) $(ARGS)
 
+torn-writes: tools vm-images ## Recover from 500 cuts that lose, reorder and tear writes (ARGS: --states N, --seed N)
+	$(ROOT) $(HARNESS) torn-writes --images $(IMAGES) $(ARGS)
+
 docker-base: $(ROOTFS).tar ## Make a base image without a registry
 	@$(SETUP) docker
-	docker image inspect everfs-base:$(notdir $(ROOTFS)) >/dev/null 2>&1 || docker import $< everfs-base:$(notdir $(ROOTFS))
+	docker image inspect $(BASE_IMAGE) >/dev/null 2>&1 || docker import $< $(BASE_IMAGE)
 
-docker-test: export EVERFS_BASE_IMAGE = everfs-base:$(notdir $(ROOTFS))
+docker-test: export EVERFS_BASE_IMAGE = $(BASE_IMAGE)
 docker-test: export EVERFS_STAGE = prebuilt
 docker-test: tools docker-base ## Run the scenarios in a container, with the binaries built here
 	mkdir -p docker/bin target/harness/docker
@@ -173,6 +197,20 @@ docker-source-test: ## Run the scenarios in a container, built from source on pu
 	@$(SETUP) docker
 	$(COMPOSE) build fuse-tests
 	$(COMPOSE) run --rm -T fuse-tests $(ARGS)
+
+$(IMAGES)/compilers.tar:
+	@$(SETUP) rootfs
+	mkdir -p $(@D) && $(ROOT) vm/rootfs.sh $@ build-essential ca-certificates fuse3 git libsodium-dev libssl-dev pkg-config
+
+compose-test: export EVERFS_BASE_IMAGE = $(BASE_IMAGE)
+compose-test: export EVERFS_RUST_IMAGE = everfs-rust
+compose-test: docker-base $(IMAGES)/compilers.tar ## Run `docker compose run fuse-tests` from source, on images made here
+	@$(SETUP) build pijul
+	@docker compose version || { echo "install Docker's Compose plugin" >&2; exit 1; }
+	docker/rust-image.sh $(IMAGES)/compilers.tar $(EVERFS_RUST_IMAGE)
+	@# Compose builds only when it has no image, and `make docker-test` leaves one of another stage.
+	docker image rm --force everfs-fuse-tests
+	docker compose run fuse-tests $(ARGS)
 
 deb: release ## Build target/deb/everfs.deb
 	@$(SETUP) deb

@@ -106,7 +106,7 @@ group() {
         packages acl attr btrfs-progs libacl1-dev less libfaketime patch procps python3 rsync sqlite3 tmux util-linux vim
         packages fish zsh
         packages git-crypt git-lfs python3-pip python3-pytest python3-setuptools python3-venv python3-wheel
-        packages e2fsprogs xfsprogs
+        packages bindfs e2fsprogs exfat-fuse exfatprogs xfsprogs
         packages age jq strace zstd
         group git
         group pijul
@@ -120,6 +120,17 @@ group() {
         ;;
     restic) packages restic ;;
     linux) packages linux-source-6.1 xz-utils ;;
+    suites)
+        packages stress-ng xz-utils zlib1g-dev
+        [[ -e $tools/git-tests/built ]] && return
+        apt_lists
+        echo "setup: building Git for its tests in $tools/git-tests"
+        packaging/git-source.sh bookworm "$tools/git-tests"
+        MAKEFLAGS='' make -C "$tools/git-tests" -s -j"$(nproc)" CFLAGS=-O0 \
+            NO_CURL=1 NO_EXPAT=1 NO_GETTEXT=1 NO_OPENSSL=1 NO_PERL=1 NO_TCLTK=1 >/dev/null
+        touch "$tools/git-tests/built"
+        ;;
+    day) packages inotify-tools python3-venv ;;
     lint)
         group build
         packages shellcheck
@@ -145,7 +156,7 @@ group() {
         ;;
     bench) packages bindfs fuse-overlayfs git-lfs libfaketime procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
-    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, backup, restic, linux, lint, rootfs, vm, docker, bench, deb" ;;
+    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, suites, day, backup, restic, linux, lint, rootfs, vm, docker, bench, deb" ;;
     esac
 }
 

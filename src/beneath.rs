@@ -98,8 +98,10 @@ pub struct Root {
     filesystem: Filesystem,
 }
 
-fn statx(dir: impl AsFd, name: &[u8]) -> Result<Statx> {
-    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+fn statx(filesystem: Filesystem, dir: impl AsFd, name: &[u8]) -> Result<Statx> {
+    let mut flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+    // libfuse has the kernel cache each name of a file apart, so a change by one does not show by another.
+    flags.set(AtFlags::STATX_FORCE_SYNC, filesystem == Filesystem::Fuse);
     rustix::fs::statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)
 }
 
@@ -193,8 +195,8 @@ impl Root {
     }
 
     pub fn from_fd(fd: OwnedFd) -> Result<Self> {
-        let stat = statx(&fd, b"")?;
         let filesystem = Filesystem::of(&fd)?;
+        let stat = statx(filesystem, &fd, b"")?;
         Ok(Self { fd, device: DiskDevice::of(&stat), inode: stat.stx_ino, filesystem })
     }
 
@@ -244,7 +246,7 @@ impl Root {
 
     /// `name` is a single name.
     pub fn stat_at(&self, dir: impl AsFd, name: &[u8]) -> Result<Stat> {
-        let stat = statx(&dir, name)?;
+        let stat = statx(self.filesystem, &dir, name)?;
         let born = birth_of(&stat);
         let generation = match self.filesystem {
             // Its handles last only as long as the kernel's cache, and it may be an overlay too.

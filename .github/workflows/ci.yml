@@ -16,13 +16,15 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        targets: [lint, test scenarios conformance, compat-test, vm-test]
+        targets: [lint, test scenarios differential, matrix, conformance, compat-test, vm-test, torn-writes]
     # The set-up script and the guest's kernels are Debian's. Mounting needs /dev/fuse and SYS_ADMIN, and QEMU
-    # wants /dev/kvm where the runner has it, which only a privileged container can leave open.
+    # wants /dev/kvm where the runner has it, which only a privileged container can leave open. The runner's own /dev
+    # shows the loop devices that come into being after the container has started.
     container:
       image: debian:bookworm
       options: --init --privileged
       volumes:
+        - /dev:/dev
         - /tmp
     steps:
       - run: apt-get update && apt-get install -y --no-install-recommends ca-certificates git make
@@ -47,14 +49,36 @@ jobs:
           path: target/harness
           if-no-files-found: ignore
 
+  workflow:
+    name: actionlint
+    runs-on: ubuntu-latest
+    timeout-minutes: 10
+    steps:
+      - uses: actions/checkout@v4
+      - uses: docker://rhysd/actionlint:latest
+
+  day:
+    name: a day of real use
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      # The day needs the runner's Docker engine, so it runs outside a container, and takes a public image for its own.
+      - run: packaging/setup.sh build pijul day
+      - run: sudo apt-get install -y rsync sqlite3 vim && docker pull debian:bookworm-slim
+      - run: cargo build --workspace --locked
+      - run: packaging/as-root.sh target/debug/everfs-harness run --scenarios harness/day
+        env:
+          EVERFS_BASE_IMAGE: debian:bookworm-slim
+
   docker:
-    name: make docker-source-test
+    name: docker compose run fuse-tests
     runs-on: ubuntu-latest
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
       # compose.yaml grants /dev/fuse and SYS_ADMIN.
-      - run: make docker-source-test
+      - run: docker compose run fuse-tests
       - run: sudo chown -R "$USER" target/harness
         if: failure()
       - uses: actions/upload-artifact@v4

@@ -1,6 +1,8 @@
 //! Tests and measures a real `everfs` binary from outside. It shares no code with the filesystem.
 
 mod bench;
+mod differential;
+mod disk;
 mod pijul;
 mod recorded_dir;
 mod scenario;
@@ -37,11 +39,23 @@ struct Cli {
 #[derive(Subcommand)]
 enum Task {
     Run(scenario::RunArgs),
+    Differential(differential::DifferentialArgs),
+    OnDisk(disk::OnDiskArgs),
+    /// Fail unless REPLAY holds all that history keeps of the directory REAL
+    CompareReplay {
+        real: PathBuf,
+        replay: PathBuf,
+    },
     Vm(vm::VmArgs),
     PowerCut(vm::power_cut::PowerCutArgs),
+    TornWrites(vm::torn::TornArgs),
     Bench(bench::BenchArgs),
     #[command(hide = true)]
     PowerCutGuest(vm::survivor::SurvivorArgs),
+    #[command(hide = true)]
+    TornWritesGuest(vm::torn::guest::GuestArgs),
+    #[command(hide = true)]
+    DifferentialWorker(differential::call::Repertoire),
 }
 
 fn run(cli: Cli) -> Result<()> {
@@ -53,10 +67,16 @@ fn run(cli: Cli) -> Result<()> {
     let everfs = &everfs.canonicalize()?;
     match cli.task {
         Task::Run(args) => scenario::run(everfs, args),
+        Task::Differential(args) => differential::run(everfs, args),
+        Task::CompareReplay { real, replay } => Ok(everfs_testkit::tree::check_replay(&real, &[], &replay)?),
+        Task::OnDisk(args) => disk::run(args),
         Task::Vm(args) => vm::run(everfs, args),
         Task::PowerCut(args) => vm::power_cut::run(everfs, args),
+        Task::TornWrites(args) => vm::torn::run(everfs, args),
         Task::Bench(args) => bench::run(everfs, args),
         Task::PowerCutGuest(args) => vm::survivor::run(everfs, args),
+        Task::TornWritesGuest(args) => vm::torn::guest::run(everfs, args),
+        Task::DifferentialWorker(repertoire) => differential::worker::run(repertoire),
     }
 }
 

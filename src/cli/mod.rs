@@ -3,10 +3,10 @@
 #[macro_use]
 mod output;
 
-mod blame;
 mod apply;
-mod bisect;
 mod backup;
+mod bisect;
+mod blame;
 mod browse;
 mod colour;
 mod commit;
@@ -27,8 +27,8 @@ mod list;
 mod listing;
 mod log;
 mod mark;
-mod moments;
 mod mcp;
+mod moments;
 mod mount;
 mod notices;
 mod ops;

@@ -17,6 +17,7 @@ use serde::de::DeserializeOwned;
 pub(crate) use mappable::prepare_for_mapping;
 pub(crate) use reserve::Reserve;
 
+use crate::os::filesystem::Filesystem;
 use crate::{Context, Error, Result, text};
 
 const SECTOR: usize = 512;
@@ -103,7 +104,7 @@ impl Disk {
     /// Removes a file or a tree, if it is there.
     pub fn remove(&self, path: &Path) -> Result<()> {
         self.before_change().cannot("remove", path)?;
-        let removed = if path.is_dir() { std::fs::remove_dir_all(path) } else { std::fs::remove_file(path) };
+        let removed = if path.is_dir() { remove_tree(path) } else { std::fs::remove_file(path) };
         match removed {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             other => other.cannot("remove", path),
@@ -138,6 +139,26 @@ impl Disk {
         let file = self.open_or_create(path)?;
         self.write_at(&file, &mut [IoSlice::new(&sector), IoSlice::new(&sector)], 0).cannot("write", path)?;
         Ok(file)
+    }
+}
+
+/// A network disk keeps a file that is still open under another name, and so its directory. That goes the next time.
+fn remove_tree(dir: &Path) -> io::Result<()> {
+    let filesystem = Filesystem::of(File::open(dir)?)?;
+    if !filesystem.keeps_open_files_by_name() || dir.is_symlink() {
+        return std::fs::remove_dir_all(dir);
+    }
+    for entry in dir.read_dir()? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            remove_tree(&entry.path())?;
+        } else if !filesystem.is_name_of_deleted_file(entry.file_name().as_encoded_bytes()) {
+            std::fs::remove_file(entry.path())?;
+        }
+    }
+    match std::fs::remove_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => Ok(()),
+        removed => removed,
     }
 }
 

@@ -125,6 +125,7 @@ pub(crate) fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Ver
         }
     }
     let mended = backup::mend_store(invocation, &recorded)?;
-    let verdict = recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair).map_err(beyond_repair)?;
+    let verdict =
+        recorded.ask_recording(&RecordingRequest::Verify { repair: true }, Recording::repair).map_err(beyond_repair)?;
     Ok(Verdict { repairs: [mended, verdict.repairs].concat(), ..verdict })
 }

@@ -4,13 +4,13 @@
 //! works whether the directory is mounted or not, and never prints: what is worth a word on the
 //! way goes to the front end as a [`Notice`].
 
-pub(crate) mod blame;
 pub(crate) mod agents;
 pub(crate) mod backup;
+pub(crate) mod blame;
 pub(crate) mod diff;
 pub(crate) mod drop;
-pub(crate) mod grep;
 pub(crate) mod enclosure;
+pub(crate) mod grep;
 pub(crate) mod list;
 pub(crate) mod log;
 pub(crate) mod login;

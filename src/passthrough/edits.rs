@@ -7,6 +7,7 @@ use rustix::fs::{Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, XattrFlags};
 use super::nodes::Access;
 use super::{Change, Edit, Found, Passthrough};
 use crate::beneath::{self, Protection, Stat};
+use crate::os::filesystem::Filesystem;
 use crate::os::paths;
 use crate::shell::{
     Allocate, Attrs, Caller, FsError, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
@@ -112,7 +113,15 @@ impl Passthrough {
             self.edit_whole(caller, &mut node, Edit::Mode, |fd| beneath::chmod(fd, mode))?;
         }
         if sets_times {
-            let times = Timestamps { last_access: timespec(atime), last_modification: timespec(mtime) };
+            let mut times = Timestamps { last_access: timespec(atime), last_modification: timespec(mtime) };
+            if self.root.filesystem() == Filesystem::Fuse {
+                // Given only one of the times, libfuse 2 sets neither, and reports no error.
+                match (atime, mtime) {
+                    (None, Some(SetTime::At(_))) => times.last_access = node.stat.atime.into(),
+                    (Some(SetTime::At(_)), None) => times.last_modification = node.stat.mtime.into(),
+                    _ => {}
+                }
+            }
             let edit = Edit::Times { atime: atime.is_some(), mtime: mtime.is_some() };
             self.edit_whole(caller, &mut node, edit, |fd| beneath::set_times(fd, &times))?;
         }

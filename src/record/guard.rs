@@ -57,7 +57,8 @@ impl Guard {
 /// The node whose content or metadata a change would do away with.
 fn at_stake(change: &Change<'_>) -> Option<NodeId> {
     match *change {
-        Change::Edit { node, .. } => Some(node.stat.node),
+        // The guard does not hear of the making of a file without a name, which may have the number of a deleted one.
+        Change::Edit { node, .. } => (node.stat.nlink > 0).then_some(node.stat.node),
         Change::Remove { stat, .. } => Some(stat.node),
         Change::Rename { other: Some(replaced), exchange: false, .. } => Some(replaced.node),
         Change::Rename { .. } | Change::Add { .. } | Change::Link { .. } => None,
@@ -82,7 +83,8 @@ impl FsObserver for Guard {
             None => {}
             Some(revert) if revert.has(caller) => {
                 // A new node may have the number of one that someone else has deleted.
-                if matches!(change, Change::Add { .. }) {
+                let is_first_name = matches!(change, Change::Link { existing, .. } if existing.stat.nlink == 0);
+                if is_first_name || matches!(change, Change::Add { .. }) {
                     revert.touched_by_others.remove(&stat.node);
                 }
             }
@@ -120,7 +122,7 @@ impl Recording {
         *self.guard.revert.lock() = None;
     }
 
-    /// When each path was made, where the disk says. A mount does not pass that on.
+    /// When each path was made, where the disk says. Before Linux 6.6, a mount does not pass that on.
     pub fn births(&self, paths: &[RelPath]) -> Vec<Option<Time>> {
         let birth = |path: &RelPath| {
             let node = self.root.open_at(path, OFlags::PATH).ok()?;

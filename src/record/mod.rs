@@ -221,7 +221,7 @@ impl Recording {
         self.pipeline.settled.ring();
     }
 
-    fn sync_directory(&self) -> Result<()> {
+    pub(crate) fn sync_directory(&self) -> Result<()> {
         rustix::fs::syncfs(self.root.fd()).context(|| "cannot sync the directory")
     }
 }

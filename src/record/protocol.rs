@@ -57,6 +57,18 @@ pub(crate) enum RecordingRequest {
     TurnEnd(Turn),
     /// Does nothing. A daemon that knows it serves a confined command only as [`Self::is_open_to_confined`] says.
     RefusesConfined,
+    /// Answered as by `Shipper::set`.
+    SetBackup {
+        settings: Box<BackupSettings>,
+        keys: Option<AccessKeys>,
+        trial: Trial,
+    },
+    /// Answered as by `Shipper::order`.
+    AwaitBackup(ShippingOrder),
+    MendFromBackup {
+        keys: Option<AccessKeys>,
+    },
+    SyncDirectory,
 }
 
 impl RecordingRequest {
@@ -72,6 +84,7 @@ impl RecordingRequest {
             | Self::Verify { repair: false }
             | Self::FollowsNamespaces
             | Self::SyncJournal
+            | Self::SyncDirectory
             | Self::ExportTowards(_)
             | Self::Births(_)
             | Self::TurnStart(_)
@@ -100,17 +113,6 @@ pub(crate) struct TurnOpened {
     pub run: RunId,
     /// A turn of the same process that is still going on. It owns nothing until the new one ends.
     pub overlaps: Option<RunId>,
-    /// Answered as by `Shipper::set`.
-    SetBackup {
-        settings: Box<BackupSettings>,
-        keys: Option<AccessKeys>,
-        trial: Trial,
-    },
-    /// Answered as by `Shipper::order`.
-    AwaitBackup(ShippingOrder),
-    MendFromBackup {
-        keys: Option<AccessKeys>,
-    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

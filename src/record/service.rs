@@ -144,6 +144,7 @@ impl Service for Recording {
                 pipeline.backup.due.ring();
                 Payload::of(())
             }
+            RecordingRequest::SyncDirectory => Payload::of(self.sync_directory()?),
             RecordingRequest::Births(paths) => Payload::of(self.births(&paths)),
             RecordingRequest::SetBackup { settings, keys, trial } => {
                 pipeline.backup.set(&settings, keys, trial)?;

@@ -13,11 +13,12 @@ use rustix::fs::FlockOperation;
 use serde::{Deserialize, Serialize};
 
 use super::apply::TEMPORARY;
+use super::power_cut;
 use super::selection::{family, ops_by, refuse_pruned};
 use crate::disk::Disk;
 use crate::history::{History, Run};
 use crate::opcode::{RunId, Seq};
-use crate::{Context, Error, ErrorKind, Result};
+use crate::{Context, Error, ErrorKind, Result, store};
 
 const FILE: &str = "reverts.jsonl";
 
@@ -67,6 +68,9 @@ pub(crate) struct RevertAttempt {
     /// The run that this process is part of. It is known when the attempt has ended.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub run: Option<RunId>,
+    /// The boot in which it ran.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub boot: Option<String>,
     /// The moment just before them.
     pub after: Seq,
     /// A moment after them, if its end was seen.
@@ -107,7 +111,13 @@ impl Standing {
 
 impl RevertAttempt {
     pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
-        ops_by(history, self.after, self.up_to.unwrap_or(Seq::MAX), |author| author.pid == self.pid)
+        let up_to = self.up_to.unwrap_or(Seq::MAX);
+        let mut ops = ops_by(history, self.after, up_to, |author| author.pid == self.pid)?;
+        let has_rebooted = self.boot.as_ref().is_some_and(|boot| *boot != store::boot());
+        if self.outcome == Completion::Unfinished && has_rebooted {
+            ops.extend(power_cut::losses(history, &ops, up_to)?);
+        }
+        Ok(ops)
     }
 
     /// Its own temporary files do not count.

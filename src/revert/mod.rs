@@ -25,6 +25,7 @@ mod named_paths;
 mod plan;
 mod planner;
 mod populate;
+mod power_cut;
 mod previous;
 mod resolve;
 mod restore;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::needs::Need;
 use crate::{Result, ensure};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
@@ -75,7 +76,11 @@ pub(crate) enum Compare {
 pub(crate) struct Scenario {
     pub compare: Compare,
     pub timeout: Duration,
-    pub needs_root: bool,
+    pub needs: Vec<Need>,
+    /// The roles that start in the mount.
+    pub cast: Vec<String>,
+    /// The roles that start before it.
+    pub cast_beneath: Vec<String>,
     /// Paths whose opcodes and Pijul files vary from run to run. The replay still has to match.
     pub unlisted: Vec<String>,
     /// Paths that history must leave out.
@@ -99,7 +104,18 @@ impl Scenario {
             }
         }
         ensure!(!scenario.sections.text(Section::Workload).trim().is_empty(), "there is no `=== workload` section");
+        if scenario.has_cast() {
+            ensure!(
+                scenario.compare == Compare::PerPath,
+                "a cast works in no fixed order, so it takes `compare: per-path`"
+            );
+            scenario.unlisted.push(super::cast::DIR.into());
+        }
         Ok(scenario)
+    }
+
+    pub(crate) fn has_cast(&self) -> bool {
+        !self.cast.is_empty() || !self.cast_beneath.is_empty()
     }
 
     /// Returns the section that the line belongs to. Settings come before the first.
@@ -121,7 +137,9 @@ impl Scenario {
             Some(("compare", "exact")) => self.compare = Compare::Exact,
             Some(("compare", "per-path")) => self.compare = Compare::PerPath,
             Some(("compare", "output")) => self.compare = Compare::Output,
-            Some(("needs", "root")) => self.needs_root = true,
+            Some(("needs", names)) => self.needs = names.split_whitespace().map(Need::named).collect::<Result<_>>()?,
+            Some(("cast", roles)) => self.cast = words(roles),
+            Some(("cast beneath", roles)) => self.cast_beneath = words(roles),
             Some(("timeout", seconds)) => self.timeout = Duration::from_secs(seconds.parse::<u32>()?.into()),
             Some(("unlisted", paths)) => self.unlisted = words(paths),
             Some(("unrecorded", paths)) => self.unrecorded = words(paths),
@@ -177,6 +195,8 @@ mod tests {
     #[case::setting("compare: roughly\n", "line 1: unknown setting")]
     #[case::section("=== workload\ntrue\n=== opcode\n", "line 3: unknown section")]
     #[case::repetition("=== workload\ntrue\n=== workload\n", "line 3: a second section")]
+    #[case::need("needs: root luck\n", "line 1: unknown need")]
+    #[case::cast("cast: logger\n=== workload\ntrue\n", "compare: per-path")]
     #[case::no_workload("# nothing\n", "no `=== workload`")]
     fn mistakes_are_refused_with_their_line(#[case] text: &str, #[case] cause: &str) {
         let error = Scenario::parse(text).unwrap_err().to_string();

@@ -1,7 +1,9 @@
 //! Runs scenario files on the machine that this program is on, be it a host, a container or a guest.
 
+mod cast;
 mod file;
 mod junit;
+mod needs;
 mod observe;
 mod opcodes;
 mod selection;
@@ -16,6 +18,7 @@ use junit::{Case, Tally, Verdict};
 use selection::ScenarioFile;
 pub(crate) use selection::Selection;
 
+use crate::disk::{Disk, DiskChoice};
 use crate::recorded_dir::RecordedDir;
 use crate::{Result, ensure};
 
@@ -24,6 +27,8 @@ use crate::{Result, ensure};
 pub(crate) struct RunArgs {
     #[command(flatten)]
     selection: Selection,
+    #[command(flatten)]
+    disks: DiskChoice,
     /// Where junit.xml goes, and the logs, store and files of each failure
     #[arg(long, default_value = "target/harness/host", value_name = "DIR")]
     results: PathBuf,
@@ -43,12 +48,14 @@ pub(crate) fn run(everfs: &Path, args: RunArgs) -> Result<()> {
     fs::create_dir_all(&args.results)?;
 
     let mut cases = Vec::new();
-    for file in files {
-        let start = Instant::now();
-        let verdict = judge(everfs, &args, &file).unwrap_or_else(|error| Verdict::Failed(error.to_string()));
-        let case = Case { name: file.name, time: start.elapsed(), verdict };
-        println!("{}", progress_line(&case));
-        cases.push(case);
+    for disk in args.disks.disks() {
+        for file in &files {
+            let start = Instant::now();
+            let verdict = judge(everfs, &args, file, disk).unwrap_or_else(|error| Verdict::Failed(error.to_string()));
+            let case = Case { name: case_name(file, disk), time: start.elapsed(), verdict };
+            println!("{}", progress_line(&case));
+            cases.push(case);
+        }
     }
 
     fs::write(args.results.join("junit.xml"), junit::report(&suite, &cases))?;
@@ -56,6 +63,11 @@ pub(crate) fn run(everfs: &Path, args: RunArgs) -> Result<()> {
     println!("{passed} passed, {failed} failed, {skipped} skipped");
     ensure!(failed == 0, "scenarios failed; their logs and stores are in {}", args.results.display());
     Ok(())
+}
+
+/// It is also where the evidence of a failure goes.
+fn case_name(file: &ScenarioFile, disk: Disk) -> String {
+    if disk == Disk::Host { file.name.clone() } else { format!("{}/{}", disk.name(), file.name) }
 }
 
 fn progress_line(Case { name, time, verdict }: &Case) -> String {
@@ -66,19 +78,22 @@ fn progress_line(Case { name, time, verdict }: &Case) -> String {
     }
 }
 
-fn judge(everfs: &Path, args: &RunArgs, file: &ScenarioFile) -> Result<Verdict> {
+fn judge(everfs: &Path, args: &RunArgs, file: &ScenarioFile, disk: Disk) -> Result<Verdict> {
     let scenario = Scenario::parse(&fs::read_to_string(&file.path)?)?;
-    if scenario.needs_root && !rustix::process::geteuid().is_root() {
-        return Ok(Verdict::Skipped("needs root"));
-    }
-    let evidence = args.results.join(&file.name);
+    let evidence = args.results.join(case_name(file, disk));
     if evidence.join("failure.txt").exists() {
         fs::remove_dir_all(&evidence)?;
     }
 
     let timeout = scenario.timeout * u32::from(args.patience);
-    let dir = RecordedDir::within(Sandbox::new(everfs, timeout)?)?;
-    let observed = match observe::observe(&dir, &scenario) {
+    let mounted = disk.mount()?;
+    let dir = RecordedDir::within(mounted.sandbox(everfs, timeout)?)?;
+    for need in &scenario.needs {
+        if !need.is_met(&dir.sandbox)? {
+            return Ok(Verdict::Skipped(need.lack()));
+        }
+    }
+    let observed = match observe::observe(&mounted, &dir, &scenario) {
         Ok(observed) => observed,
         Err(error) => return fail(&dir.sandbox, &evidence, error.to_string()),
     };

@@ -4,15 +4,18 @@ use std::fs;
 
 use everfs_testkit::Sandbox;
 
+use super::cast::{Cast, Entrance};
 use super::file::{Compare, Scenario, Section, Sections};
 use super::opcodes;
+use crate::disk::MountedDisk;
 use crate::recorded_dir::RecordedDir;
 use crate::{Result, ensure, pijul};
 
 const PRELUDE: &str = include_str!("prelude.sh");
 
-pub(crate) fn observe(dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
+pub(crate) fn observe(disk: &MountedDisk, dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
     run_script(&dir.sandbox, "the `before` section", scenario.sections.text(Section::Before))?;
+    disk.seal()?;
     let observed = match scenario.compare {
         Compare::Output => observe_output(&dir.sandbox, scenario)?,
         Compare::Exact | Compare::PerPath => observe_recording(dir, scenario)?,
@@ -34,9 +37,22 @@ fn observe_output(sandbox: &Sandbox, scenario: &Scenario) -> Result<Sections> {
 
 fn observe_recording(dir: &RecordedDir, scenario: &Scenario) -> Result<Sections> {
     let sandbox = &dir.sandbox;
+    let mut cast = Cast::default();
+    if !scenario.cast_beneath.is_empty() {
+        cast.enter(dir, &scenario.cast_beneath, Entrance::BeforeTheMount)?;
+        run_script(sandbox, "the cast beneath", "cue")?;
+    }
     run_script(sandbox, "`everfs mount`", "remount")?;
     let last_imported = dir.last_seq()?;
+    cast.enter(dir, &scenario.cast, Entrance::InTheMount)?;
+    if scenario.has_cast() {
+        run_script(sandbox, "the cast's entrance", "cue")?;
+    }
     let mut observed = run_workload(sandbox, scenario)?;
+    if scenario.has_cast() {
+        run_script(sandbox, "the cast's check of its work", "cue end")?;
+    }
+    drop(cast);
     dir.everfs(&["sync"])?;
 
     let mut recorded = dir.opcodes()?;

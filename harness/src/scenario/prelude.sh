@@ -52,3 +52,21 @@ noise() { python3 -Sc 'import random, sys; sys.stdout.buffer.write(random.Random
 
 # Every file below here with its content, leaving out .git.
 files() { find . -name .git -prune -o -type f -print0 | sort -z | xargs -0r grep -H ''; }
+
+# cue [step|go|stop|end]: has each member of the cast take a step, and waits until all have. Between `go` and `stop`
+# they go on by themselves. The harness gives `end`, at which each checks its work.
+cue() {
+    local pipe answer
+    for pipe in "$SCRATCH"/cast/*.cue; do echo "${1:-step}" >"$pipe"; done
+    for pipe in "$SCRATCH"/cast/*.answer; do
+        read -r answer <"$pipe"
+        [[ $answer == ok ]] || { echo "${pipe%.answer} has failed:" && cat "${pipe%.answer}.log"; } >&2
+        [[ $answer == ok ]] || return
+    done
+}
+
+# during COMMAND...: the cast keeps working while it runs.
+during() { cue go && "$@" && cue stop; }
+
+# linux_at_least VERSION
+linux_at_least() { printf '%s\n' "$1" "$(uname -r)" | sort -CV; }

@@ -34,6 +34,9 @@ pub(crate) type Files = BTreeMap<String, Vec<u8>>;
 /// The file that a replacement is written to first.
 pub(crate) const TEMPORARY: &str = "temporary";
 
+/// The file that is written without a sync.
+pub(crate) const UNSYNCED: &str = "unsynced";
+
 /// The endless steps that follow from a seed.
 pub(crate) struct Load {
     seed: u64,

@@ -1,9 +1,9 @@
 //! Boots a guest that runs the harness, and reads what it says.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
@@ -14,6 +14,8 @@ use crate::{Result, ensure};
 /// With `norandmaps` a program lies at the same address each time, so TCG need not translate it again.
 const KERNEL_OPTIONS: &str =
     "console=ttyS0 loglevel=5 panic=-1 no_timer_check mitigations=off norandmaps cryptomgr.notests";
+
+const KVM_PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub(crate) struct MachineArgs {
@@ -74,22 +76,35 @@ impl Machine {
         gather_job_files(&work.path().join("files"), everfs, scenarios)?;
 
         let mut machine = Self { args, work, results, accelerator: Accelerator::Kvm };
-        if !machine.kvm_works()? {
+        machine.format()?;
+        let mut remark = String::new();
+        if let Err(reason) = machine.try_kvm() {
             machine.accelerator = Accelerator::Tcg;
             machine.format()?;
+            remark = format!(", since KVM does not work here ({reason})");
         }
-        println!("kernel {} under {}", machine.args.kernel, machine.accelerator.name());
+        println!("kernel {} under {}{remark}", machine.args.kernel, machine.accelerator.name());
         Ok(machine)
     }
 
-    /// Under some hypervisors /dev/kvm opens and the guest then hangs, so only a boot tells.
-    fn kvm_works(&self) -> Result<bool> {
-        if fs::File::options().read(true).write(true).open("/dev/kvm").is_err() {
-            return Ok(false);
+    /// Under some hypervisors /dev/kvm opens and the guest then hangs, so only a boot tells. The error is one line.
+    fn try_kvm(&self) -> Result<()> {
+        let device = fs::File::options().read(true).write(true).open("/dev/kvm");
+        device.map_err(|error| format!("/dev/kvm: {error}"))?;
+        // QEMU follows its complaint with all the registers, and then waits for ever.
+        let (port, output) = std::io::pipe()?;
+        let mut command = self.qemu_command("root --help");
+        let qemu = command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).spawn()?;
+        drop(command);
+        let mut guest = Guest { qemu, lines: forward_lines(port), deadline: Instant::now() + KVM_PATIENCE };
+        while let Some(line) = guest.line()? {
+            let is_complaint = line.starts_with("KVM") || (line.starts_with("qemu") && !line.contains("warning"));
+            ensure!(!is_complaint, "{line}");
+            if line == "guest exit 0" {
+                return Ok(());
+            }
         }
-        self.format()?;
-        let Ok(guest) = self.boot("root --help", Duration::from_secs(20)) else { return Ok(false) };
-        Ok(guest.finish(|_| {}).is_ok())
+        Err("the guest stopped".into())
     }
 
     fn disk(&self) -> PathBuf {
@@ -107,7 +122,21 @@ impl Machine {
 
     /// `arguments` go to vm/guest.sh.
     pub(crate) fn boot(&self, arguments: &str, timeout: Duration) -> Result<Guest> {
+        Self::start(self.qemu_command(arguments), timeout)
+    }
+
+    /// As [`Self::boot`], with `image` as a third disk. QEMU adds all that the guest writes to it, and each flush, to `log`.
+    pub(crate) fn boot_logging(&self, arguments: &str, timeout: Duration, image: &Path, log: &Path) -> Result<Guest> {
+        let mut options = "if=virtio,driver=blklogwrites,log-sector-size=512".to_owned();
+        for (role, path) in [("file", image), ("log", log)] {
+            options += &format!(",{role}.driver=file,{role}.filename={},{role}.cache.no-flush=on", quoted(path));
+        }
         let mut command = self.qemu_command(arguments);
+        command.args(["-drive", &options]);
+        Self::start(command, timeout)
+    }
+
+    fn start(mut command: Command, timeout: Duration) -> Result<Guest> {
         command.stdin(Stdio::null()).stdout(Stdio::piped());
         let mut qemu = command.spawn().map_err(|error| format!("cannot run qemu-system-x86_64: {error}"))?;
         let port = qemu.stdout.take().ok_or("QEMU has no output")?;
@@ -116,10 +145,9 @@ impl Machine {
 
     fn qemu_command(&self, arguments: &str) -> Command {
         let kernel = self.args.images.join(&self.args.kernel);
-        let quoted = |path: PathBuf| path.display().to_string().replace(',', ",,");
-        let root = format!("file={},if=virtio,format=raw,snapshot=on", quoted(self.args.images.join("rootfs.img")));
+        let root = format!("file={},if=virtio,format=raw,snapshot=on", quoted(&self.args.images.join("rootfs.img")));
         // What the guest has handed to its disk outlives QEMU in the host's cache, so flushes would only cost time.
-        let job = format!("file={},if=virtio,format=raw,cache=unsafe", quoted(self.disk()));
+        let job = format!("file={},if=virtio,format=raw,cache=unsafe", quoted(&self.disk()));
         let console = format!("file:{}", self.results.join("console.log").display());
 
         let mut qemu = Command::new("qemu-system-x86_64");
@@ -142,6 +170,11 @@ impl Machine {
         check(Command::new("cp").args(["-rfT", "--"]).arg(fetched.path().join("results")).arg(destination))?;
         Ok(())
     }
+}
+
+/// A path as the value of one of QEMU's options.
+fn quoted(path: &Path) -> String {
+    path.display().to_string().replace(',', ",,")
 }
 
 /// Puts the programs, the scenarios and the guest's first process in `files`.
@@ -169,7 +202,7 @@ fn find_pijul() -> Result<PathBuf> {
 }
 
 /// Reads on a thread, so that the wait for a line can have a deadline.
-fn forward_lines(port: ChildStdout) -> Receiver<String> {
+fn forward_lines(port: impl Read + Send + 'static) -> Receiver<String> {
     let (sender, lines) = channel();
     std::thread::spawn(move || {
         let mut port = BufReader::new(port);

@@ -1,7 +1,7 @@
 //! Going back: restore, undo, redo and replay.
 
-mod globs;
 mod apply;
+mod globs;
 mod reply;
 mod restore;
 mod site;

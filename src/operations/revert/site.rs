@@ -1,6 +1,10 @@
 //! A recorded directory that is about to be reverted, mounted or not.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+
+use rustix::fs::OFlags;
+use rustix::io::Errno;
 
 use crate::beneath::Root;
 use crate::daemon::Service;
@@ -21,6 +25,8 @@ use crate::{Context, Error, ErrorKind, Result, text};
 
 /// How many paths go into one request.
 const PATHS_AT_ONCE: usize = 2000;
+/// For more paths than this, one sync of the whole disk is quicker than one for each.
+const SYNCED_ONE_BY_ONE: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effect {
@@ -165,6 +171,7 @@ impl Site {
             request: request.into(),
             pid: self.pid,
             run: None,
+            boot: Some(crate::store::boot()),
             after: self.history.seq,
             up_to: None,
             outcome: Completion::Unfinished,
@@ -192,7 +199,36 @@ impl Site {
             Err(error) => return Err(applied.err().filter(|error| error.kind != ErrorKind::Conflict).unwrap_or(error)),
         }
         applied?;
+        self.make_durable(plan)?;
         plan.confirm(&self.history, &self.root, before, &attempt.ops(&self.history)?)
+    }
+
+    /// Or a power cut could leave empty files, of a revert that is noted as done.
+    fn make_durable(&self, plan: &Plan) -> Result<()> {
+        if plan.differences.len() <= SYNCED_ONE_BY_ONE {
+            let paths =
+                plan.differences.iter().flat_map(|difference| [difference.path.clone(), difference.path.parent()]);
+            return BTreeSet::from_iter(paths).iter().try_for_each(|path| self.sync(path));
+        }
+        match &self.recorder {
+            StoreWriter::ThisProcess(recording) => recording.sync_directory(),
+            StoreWriter::Daemon(mount) => {
+                // An older daemon does not know this request.
+                if mount.client.service::<()>(&RecordingRequest::SyncDirectory).is_err() {
+                    rustix::fs::sync();
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// What has gone, is a symlink or cannot be opened is left to the sync of its directory.
+    fn sync(&self, path: &RelPath) -> Result<()> {
+        let Ok(node) = self.root.open_at(path, OFlags::RDONLY | OFlags::NONBLOCK) else { return Ok(()) };
+        match rustix::fs::fsync(node) {
+            Err(Errno::INVAL | Errno::STALE) => Ok(()),
+            synced => synced.context(|| format!("cannot sync {path}")),
+        }
     }
 
     /// Records how far the attempt has come.

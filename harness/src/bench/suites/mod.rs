@@ -8,8 +8,8 @@ mod checkouts;
 mod everyday;
 mod finding;
 mod growth;
-mod large_tree;
 mod hooks;
+mod large_tree;
 mod readiness;
 mod year;
 

@@ -1,0 +1,73 @@
+//! Telling files apart, and keeping the place in a listing, on disks that do not help.
+
+use everfs_testkit::Outcome;
+use everfs_testkit::fixtures::{recorded, sandbox};
+use rstest::rstest;
+
+use crate::{BINDFS, image, overlay, recorded_on};
+
+const NO_BIRTH_TIMES: &str = "mkfs.ext4 -I 128";
+
+/// On a disk of its own, nobody else takes the number first.
+fn below_its_own_disk(script: &str) -> String {
+    format!(
+        "{}; mv image base; umount d; mkdir own; mount base own; rmdir d; cd own; {script}; cd ..; mkdir d; mount --bind own/d d",
+        image("mkfs.ext4", "rw")
+    )
+}
+
+#[rstest]
+#[case::no_birth_times(image(NO_BIRTH_TIMES, "rw"))]
+#[case::overlay(below_its_own_disk(&overlay("true")))]
+#[case::bindfs(below_its_own_disk(BINDFS))]
+fn a_write_never_goes_to_the_file_that_has_taken_an_inode_number(
+    #[case] disk: String,
+    #[values("none", "any")] watch: &str,
+) {
+    let sandbox = sandbox();
+    sandbox.sh(&disk);
+    let kept = sandbox.sh(&format!(
+        r#"echo scratch >d/a; exec 7<d; beneath=/proc/self/fd/7
+           EVERFS_WATCH={watch} everfs mount d >&2 7<&-
+           everfs -C d sync >&2
+           exec 8>>d/a
+           number=$(stat -c %i d/a)
+           rm $beneath/a
+           for n in $(seq 500); do
+               echo precious >$beneath/b$n
+               [[ $(stat -c %i $beneath/b$n) != "$number" ]] || break
+               rm $beneath/b$n; sleep 0.02
+           done
+           test -e $beneath/b$n
+           cat d/b$n >&2
+           echo astray >&8 || true
+           echo scratch again >d/a || true
+           cat $beneath/b$n"#
+    ));
+    assert_eq!(kept, "precious\n");
+}
+
+#[rstest]
+#[case::overlay(overlay("seq 500 | xargs touch") + "; (cd d; seq 501 1000 | xargs touch)")]
+#[case::bindfs(format!("{BINDFS}; (cd real; seq 1000 | xargs touch)"))]
+#[case::tmpfs("mkdir d; mount -t tmpfs tmpfs d; (cd d; seq 1000 | xargs touch)".into())]
+fn deleting_while_listing_skips_nothing(#[case] disk: String) {
+    let sandbox = recorded_on(&disk);
+    sandbox.in_dir("python3 -c 'import os\nfor entry in os.scandir(): os.unlink(entry.path)'");
+    assert_eq!(sandbox.in_dir("ls -A"), "");
+}
+
+#[test]
+fn a_birth_time_shows_as_the_disk_has_it() {
+    let sandbox = recorded("echo x >f; stat -c %w f >../born; touch -d 2001-02-03 f");
+    let asks_for_it = sandbox.sh("uname -r | sed '1i 6.6' | sort -CV && echo yes || true") == "yes\n";
+    let wanted = if asks_for_it { sandbox.read("born") } else { "-\n".into() };
+    assert_eq!(sandbox.in_dir("stat -c %w f"), wanted);
+}
+
+#[test]
+fn no_birth_time_is_made_up() {
+    let sandbox = recorded_on(&image(NO_BIRTH_TIMES, "rw"));
+    assert_eq!(sandbox.in_dir("touch f; stat -c %w f"), "-\n");
+    sandbox.everfs("-C d verify").succeeds();
+}
