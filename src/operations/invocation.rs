@@ -23,6 +23,11 @@ pub(crate) enum Notice {
     LatestChangesLeftOut(Error),
     /// One of the warnings that `status` lists.
     Warning(String),
+    /// A word among the paths has been taken for this time, in nanoseconds.
+    TimeUnderstood {
+        word: String,
+        nanos: i64,
+    },
     /// These were in the directory before the mount, and work beneath it.
     ProgramsBeneath(Vec<Program>),
     /// The mount was forced over these locks and sockets.
@@ -127,10 +132,6 @@ impl Invocation {
         let read = done.clone();
         let share_done = Box::new(move || Some(read.load(Ordering::Relaxed) as f64 / total.max(1) as f64));
         Meter { done, _ongoing: self.begin(Task { doing, share_done }) }
-    }
-
-    pub(super) fn standing_in(&self, directory: &Path) -> Self {
-        Self { directory: directory.into(), ..self.clone() }
     }
 
     pub(super) fn notify(&self, notice: Notice) {

@@ -183,13 +183,6 @@ pub(crate) fn hard_limit_on_locks(pid: u32) -> Result<libc::rlim_t, Errno> {
     if status < 0 { Err(last_errno()) } else { Ok(limit.rlim_max) }
 }
 
-/// Gives this process new namespaces, of the kinds in `flags`.
-pub(crate) fn unshare(flags: libc::c_int) -> io::Result<()> {
-    require_one_thread()?;
-    // SAFETY: it takes no pointer, and there is no other thread that it could part from.
-    if unsafe { libc::unshare(flags) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
-
 fn last_errno() -> Errno {
     Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)
 }

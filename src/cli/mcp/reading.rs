@@ -70,17 +70,17 @@ pub(super) struct LogArguments {
 
 pub(super) fn log(enclosure: &Enclosure, arguments: LogArguments) -> Result<Value> {
     let request = LogRequest {
-        path: enclosure.admit_optional(arguments.path.as_deref())?,
+        paths: enclosure.admit_optional(arguments.path.as_deref())?.into_iter().collect(),
         since: arguments.since.map(Moment::into_rev),
         selection: if arguments.deleted { SaveFilter::Deleted } else { SaveFilter::Everything },
-        limit: None,
+        ..LogRequest::default()
     };
     let mut page = RowPage::new(arguments.offset, arguments.limit);
     let outcome = log::saves(&enclosure.invocation, &request, |item| match item {
-        LogItem::Save(logged) if logged.git_dir.is_none() => page.add(to_json(&logged)),
+        LogItem::Save(logged) => page.add(to_json(&logged)),
         _ => Ok(()),
     });
-    page.finish("saves", outcome)
+    page.finish("saves", outcome.map(drop))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -124,10 +124,11 @@ pub(super) fn diff(enclosure: &Enclosure, arguments: DiffArguments) -> Result<Va
         return Err(Error::of(ErrorKind::Invalid, "give either run, or from and to"));
     }
     let request = DiffRequest {
-        path: enclosure.admit_optional(arguments.path.as_deref())?,
+        paths: enclosure.admit_optional(arguments.path.as_deref())?.into_iter().collect(),
         from: arguments.from.map(Moment::into_rev),
         to: arguments.to.map(Moment::into_rev),
         run: arguments.run.map(RunId),
+        all: false,
     };
     let mut page = TextPage::new(arguments.offset);
     let outcome = diff::diff(&enclosure.invocation, &request, |patch| page.add(&patch.text));

@@ -10,7 +10,7 @@ use super::exec::serve_if_daemon;
 use super::stand::Stand;
 use super::whole_saves::{self, WholeMoment};
 use crate::history::Moments;
-use crate::opcode::{RelPath, Seq};
+use crate::opcode::{Seq};
 use crate::operations::invocation::Invocation;
 use crate::operations::log::LoggedSave;
 use crate::operations::workspace::whole_moment;
@@ -132,7 +132,7 @@ impl Search<'_> {
         }
         let last_good = self.first.checked_sub(1).map_or(self.good, |before| self.moments[before].seq);
         let suspects = self.moments.drain(self.first..=self.last).flat_map(|moment| moment.saves).rev();
-        let saves = suspects.map(|save| LoggedSave::new(save, &RelPath::ROOT)).collect();
+        let saves = suspects.map(LoggedSave::new).collect();
         Ok(if is_decided { Bisected::Found { saves, last_good } } else { Bisected::Undecided(saves) })
     }
 
