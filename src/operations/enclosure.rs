@@ -44,10 +44,6 @@ impl Enclosure {
         Ok(resolved)
     }
 
-    pub(crate) fn admit_optional(&self, path: Option<&Path>) -> Result<Option<PathBuf>> {
-        path.map(|path| self.admit(path)).transpose()
-    }
-
     pub(crate) fn admit_all(&self, paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
         paths.iter().map(|path| self.admit(path)).collect()
     }

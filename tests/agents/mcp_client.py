@@ -70,6 +70,9 @@ async def undoes_and_redoes(client: Client) -> None:
     assert (await call(client, "status"))["marks"] == [mark]
     [run] = (await call(client, "runs"))["runs"]
     assert run["command"] == ["sed", "-i", "s/2/two/", "f"]
+    assert [save["path"] for save in (await call(client, "log", run=1))["saves"]] == ["f"]
+    assert [found["text"] for found in (await call(client, "search", pattern=".", deleted=True, path="f"))["matches"]] == ["8", "2"]
+    assert await call(client, "search", pattern="two", until="start") == {"matches": []}
     of_run = (await call(client, "diff", run=1))["patch"]
     assert "+two" in of_run and "mine" not in of_run
     assert "+mine" in (await call(client, "diff", **{"from": "start"}))["patch"]
@@ -114,14 +117,18 @@ async def stays_inside(client: Client) -> None:
 async def bounds_its_answers(client: Client) -> None:
     text = "".join(f"línea {n} 日本\n" for n in range(5000))
     Path("big").write_text(text)
-    Path("long").write_text("needle" * 20_000)
+    Path("long").write_text("hay" * 20_000 + "needle(" + "hay" * 20_000)
     sh("cd d; everfs run -- sh -c 'cp ../big ../long .; head -c 9 /dev/zero > binary; touch $(seq -f file-%g 700)' $(cat ../long)")
     assert "".join(await pages(client, "show", "content", path="big")) == text
     assert "".join(await pages(client, "diff", "patch", run=1, path="big")) == sh("cd d; everfs diff --run 1 big")
     listed = [save["seq"] for page in await pages(client, "log", "saves", limit=10**6) for save in page]
     assert listed == [json.loads(line)["seq"] for line in sh("everfs -C d log --json").splitlines()]
     assert len((await call(client, "search", pattern="línea"))["matches"]) == 50
-    assert len((await call(client, "search", pattern="needle"))["matches"]) == 1
+    lines = [found["text"] for page in await pages(client, "search", "matches", pattern="4 日本", limit=500) for found in page]
+    assert sorted(lines) == sorted(line for line in text.splitlines() if "4 日本" in line)
+    [found] = (await call(client, "search", pattern="needle(", fixed=True))["matches"]
+    assert "hayneedle(hay" in found["text"] and len(found["text"]) < 2000
+    assert "unclosed" in await refusal(client, "search", pattern="needle(")
     await call(client, "runs")
     assert "binary" in await refusal(client, "show", path="binary")
     preview = await call(client, "undo", run=1, dry_run=True)

@@ -15,6 +15,19 @@ pub(super) fn shortened(text: &str) -> String {
     if text.len() <= MAX_LINE { text.into() } else { format!("{}…", &text[..text.floor_char_boundary(MAX_LINE)]) }
 }
 
+/// Of a long line, the part around the byte `at`.
+pub(super) fn excerpt(line: &[u8], at: usize) -> Vec<u8> {
+    if line.len() <= MAX_LINE {
+        return line.into();
+    }
+    let is_inside_character = |at: &usize| line.get(*at).is_some_and(|byte| byte & 0xc0 == 0x80);
+    let boundary_from = |at: usize| (at..at + 4).find(|at| !is_inside_character(at)).unwrap_or(at).min(line.len());
+    let start = boundary_from(at.saturating_sub(MAX_LINE / 8));
+    let end = boundary_from(start + MAX_LINE / 2);
+    let dots = |is_cut: bool| if is_cut { "…".as_bytes() } else { &[] };
+    [dots(start > 0), &line[start..end], dots(end < line.len())].concat()
+}
+
 /// An operation stops when its visitor fails.
 fn enough() -> Error {
     Error::new("the answer is full")

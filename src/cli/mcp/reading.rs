@@ -6,11 +6,12 @@ use rmcp::schemars::{self, JsonSchema};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::bounds::{RowPage, TextPage};
+use super::bounds::{RowPage, TextPage, excerpt};
 use crate::cli::log::to_json;
 use crate::operations::diff::{self, DiffRequest};
 use crate::operations::enclosure::Enclosure;
-use crate::operations::log::{self, LogItem, LogRequest, SaveFilter};
+use crate::operations::grep::{self, GrepRequest, Wanted};
+use crate::operations::log::{self, Folding, LogItem, LogRequest, SaveFilter};
 use crate::operations::show::{self, ShowRequest};
 use crate::operations::status::{self, Status};
 use crate::operations::{RunId, marks, run};
@@ -54,10 +55,14 @@ pub(super) fn runs(enclosure: &Enclosure, arguments: RunsArguments) -> Result<Va
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct LogArguments {
-    /// A file or directory, which may have been deleted. Without it, everything.
+    /// A file, directory or glob, which may have been deleted. Without it, everything.
     path: Option<PathBuf>,
     /// Only saves after this moment.
     since: Option<Moment>,
+    /// Only saves up to this moment.
+    until: Option<Moment>,
+    /// Only the saves of this run or turn.
+    run: Option<u64>,
     /// Only files that are deleted now. Each has last_seq, the last moment that has it.
     #[serde(default)]
     deleted: bool,
@@ -70,17 +75,61 @@ pub(super) struct LogArguments {
 
 pub(super) fn log(enclosure: &Enclosure, arguments: LogArguments) -> Result<Value> {
     let request = LogRequest {
-        paths: enclosure.admit_optional(arguments.path.as_deref())?.into_iter().collect(),
+        paths: enclosure.admit_all(arguments.path.as_slice())?,
         since: arguments.since.map(Moment::into_rev),
+        until: arguments.until.map(Moment::into_rev),
+        run: arguments.run.map(RunId),
         selection: if arguments.deleted { SaveFilter::Deleted } else { SaveFilter::Everything },
+        folding: Folding::Noise,
         ..LogRequest::default()
     };
     let mut page = RowPage::new(arguments.offset, arguments.limit);
     let outcome = log::saves(&enclosure.invocation, &request, |item| match item {
-        LogItem::Save(logged) => page.add(to_json(&logged)),
+        LogItem::Save(logged) if logged.fold.is_none() => page.add(to_json(&logged)),
         _ => Ok(()),
     });
     page.finish("saves", outcome.map(drop))
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SearchArguments {
+    /// A regular expression in ripgrep's syntax, within one line. (?i) before it ignores case.
+    pattern: String,
+    /// Take the pattern as plain text.
+    #[serde(default)]
+    fixed: bool,
+    /// A file, directory or glob, which may have been deleted. Without it, everything but .git.
+    path: Option<PathBuf>,
+    /// Only lines that were there at this moment or later.
+    since: Option<Moment>,
+    /// Only lines that were there at this moment or earlier.
+    until: Option<Moment>,
+    /// Only lines that their file does not have now.
+    #[serde(default)]
+    deleted: bool,
+    /// The most rows to give: 50 unless told, and 500 at most.
+    limit: Option<usize>,
+    /// The next_offset of an answer that was cut.
+    #[serde(default)]
+    offset: usize,
+}
+
+pub(super) fn search(enclosure: &Enclosure, arguments: SearchArguments) -> Result<Value> {
+    let request = GrepRequest {
+        wanted: Wanted { pattern: arguments.pattern, is_fixed: arguments.fixed, ..Wanted::default() },
+        paths: enclosure.admit_all(arguments.path.as_slice())?,
+        since: arguments.since.map(Moment::into_rev),
+        until: arguments.until.map(Moment::into_rev),
+        only_gone: arguments.deleted,
+        ..GrepRequest::default()
+    };
+    let mut page = RowPage::new(arguments.offset, arguments.limit);
+    let outcome = grep::grep(&enclosure.invocation, &request, |mut found| {
+        found.text = excerpt(&found.text, found.matches.first().map_or(0, |place| place.start));
+        page.add(found.to_json())
+    });
+    page.finish("matches", outcome.map(drop))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -124,7 +173,7 @@ pub(super) fn diff(enclosure: &Enclosure, arguments: DiffArguments) -> Result<Va
         return Err(Error::of(ErrorKind::Invalid, "give either run, or from and to"));
     }
     let request = DiffRequest {
-        paths: enclosure.admit_optional(arguments.path.as_deref())?.into_iter().collect(),
+        paths: enclosure.admit_all(arguments.path.as_slice())?,
         from: arguments.from.map(Moment::into_rev),
         to: arguments.to.map(Moment::into_rev),
         run: arguments.run.map(RunId),

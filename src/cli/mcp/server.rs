@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use super::bounds::shortened;
 use super::changing::{self, MarkArguments, RestoreArguments, RunArguments};
-use super::reading::{self, DiffArguments, LogArguments, RunsArguments, ShowArguments};
+use super::reading::{self, DiffArguments, LogArguments, RunsArguments, SearchArguments, ShowArguments};
 use crate::operations::enclosure::Enclosure;
 use crate::operations::{Invocation, Notice};
 // The macros of `rmcp` need the standard `Result`.
@@ -46,11 +46,18 @@ impl McpServer {
         self.call(reading::runs, arguments).await
     }
 
-    /// List saves, newest first, with the program and run of each, or find deleted files. Saves inside .git are listed
-    /// only for a path in it.
+    /// List saves, newest first, with the program and run of each, or find deleted files. Saves inside .git, and of
+    /// editors' scratch files, are listed only if path names them.
     #[tool(annotations(read_only_hint = true, open_world_hint = false))]
     async fn log(&self, Parameters(arguments): Parameters<LogArguments>) -> CallToolResult {
         self.call(reading::log, arguments).await
+    }
+
+    /// Search every version of every text file, deleted ones too. Each distinct line of a file is listed once, with
+    /// last_seq, the last moment that has it: give that as at to show or restore.
+    #[tool(annotations(read_only_hint = true, open_world_hint = false))]
+    async fn search(&self, Parameters(arguments): Parameters<SearchArguments>) -> CallToolResult {
+        self.call(reading::search, arguments).await
     }
 
     /// Read a text file as it was at some moment.
@@ -161,8 +168,10 @@ fn answer<Arguments>(directory: &Path, tool: ToolFunction<Arguments>, arguments:
     let heard = warnings.clone();
     let invocation = Invocation::new(directory.into(), move |notice| heard.borrow_mut().extend(warning_of(notice)));
     let mut answer = tool(&Enclosure::around(&invocation)?, arguments)?;
-    if let Some(first) = warnings.take().first() {
-        answer["warning"] = shortened(first).into();
+    let mut warnings: Vec<String> = warnings.take();
+    warnings.dedup();
+    if !warnings.is_empty() {
+        answer["warning"] = shortened(&warnings.join("; ")).into();
     }
     Ok(answer)
 }
@@ -170,6 +179,7 @@ fn answer<Arguments>(directory: &Path, tool: ToolFunction<Arguments>, arguments:
 /// What changes the meaning of an answer goes to the model, and the rest to the client's log.
 fn warning_of(notice: Notice) -> Option<String> {
     match notice {
+        Notice::Warning(warning) => Some(warning),
         Notice::NotRecordingNow(_) => Some("the directory is not being recorded now, so history may be behind".into()),
         Notice::LatestChangesLeftOut(error) => Some(format!("the latest changes are left out: {error}")),
         Notice::RunUnfinished(run) => Some(format!("run {run} is still going on; what it changes from now on stays")),
