@@ -2,13 +2,18 @@
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::invocation::{Invocation, Notice};
+use super::progress::Task;
 use super::recorded::{Mounting, Recorded, StoreOwner};
-use crate::backup::{self, AccessKeys, BackupSettings, Key, Place, Remote, ShippingOrder, ShippingProgress, Trial};
-pub(crate) use crate::backup::{BackupCheck, OnProgress, PlaceOptions, Transferred};
+use crate::backup::{self, AccessKeys, BackupSettings, Key, OnProgress, Place, Remote, ShippingOrder, ShippingProgress, Transferred, Trial};
+pub(crate) use crate::backup::{BackupCheck, PlaceOptions};
 use crate::maintain::Pipeline;
 use crate::opcode::Seq;
+use crate::os::confine;
 use crate::record::RecordingRequest;
 use crate::store::Config;
 use crate::time::Time;
@@ -81,8 +86,8 @@ pub(crate) fn backup(
     invocation: &Invocation,
     request: &BackupRequest,
     patience: Patience,
-    on_progress: OnProgress<'_>,
 ) -> Result<BackupReply> {
+    confine::require_unconfined()?;
     let recorded = Recorded::here(invocation)?;
     let before = BackupSettings::load(&recorded.store);
     let settings = request.settings(invocation, before.clone())?;
@@ -105,12 +110,12 @@ pub(crate) fn backup(
     }
     let mut reply = BackupReply { url: settings.place.to_string(), seq: None, repaired: 0 };
     if patience != Patience::UntilBegun || recorded.mount().is_none() {
-        reply.seq = Some(wait(&recorded, BTreeSet::new(), on_progress)?);
+        reply.seq = Some(wait(&recorded, BTreeSet::new())?);
     }
     if patience == Patience::UntilRepaired {
-        let damaged = read_back(&settings, Some(&recorded.store), on_progress)?.damaged;
+        let damaged = read_back(invocation, &settings, Some(&recorded.store))?.damaged;
         reply.repaired = damaged.len();
-        reply.seq = Some(wait(&recorded, damaged, on_progress)?);
+        reply.seq = Some(wait(&recorded, damaged)?);
     }
     Ok(reply)
 }
@@ -173,8 +178,24 @@ fn keys_for(settings: &BackupSettings) -> Result<Option<AccessKeys>> {
     if settings.place.directory().is_some() { Ok(None) } else { AccessKeys::from_variables() }
 }
 
+/// Makes a task of `work`, which reports its bytes.
+pub(super) fn transferring<T>(invocation: &Invocation, doing: &'static str, work: impl FnOnce(OnProgress<'_>) -> T) -> T {
+    let latest = Arc::new(Mutex::new(Transferred::default()));
+    let shown = latest.clone();
+    let share_done = move || {
+        let Transferred { done, total } = *shown.lock();
+        (total > 0).then(|| done as f64 / total as f64)
+    };
+    let _ongoing = invocation.begin(Task { doing, share_done: Box::new(share_done) });
+    work(&|transferred| *latest.lock() = transferred)
+}
+
 /// Returns the moment that the backup then has, which is no earlier than the call.
-fn wait(recorded: &Recorded, damaged: BTreeSet<backup::ObjectName>, on_progress: OnProgress<'_>) -> Result<Seq> {
+fn wait(recorded: &Recorded, damaged: BTreeSet<backup::ObjectName>) -> Result<Seq> {
+    transferring(&recorded.invocation, "backing up", |on_progress| ship(recorded, damaged, on_progress))
+}
+
+fn ship(recorded: &Recorded, damaged: BTreeSet<backup::ObjectName>, on_progress: OnProgress<'_>) -> Result<Seq> {
     let ship = |pipeline: &Pipeline| {
         pipeline.flush()?;
         pipeline.backup.ship_for_certain(&damaged, &|| pipeline.flush(), on_progress)
@@ -214,7 +235,6 @@ pub(crate) fn turn_off(invocation: &Invocation) -> Result<String> {
 pub(crate) fn check(
     invocation: &Invocation,
     request: &BackupRequest,
-    on_progress: OnProgress<'_>,
 ) -> Result<(String, BackupCheck)> {
     let store = match Recorded::here(invocation) {
         Ok(recorded) => Some(recorded.store),
@@ -222,15 +242,16 @@ pub(crate) fn check(
         Err(error) => return Err(error),
     };
     let settings = request.settings(invocation, store.as_deref().map_or(Ok(None), BackupSettings::load))?;
-    let checked = read_back(&settings, store.as_deref(), on_progress)?;
+    let checked = read_back(invocation, &settings, store.as_deref())?;
     if let Some(store) = &store {
         report_lag(invocation, store, "`everfs backup --wait` brings it up to date");
     }
     Ok((settings.place.to_string(), checked))
 }
 
-fn read_back(settings: &BackupSettings, store: Option<&Path>, on_progress: OnProgress<'_>) -> Result<BackupCheck> {
-    backup::check(&Remote::open(&settings.place, Key::load(&settings.key_file)?)?, store, on_progress)
+fn read_back(invocation: &Invocation, settings: &BackupSettings, store: Option<&Path>) -> Result<BackupCheck> {
+    let remote = Remote::open(&settings.place, Key::load(&settings.key_file)?)?;
+    transferring(invocation, "reading the backup", |on_progress| backup::check(&remote, store, on_progress))
 }
 
 pub(super) fn report_lag(invocation: &Invocation, store: &Path, remedy: &str) {
@@ -244,7 +265,7 @@ pub(super) fn follow_rewrite(invocation: &Invocation, recorded: &Recorded) {
     let Ok(Some(settings)) = BackupSettings::load(&recorded.store) else { return };
     let url = settings.place.to_string();
     let outcome =
-        if settings.is_on { wait(recorded, BTreeSet::new(), &|_| ()) } else { Err(Error::new("it is turned off")) };
+        if settings.is_on { wait(recorded, BTreeSet::new()) } else { Err(Error::new("it is turned off")) };
     invocation.notify(match outcome {
         Ok(_) => Notice::BackupFollowed(url),
         Err(error) => Notice::Warning(format!(

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 
 use super::invocation::{Invocation, Notice};
 use super::mounts::{self, Mount};
+use crate::backup::BackupSettings;
 use crate::os::confine::{self, Protection};
 use crate::os::{paths, probe, sys};
 use crate::record::RecordingRequest;
@@ -15,6 +16,7 @@ use crate::store::registry;
 use crate::{Context, Error, ErrorKind, Result, text};
 
 const TRIAL_PATIENCE: Duration = Duration::from_secs(30);
+const ALLOW_LESS: &str = "allow only the directories that the command needs";
 
 pub(super) struct Confinement {
     writable: Vec<PathBuf>,
@@ -67,6 +69,7 @@ impl Confinement {
             for store in &stores {
                 refuse_stores(path, store)?;
             }
+            refuse_backup(path, store)?;
         }
         try_out(&self.writable, self.protection)
     }
@@ -99,7 +102,21 @@ fn refuse_stores(writable: &Path, stores: &Path) -> Result<()> {
         return Ok(());
     }
     let message = format!("with {} it could alter the history in {}", text::path(writable), text::path(stores));
-    Err(Error::of(ErrorKind::Invalid, message).hint("allow only the directories that the command needs"))
+    Err(Error::of(ErrorKind::Invalid, message).hint(ALLOW_LESS))
+}
+
+/// A backup is lost along with its key.
+fn refuse_backup(writable: &Path, store: &Path) -> Result<()> {
+    let Ok(Some(backup)) = BackupSettings::load(store) else { return Ok(()) };
+    if let Some(directory) = backup.place.directory() {
+        refuse_stores(writable, directory)?;
+    }
+    if backup.key_file.starts_with(writable) {
+        let key = text::path(&backup.key_file);
+        let message = format!("with {} it could delete the backup's key {key}", text::path(writable));
+        return Err(Error::of(ErrorKind::Invalid, message).hint(ALLOW_LESS));
+    }
+    Ok(())
 }
 
 /// Confinement cannot be taken back, and a failure halfway leaves a process of no use. So another process tries it.

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::invocation::{Confirmation, Invocation};
 use super::mounts::Mount;
+use crate::os::confine;
 use crate::store::{Store, registry};
 use crate::workspace::Home;
 use crate::{Error, ErrorKind, Result, disk, json, text};
@@ -49,6 +50,7 @@ pub(crate) fn drop_history(
     dir: &Path,
     confirm: impl FnOnce(&Dropped) -> Confirmation,
 ) -> Result<Dropped> {
+    confine::require_unconfined()?;
     let dir = invocation.resolve(dir)?;
     if let Some(mount) = Mount::holding(&dir)? {
         return Err(is_mounted(&mount.mountpoint));

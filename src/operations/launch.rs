@@ -14,6 +14,7 @@ use super::foreground;
 use super::invocation::{Invocation, Notice};
 use crate::daemon::{self, Daemon, Inherited, Keeper, Resumable, Service};
 use crate::fuse::MountOptions;
+use crate::os::confine;
 use crate::os::mirror::Mirror;
 use crate::os::sys;
 use crate::{Error, ErrorKind, Result};
@@ -95,6 +96,7 @@ impl Launch {
         open: impl FnOnce() -> Result<Arc<dyn Service>>,
     ) -> Result<()> {
         let options = MountOptions { allow_other: self.allow_other, ..options };
+        confine::require_unconfined()?;
         options.check()?;
         let (reader, writer) = std::io::pipe()?;
         if self.attachment == Attachment::Foreground {

@@ -8,6 +8,7 @@ use super::invocation::{Invocation, Notice};
 use super::mount::{self, OnClaims};
 use super::systemd::{LoginUnit, UserManager};
 use super::{mounts, unmount};
+use crate::os::confine;
 use crate::{Context, Error, ErrorKind, Result, json, text};
 
 /// How a directory stands after one of these operations. It serialises to their JSON.
@@ -22,6 +23,7 @@ pub(crate) struct LoginStatus {
 
 /// Records a directory now, and at every login. Without `dir`, it is the one that `mount` would take.
 pub(crate) fn enable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatus> {
+    confine::require_unconfined()?;
     let dir = mount::chosen_directory(invocation, dir)?;
     let is_recorded = mount::recording_of(&dir)?.is_some();
     if !is_recorded {
@@ -85,6 +87,7 @@ fn retire(unit: &LoginUnit) -> Result<()> {
 /// Stops mounting a directory at login, and unmounts it unless it is in use. Without `dir`, it is
 /// the enabled one that the invocation stands in.
 pub(crate) fn disable(invocation: &Invocation, dir: Option<&Path>) -> Result<LoginStatus> {
+    confine::require_unconfined()?;
     let dir = match dir {
         Some(dir) => mounts::resolve_impatiently(invocation, Some(dir))?,
         None => {

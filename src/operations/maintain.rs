@@ -10,6 +10,7 @@ use crate::history::Moments;
 pub(crate) use crate::maintain::{ForgetReach, Forgotten, PrunePreview, Pruned, ThinnedPath, Verdict};
 use crate::maintain::{beyond_repair, salvage_raw};
 use crate::opcode::{RelPath, Seq};
+use crate::os::confine;
 use crate::record::{Recording, RecordingRequest, store_commands};
 use crate::store::Config;
 use crate::store::raw::Raw;
@@ -41,6 +42,7 @@ pub(crate) fn preview_prune(invocation: &Invocation, request: &PruneRequest) -> 
 }
 
 pub(crate) fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<Pruned> {
+    confine::require_unconfined()?;
     let recorded = Recorded::here(invocation)?;
     let before = request.bound(&recorded)?;
     let max_size = request.max_size;

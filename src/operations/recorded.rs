@@ -17,7 +17,7 @@ use crate::daemon::Mode;
 use crate::history::{History, Moments};
 use crate::maintain::Pipeline;
 use crate::opcode::{RelPath, Seq};
-use crate::os::paths;
+use crate::os::{confine, paths};
 use crate::record::{Recording, RecordingRequest};
 use crate::store::{Head, Store, registry};
 use crate::{Error, ErrorKind, Result, text};
@@ -209,6 +209,7 @@ impl Recorded {
         request: &RecordingRequest,
         locally: impl FnOnce(&Pipeline) -> Result<T>,
     ) -> Result<T> {
+        check_confinement(request)?;
         let _ongoing = self.working(doing(request));
         self.ask_store_unseen(request, locally)
     }
@@ -230,6 +231,7 @@ impl Recorded {
         request: &RecordingRequest,
         locally: impl FnOnce(&Recording) -> Result<T>,
     ) -> Result<T> {
+        check_confinement(request)?;
         let _ongoing = self.working(doing(request));
         self.ask_owner(self.owner()?, request, locally)
     }
@@ -293,12 +295,18 @@ impl Recorded {
     }
 }
 
+/// The directory may have no daemon, or one that knows nothing of confinement.
+fn check_confinement(request: &RecordingRequest) -> Result<()> {
+    if request.is_open_to_confined(Some(std::process::id())) { Ok(()) } else { confine::require_unconfined() }
+}
+
 /// What a user is waiting for meanwhile.
 fn doing(request: &RecordingRequest) -> &'static str {
     match request {
         RecordingRequest::Prune { .. } => "pruning",
         RecordingRequest::Forget(_) => "forgetting",
-        RecordingRequest::Verify { .. } => "verifying",
+        RecordingRequest::Verify { .. } | RecordingRequest::MendFromBackup { .. } => "verifying",
+        RecordingRequest::SetBackup { .. } => "reaching the backup",
         _ => "catching up with the directory",
     }
 }

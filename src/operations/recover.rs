@@ -7,23 +7,27 @@ use std::fs::{DirBuilder, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::mpsc::RecvTimeoutError;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustix::fs::{OFlags, RenameFlags};
 use serde::{Deserialize, Serialize};
 
-use super::backup::is_lasting;
+use super::backup::{is_lasting, transferring};
 use super::invocation::{Invocation, Notice};
 use super::mounts::Mount;
-use crate::backup::{self, BackupNotes, BackupSettings, Key, ManifestNumber, OnProgress, Place, PlaceOptions, Remote};
+pub(crate) use crate::backup::DamagePolicy;
+use crate::backup::{self, BackupNotes, BackupSettings, Key, ManifestNumber, ObjectName, Place, PlaceOptions, Remote};
 use crate::beneath::{self, Root, Stat};
 use crate::disk::Disk;
 use crate::history::{History, Moments};
 use crate::opcode::{Event, Process, RelPath, Seq};
+use crate::os::confine;
 use crate::os::paths;
-use crate::revert;
+use crate::revert::{self, PopulateListener};
 use crate::shell::Kind;
 use crate::store::index::NodeVersion;
 use crate::store::raw::Raw;
@@ -36,6 +40,7 @@ const DRAFT: &str = ".everfs-recovering";
 const WRITTEN: &str = "recovered.json";
 /// Room in the raw journal for a record, apart from its path.
 const RECORD_BYTES: u64 = 256;
+const WRITE_BACK_EVERY: Duration = Duration::from_secs(1);
 
 pub(crate) struct RecoverRequest {
     pub url: String,
@@ -46,6 +51,7 @@ pub(crate) struct RecoverRequest {
     pub at: Option<String>,
     /// An earlier state of the backup than the newest.
     pub manifest: Option<u64>,
+    pub on_damage: DamagePolicy,
     pub backs_up: bool,
 }
 
@@ -64,6 +70,16 @@ pub(crate) struct Recovered {
     pub paths: u64,
     /// Whether the directory goes on with the backup.
     pub backs_up: bool,
+    /// The objects that could not be read.
+    pub damaged: Vec<ObjectName>,
+    /// The files that are left out, because their content could not be had.
+    pub lost: Vec<String>,
+}
+
+impl Recovered {
+    pub(crate) fn is_whole(&self) -> bool {
+        self.damaged.is_empty() && self.lost.is_empty()
+    }
 }
 
 /// What [`WRITTEN`] holds.
@@ -74,11 +90,8 @@ struct Written {
     recovered: Recovered,
 }
 
-pub(crate) fn recover(
-    invocation: &Invocation,
-    request: &RecoverRequest,
-    on_progress: OnProgress<'_>,
-) -> Result<Recovered> {
+pub(crate) fn recover(invocation: &Invocation, request: &RecoverRequest) -> Result<Recovered> {
+    confine::require_unconfined()?;
     let place = Place::parse(&request.url, &invocation.here()?, &request.options, None)?;
     let key = Key::load(&invocation.as_written(Some(&request.key_file)))?;
     let dir = invocation.resolve(&request.dir)?;
@@ -86,16 +99,17 @@ pub(crate) fn recover(
     check_layout(&dir, &store_dir)?;
     let key_file = invocation.resolve(&request.key_file)?;
     let is_on = request.backs_up && request.manifest.is_none() && is_lasting(&key_file);
-    let recovery = Recovery { request, settings: BackupSettings { place, key_file, is_on }, dir, store_dir };
+    let settings = BackupSettings { place, key_file, is_on };
+    let recovery = Recovery { invocation, request, settings, dir, store_dir };
     let is_dir_new = !recovery.dir.exists();
-    let recovered = recovery.run(key, on_progress);
+    let recovered = recovery.run(key);
     if recovered.is_err() {
         // Only if nothing has come of it.
         let _ = std::fs::remove_dir(&recovery.store_dir);
         if is_dir_new {
             let _ = std::fs::remove_dir(&recovery.dir);
         }
-    } else if is_on && recovery.settings.place.depends_on_variables() {
+    } else if recovered.as_ref().is_ok_and(|recovered| recovered.backs_up) && recovery.settings.place.depends_on_variables() {
         invocation.notify(Notice::CredentialsOnlyInVariables);
     }
     recovered
@@ -114,6 +128,7 @@ fn check_layout(dir: &Path, store_dir: &Path) -> Result<()> {
 }
 
 struct Recovery<'a> {
+    invocation: &'a Invocation,
     request: &'a RecoverRequest,
     settings: BackupSettings,
     dir: PathBuf,
@@ -122,19 +137,20 @@ struct Recovery<'a> {
 }
 
 impl Recovery<'_> {
-    fn run(&self, key: Key, on_progress: OnProgress<'_>) -> Result<Recovered> {
+    fn run(&self, key: Key) -> Result<Recovered> {
         let lock = self.lock()?;
         let (store, mut recovered) = match self.written_before() {
             Some(recovered) => (Arc::new(Store::resume(&self.store_dir, lock)?), recovered),
-            None => self.fetch_and_write(key, lock, on_progress)?,
+            None => self.fetch_and_write(key, lock)?,
         };
+        let _ongoing = self.invocation.working("putting the files in place");
         let history = History::open_as_indexed(&self.store_dir)?;
         let root = Root::open(&self.dir).cannot("open", &self.dir)?;
         move_up(&self.dir, &root)?;
-        finish_top(&store, &history, &root, recovered.seq)?;
-        recovered.backs_up = self.settings.is_on;
+        finish_top(&store, &history, &root, &recovered)?;
+        recovered.backs_up = self.settings.is_on && recovered.is_whole();
         drop(history);
-        self.settings.save(&self.store_dir)?;
+        BackupSettings { is_on: recovered.backs_up, ..self.settings.clone() }.save(&self.store_dir)?;
         rustix::fs::syncfs(root.fd()).cannot("sync", &self.dir)?;
         let placed = registry::put_in_place(&self.dir)?;
         store.disk.remove(&placed.join(WRITTEN))?;
@@ -182,24 +198,28 @@ impl Recovery<'_> {
         Ok(())
     }
 
-    fn fetch_and_write(&self, key: Key, lock: File, on_progress: OnProgress<'_>) -> Result<(Arc<Store>, Recovered)> {
+    fn fetch_and_write(&self, key: Key, lock: File) -> Result<(Arc<Store>, Recovered)> {
         self.check_vacant()?;
         Disk::real().remove(&self.store_dir.join(WRITTEN))?;
         let remote = Remote::open(&self.settings.place, key)?;
         let manifest = self.request.manifest.map(ManifestNumber);
-        let backup::Downloaded { chain, head, mut config } =
-            backup::download(&remote, manifest, &self.store_dir, on_progress)?;
+        let backup::Downloaded { chain, head, mut config, damaged } =
+            transferring(self.invocation, "fetching history", |on_progress| {
+                backup::download(&remote, manifest, self.request.on_damage, &self.store_dir, on_progress)
+            })?;
         config.identity = Root::open(&self.dir).and_then(|root| root.identity()).cannot("open", &self.dir)?;
         config.subvolume = registry::subvolume(&self.dir);
         config.dir = self.dir.clone();
         config.boot = store::boot();
         let store = Arc::new(Store::around(&self.store_dir, lock, config, &head)?);
         BackupNotes::of(&self.store_dir, &self.settings.place).set_chain(&chain)?;
+        let indexing = self.invocation.working("indexing history");
         // Opening a settler builds the index.
-        Settler::open(&store)?;
+        writing_back(&self.store_dir, || Settler::open(&store))?;
+        drop(indexing);
         let history = History::open_as_indexed(&self.store_dir)?;
         let seq = Moments::of(&history).moment(self.request.at.as_deref().unwrap_or("now"))?;
-        let paths = write_files(&store, seq, &self.dir.join(DRAFT))?;
+        let (paths, lost) = self.write_files(&store, &history, seq)?;
         rustix::fs::syncfs(store.lock_file()).cannot("sync", &self.store_dir)?;
         let recovered = Recovered {
             dir: self.dir.clone(),
@@ -209,28 +229,70 @@ impl Recovery<'_> {
             backup_time: crate::time::rfc3339(chain.time()),
             paths,
             backs_up: false,
+            damaged,
+            lost,
         };
         let written = Written { asked: self.asked(), recovered };
         store.disk.replace(&self.store_dir.join(WRITTEN), &serde_json::to_vec(&written)?)?;
         Ok((store, written.recovered))
     }
+
+    /// Durably, in place of what an earlier attempt has left. Returns how many paths there are, and those left out.
+    fn write_files(&self, store: &Arc<Store>, history: &History, seq: Seq) -> Result<(u64, Vec<String>)> {
+        let meter = self.invocation.metered("writing the files", history.index.count_links(seq)?);
+        let draft = &self.dir.join(DRAFT);
+        remove_draft(draft).cannot("remove", draft)?;
+        DirBuilder::new().mode(0o700).create(draft).cannot("create", draft)?;
+        // Or every file would inherit it. Mostly there is none.
+        let _ = rustix::fs::removexattr(draft, "system.posix_acl_default");
+        let root = Root::open(draft).cannot("open", draft)?;
+        let raw = Raw::recover(store)?;
+        let tally = Tally { raw, seq, on_damage: self.request.on_damage, written: &meter.done, lost: Mutex::default() };
+        writing_back(draft, || revert::populate(&store.dir, seq, &root, &tally))?;
+        rustix::fs::syncfs(root.fd()).cannot("sync", draft)?;
+        let mut lost = tally.lost.into_inner();
+        lost.sort_unstable();
+        Ok((meter.done.load(Ordering::Relaxed), lost))
+    }
 }
 
-/// Durably, in place of what an earlier attempt has left. Returns how many paths there are.
-fn write_files(store: &Arc<Store>, seq: Seq, draft: &Path) -> Result<u64> {
-    remove_draft(draft).cannot("remove", draft)?;
-    DirBuilder::new().mode(0o700).create(draft).cannot("create", draft)?;
-    // Or every file would inherit it. Mostly there is none.
-    let _ = rustix::fs::removexattr(draft, "system.posix_acl_default");
-    let root = Root::open(draft).cannot("open", draft)?;
-    let raw = Raw::recover(store)?;
-    let count = AtomicU64::new(0);
-    revert::populate(&store.dir, seq, &root, &|history, path, version, stat| {
-        count.fetch_add(1, Ordering::Relaxed);
-        note_stamp(&raw, history, seq, path, version, stat)
-    })?;
-    rustix::fs::syncfs(root.fd()).cannot("sync", draft)?;
-    Ok(count.into_inner())
+/// Follows the writing of the files of `seq`.
+struct Tally<'a> {
+    raw: Raw,
+    seq: Seq,
+    on_damage: DamagePolicy,
+    written: &'a AtomicU64,
+    lost: Mutex<Vec<String>>,
+}
+
+impl PopulateListener for Tally<'_> {
+    fn written(&self, history: &History, path: &RelPath, version: &NodeVersion, stat: &Stat) -> Result<()> {
+        self.written.fetch_add(1, Ordering::Relaxed);
+        note_stamp(&self.raw, history, self.seq, path, version, stat)
+    }
+
+    fn unreadable(&self, path: &RelPath, cause: Error) -> Result<()> {
+        if self.on_damage == DamagePolicy::Fail {
+            return Err(cause.hint("history had lost that before it was backed up; --partial gives the other files"));
+        }
+        self.lost.lock().push(path.to_string());
+        Ok(())
+    }
+}
+
+/// Keeps the disk of `dir` writing during `work`. The kernel would leave it all to the sync at the end.
+fn writing_back<T>(dir: &Path, work: impl FnOnce() -> T) -> T {
+    let (_working, ended) = std::sync::mpsc::channel::<()>();
+    // A descriptor of its own, because each is told of a failed write only once.
+    if let Ok(dir) = File::open(dir) {
+        // Without the thread it only takes longer.
+        let _ = std::thread::Builder::new().spawn(move || {
+            while ended.recv_timeout(WRITE_BACK_EVERY) == Err(RecvTimeoutError::Timeout) {
+                let _ = rustix::fs::syncfs(&dir);
+            }
+        });
+    }
+    work()
 }
 
 /// Also where directories are read-only.
@@ -279,11 +341,15 @@ fn move_up(dir: &Path, root: &Root) -> Result<()> {
 }
 
 /// Gives the directory itself its metadata, and notes the stamps that moving has changed.
-fn finish_top(store: &Arc<Store>, history: &History, root: &Root, seq: Seq) -> Result<()> {
+fn finish_top(store: &Arc<Store>, history: &History, root: &Root, recovered: &Recovered) -> Result<()> {
+    let seq = recovered.seq;
     let raw = Raw::recover(store)?;
     let top = history.index.entry(store::index::ROOT, seq)?;
     for link in history.index.children(top.node, seq)? {
         let path = RelPath::ROOT.join(&link.name);
+        if recovered.lost.binary_search(&path.to_string()).is_ok() {
+            continue;
+        }
         let Some(stat) = root.stat(&path).context(|| format!("cannot read {path}"))? else {
             return Err(Error::new(format!("{path} has gone since it was recovered"))
                 .hint("empty the directory, and start again"));

@@ -11,6 +11,7 @@ use super::invocation::{Invocation, Notice};
 use super::mounts::{self, Mount};
 use super::recorded::MeantMount;
 use crate::daemon::ExitWatch;
+use crate::os::confine;
 use crate::os::holders::{self, Holder};
 use crate::os::processes::ProcessId;
 use crate::os::{paths, probe};
@@ -41,6 +42,7 @@ pub(crate) fn unmount(invocation: &Invocation, mountpoint: Option<&Path>) -> Res
 }
 
 pub(super) fn end(invocation: &Invocation, mount: &Mount) -> Result<()> {
+    confine::require_unconfined()?;
     // This process must not be what keeps the mount busy.
     std::env::set_current_dir("/")?;
     if mount.is_dead() {

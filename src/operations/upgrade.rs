@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::invocation::Invocation;
 use super::recorded::MeantMount;
+use crate::os::confine;
 use crate::Result;
 pub(crate) use crate::daemon::{CHECK_COMMAND, ENDS_KEEPER, Upgraded, check_state};
 
@@ -15,6 +16,7 @@ pub(crate) struct UpgradeRequest {
 }
 
 pub(crate) fn upgrade(invocation: &Invocation, request: &UpgradeRequest) -> Result<Upgraded> {
+    confine::require_unconfined()?;
     let mount = MeantMount::by(invocation, &invocation.resolve_or_here(request.path.as_deref())?)?.mount;
     mount.client.refuse_suspended()?;
     mount.client.upgrade(invocation.resolve_optional(request.binary.as_deref())?)

@@ -70,6 +70,11 @@ pub(crate) fn is_confined(pid: u32) -> bool {
     }
 }
 
+/// Fails in a confined process. Daemons refuse it too, but not those of the first release, and systemd does not.
+pub(crate) fn require_unconfined() -> Result<()> {
+    if is_confined(std::process::id()) { Err(refusal()) } else { Ok(()) }
+}
+
 /// The refusal of what a confined command may not do.
 pub(crate) fn refusal() -> Error {
     Error::of(ErrorKind::Invalid, "a command under `everfs run --confine` cannot do that")

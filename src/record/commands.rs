@@ -22,8 +22,7 @@ impl Recording {
     }
 
     fn by_present_rules(&self, checkpoint: impl FnOnce() -> Result<Seq>) -> Result<Seq> {
-        // A full disk must not stop a command, and such a turn owns nothing any more.
-        let _ = self.close_abandoned_turns();
+        self.close_abandoned_turns();
         self.observer.recorder.lock().follow_runs();
         let seq = checkpoint()?;
         if self.pipeline.store.config().git_rules_since.is_none() {

@@ -73,7 +73,7 @@ pub(crate) enum RecordingRequest {
 
 impl RecordingRequest {
     /// Whether a confined process may ask it: it must take nothing from history, nor from another run.
-    pub(super) fn is_open_to_confined(&self, sender: Option<u32>) -> bool {
+    pub(crate) fn is_open_to_confined(&self, sender: Option<u32>) -> bool {
         match self {
             Self::RunStart { leader, .. } | Self::RunGone { leader } => sender == Some(*leader),
             Self::Locate
@@ -90,7 +90,15 @@ impl RecordingRequest {
             | Self::TurnStart(_)
             | Self::TurnEnd(_)
             | Self::RefusesConfined => true,
-            _ => false,
+            Self::Unmark(_)
+            | Self::Prune { .. }
+            | Self::Forget(_)
+            | Self::Verify { repair: true }
+            | Self::Guard { .. }
+            | Self::Unguard
+            | Self::SetBackup { .. }
+            | Self::AwaitBackup(_)
+            | Self::MendFromBackup { .. } => false,
         }
     }
 }

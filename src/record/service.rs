@@ -121,7 +121,10 @@ impl Service for Recording {
         let sender = request.sender();
         match request.into_request()? {
             RecordingRequest::Locate => Payload::of(Location { store: pipeline.store.dir.clone() }),
-            RecordingRequest::Flush => Payload::of(pipeline.flush()?),
+            RecordingRequest::Flush => {
+                self.close_abandoned_turns();
+                Payload::of(pipeline.flush()?)
+            }
             RecordingRequest::Checkpoint => Payload::of(self.checkpoint_to_mend()?),
             RecordingRequest::SyncJournal => Payload::of(self.sync_journal()?),
             RecordingRequest::ExportTowards(seq) => Payload::of(self.export_towards(seq)?),
@@ -134,7 +137,7 @@ impl Service for Recording {
             RecordingRequest::RunGone { leader } => Payload::of(self.run_gone(leader_of(sender, leader))?),
             RecordingRequest::FollowsNamespaces | RecordingRequest::RefusesConfined => Payload::of(()),
             RecordingRequest::TurnStart(opening) => Payload::of(self.open_turn(sender.unwrap_or_default(), &opening)?),
-            RecordingRequest::TurnEnd(turn) => Payload::of(self.close_turn(&turn)?),
+            RecordingRequest::TurnEnd(turn) => Payload::of(self.close_turn(sender.unwrap_or_default(), &turn)?),
             RecordingRequest::Prune { before, max_size } => Payload::of(self.prune(before, max_size)?),
             RecordingRequest::Forget(path) => Payload::of(self.forget(&path)?),
             RecordingRequest::Guard { pid } => Payload::of(self.guard(sender.unwrap_or(pid))?),
@@ -166,7 +169,14 @@ impl Service for Recording {
     }
 
     fn is_open_to_confined(&self, request: &Payload) -> bool {
-        request.peek().is_some_and(|asked: RecordingRequest| asked.is_open_to_confined(request.sender()))
+        match request.peek() {
+            Some(RecordingRequest::RunEnd { run, .. }) => {
+                let recorder = self.observer.recorder.lock();
+                request.sender().is_some_and(|leader| recorder.callers.runs.get(&leader) == Some(&run))
+            }
+            Some(asked) => asked.is_open_to_confined(request.sender()),
+            None => false,
+        }
     }
 
     fn advice_if_interrupted(&self, request: &Payload) -> Option<&'static str> {

@@ -2,12 +2,18 @@
 //!
 //! An agent waits for this at every prompt, so there is no checkpoint: what bypassed the mount is no run's anyway.
 
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
 use super::Recording;
 use super::protocol::{TurnOpened, TurnOpening};
 use super::recorder::{AgentProcess, OpenTurn, Recorder};
 use crate::opcode::{Event, Process, RunId, Turn};
 use crate::os::confine;
 use crate::{Error, ErrorKind, Result};
+
+const RECORDER_PATIENCE: Duration = Duration::from_millis(20);
 
 impl Recording {
     /// `hook` is the process that asks, by its id in the daemon's pid namespace.
@@ -27,8 +33,8 @@ impl Recording {
         let turn = &opening.turn;
         self.between_changes(|recorder| {
             let is_superseded = |open: &OpenTurn| {
-                let is_same_process = open.process.pid == process.pid;
-                is_of_session(open, turn) || (is_same_process && !opening.shares_process) || !open.process.is_alive()
+                let is_followed = is_of_session(open, turn) || !opening.shares_process;
+                (open.process.pid == process.pid && is_followed) || !open.process.is_alive()
             };
             close_turns(recorder, Turn::CUT_SHORT, is_superseded)?;
             let overlapped = recorder.callers.turns().iter().rfind(|open| open.process.pid == process.pid);
@@ -50,18 +56,29 @@ impl Recording {
     }
 
     /// Does nothing if the session of `turn` has no turn open.
-    pub(super) fn close_turn(&self, turn: &Turn) -> Result<()> {
+    pub(super) fn close_turn(&self, hook: u32, turn: &Turn) -> Result<()> {
         let _turning = self.turning.lock();
-        self.between_changes(|recorder| close_turns(recorder, Turn::ENDED, |open| is_of_session(open, turn)))
+        let is_confined = confine::is_confined(hook);
+        self.between_changes(|recorder| {
+            // A conversation that is resumed in a second terminal has the same session there.
+            let is_own = |open: &OpenTurn| is_of_session(open, turn) && open.process.is_above(hook);
+            if is_confined || recorder.callers.turns().iter().any(is_own) {
+                return close_turns(recorder, Turn::ENDED, |open| {
+                    is_own(open) && (!is_confined || confine::is_confined(open.process.pid))
+                });
+            }
+            close_turns(recorder, Turn::ENDED, |open| is_of_session(open, turn))
+        })
     }
 
-    /// An agent that is killed cannot say so.
-    pub(super) fn close_abandoned_turns(&self) -> Result<()> {
+    /// An agent that is killed cannot say so. Its turn owns nothing any more, so this is no reason to wait for a long
+    /// capture, nor to fail on a full disk.
+    pub(super) fn close_abandoned_turns(&self) {
         let is_abandoned = |open: &OpenTurn| !open.process.is_alive();
-        if !self.observer.recorder.lock().callers.turns().iter().any(is_abandoned) {
-            return Ok(());
+        let has_any = |recorder: MutexGuard<'_, Recorder>| recorder.callers.turns().iter().any(is_abandoned);
+        if self.observer.recorder.try_lock_for(RECORDER_PATIENCE).is_some_and(has_any) {
+            let _ = self.between_changes(|recorder| close_turns(recorder, Turn::CUT_SHORT, is_abandoned));
         }
-        self.between_changes(|recorder| close_turns(recorder, Turn::CUT_SHORT, is_abandoned))
     }
 
     fn find_agent(&self, hook: u32, generations: usize) -> Result<AgentProcess> {

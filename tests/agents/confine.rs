@@ -3,7 +3,9 @@
 use everfs_testkit::{Outcome, Sandbox, assert_output, assert_same, eventually};
 use rstest::rstest;
 
-use crate::kit::{HERE, project};
+use crate::kit::{HERE, StandIn, hooked, owners, project};
+
+const REFUSAL: &str = "a command under `everfs run --confine` cannot do that";
 
 /// `d` is mounted, and `outside` is a file beside it.
 fn mounted() -> Sandbox {
@@ -69,22 +71,82 @@ fn nothing_outside_can_be_changed(
     assert_eq!(sandbox.sh(describe), before);
 }
 
-#[rstest]
-#[case::prune("prune --before now")]
-#[case::size_limit("prune --max-size 1k")]
-#[case::forget("forget old --yes")]
-#[case::upgrade("upgrade")]
-#[case::unmark("mark --delete kept")]
-#[case::repair("verify --repair")]
-#[case::undo("restore old")]
-#[case::another_directory("-C ../other prune --before now")]
-fn the_daemon_erases_nothing_for_it(#[case] command: &str) {
+#[test]
+fn no_command_erases_or_ends_history_for_it() {
     let sandbox = mounted();
-    sandbox.sh("mkdir other; everfs mount other; everfs -C d mark kept");
-    let remarks = sandbox.everfs(&format!("-C d run --confine -- everfs {command}")).fails();
-    assert!(remarks.contains("a command under `everfs run --confine` cannot do that"), "{remarks}");
+    sandbox.sh("mkdir other idle; everfs mount other; everfs mount idle; everfs unmount idle; everfs -C d mark kept
+        everfs -C d backup file://$PWD/copy --key-file $PWD/key --wait; everfs workspace w --from d; echo > w/f");
+    for command in [
+        "prune --before now",
+        "prune --max-size 1k",
+        "forget old --yes",
+        "upgrade",
+        "mark --delete kept",
+        "verify --repair",
+        "restore old",
+        "unmount",
+        "disable",
+        "backup --off",
+        "backup file://$TMPDIR/copy --key-file $TMPDIR/key",
+        "recover file://$SCRATCH/copy $TMPDIR/back --key-file ../key",
+        "exec --at kept -- true",
+        "bisect --good 1 -- true",
+        "mount $TMPDIR",
+        "-C ../w apply",
+        "-C ../w discard --yes",
+        "-C ../other prune --before now",
+        "-C ../idle prune --before now",
+        "drop ../idle --yes",
+    ] {
+        let remarks = sandbox.dir("d").try_sh(&format!("everfs run --confine -- sh -c 'everfs {command}'")).fails();
+        assert!(remarks.contains(REFUSAL), "{command}: {remarks}");
+    }
     assert_eq!(sandbox.versions("old"), ["gone\n"]);
     assert_eq!(sandbox.status("d")["upgrades"], 0);
+    sandbox.sh("test -f w/f; everfs -C d backup --check");
+}
+
+/// The commands refuse by themselves, so only another client shows what the daemon does.
+#[test]
+fn the_daemon_itself_refuses_it() {
+    let sandbox = mounted();
+    sandbox.in_dir("everfs mark kept; everfs run -- true");
+    let ask = |request: &str| {
+        sandbox.in_dir(&format!(
+            "everfs run --confine -- python3 {HERE}/ask.py $(findmnt -no SOURCE . | tail -1) '{request}'"
+        ))
+    };
+    assert!(ask(r#"{"Service":"Locate"}"#).starts_with(r#"{"Ok""#));
+    for request in [
+        r#"{"Upgrade":""}"#,
+        r#"{"Service":{"Prune":{"before":null,"max_size":1}}}"#,
+        r#"{"Service":{"Forget":"old"}}"#,
+        r#"{"Service":{"Unmark":"kept"}}"#,
+        r#"{"Service":{"Verify":{"repair":true}}}"#,
+        r#"{"Service":{"MendFromBackup":{"keys":null}}}"#,
+        r#"{"Service":{"RunEnd":{"run":1,"status":9}}}"#,
+        r#"{"Service":"Unguard"}"#,
+    ] {
+        let answer = ask(request);
+        assert!(answer.contains(REFUSAL), "{request}: {answer}");
+    }
+    assert_eq!(sandbox.versions("old"), ["gone\n"]);
+}
+
+#[test]
+fn it_cannot_end_the_turn_around_it() {
+    let sandbox = hooked(&["claude"], "");
+    sandbox.write("end", r#"{"hook_event_name":"Stop","session_id":"claude-session"}"#);
+    StandIn::start(&sandbox, "claude").turn("one", "everfs run --confine -- everfs hook claude < ../end; echo > a");
+    assert_eq!(owners(&sandbox), "a:1");
+}
+
+#[test]
+fn it_is_kept_from_the_backup_and_its_key() {
+    let sandbox = mounted();
+    sandbox.sh("mkdir disk; everfs -C d backup file://$PWD/disk/copy --key-file $PWD/home/key --wait");
+    sandbox.everfs("-C d run --confine --allow ../disk -- true").fails_with("could alter the history in");
+    sandbox.everfs("-C d run --confine --allow ../home -- true").fails_with("could delete the backup's key");
 }
 
 #[test]
@@ -96,13 +158,6 @@ fn it_stays_confined_after_an_upgrade_and_after_its_command_has_ended() {
     eventually("the orphan is done", || sandbox.holds("test -s d/temporary"));
     assert!(sandbox.read("d/said").contains("cannot do that"));
     eventually("its temporary directory is gone", || sandbox.holds("test ! -e $(cat d/temporary)"));
-}
-
-#[test]
-fn it_cannot_end_the_recording() {
-    let sandbox = mounted();
-    sandbox.everfs("-C d run --confine -- env -C / everfs unmount").arg(sandbox.path("d")).fails();
-    assert_eq!(sandbox.status("d")["mounted"], true);
 }
 
 #[test]

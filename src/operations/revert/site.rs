@@ -116,9 +116,9 @@ impl StoreWriter {
 impl Site {
     /// Waits for any other revert of the directory to end.
     pub(super) fn open(recorded: &Recorded, effect: Effect) -> Result<Self> {
-        if effect == Effect::Apply && confine::is_confined(std::process::id()) {
+        if effect == Effect::Apply {
             // The attempt could not be noted in the store.
-            return Err(confine::refusal());
+            confine::require_unconfined()?;
         }
         let attempts = match effect {
             Effect::Apply => Attempts::lock(&recorded.store)?,
@@ -212,13 +212,14 @@ impl Site {
         }
         match &self.recorder {
             StoreWriter::ThisProcess(recording) => recording.sync_directory(),
-            StoreWriter::Daemon(mount) => {
-                // An older daemon does not know this request.
-                if mount.client.service::<()>(&RecordingRequest::SyncDirectory).is_err() {
+            StoreWriter::Daemon(mount) => match mount.client.service(&RecordingRequest::SyncDirectory) {
+                // The disk has not failed: an older daemon does not know this request.
+                Err(error) if error.errno.is_none() => {
                     rustix::fs::sync();
+                    Ok(())
                 }
-                Ok(())
-            }
+                synced => synced,
+            },
         }
     }
 

@@ -10,6 +10,7 @@ use crate::opcode::Seq;
 use crate::operations::invocation::{Invocation, Notice};
 use crate::operations::recorded::Recorded;
 use crate::operations::workspace::refuse_inside;
+use crate::os::confine;
 use crate::os::cover::cover;
 use crate::os::{paths, probe};
 use crate::store::Config;
@@ -29,6 +30,7 @@ pub(super) struct Stand<'a> {
 
 impl<'a> Stand<'a> {
     pub(super) fn here(invocation: &'a Invocation) -> Result<Self> {
+        confine::require_unconfined()?;
         let here = invocation.here()?;
         let recorded = Recorded::find(invocation, &here)?;
         refuse_inside(&recorded, &paths::resolve(&std::env::temp_dir())?)

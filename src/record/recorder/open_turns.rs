@@ -34,6 +34,12 @@ impl AgentProcess {
         Some(Self { pid: status.pid, parent: status.parent, name: status.name, comm: Some(open_comm(status.pid)?) })
     }
 
+    /// Whether `pid` descends from it.
+    pub(crate) fn is_above(&self, pid: u32) -> bool {
+        let mut line = std::iter::successors(read_status(pid), |status| read_status(status.parent));
+        line.any(|status| status.pid == self.pid)
+    }
+
     fn find_again(&mut self) {
         let found = Self::above(self.pid, 0).filter(|found| found.parent == self.parent && found.name == self.name);
         self.comm = found.and_then(|found| found.comm);
