@@ -121,7 +121,8 @@ pub(super) fn print(logged: &LoggedSave) -> Result<()> {
     let save = &logged.save;
     let line = listing::of_save(logged);
     let advice = logged.last_seq.map(|seq| format!(" (restore --at {seq})")).unwrap_or_default();
-    let author = Ink::Faint.on(format!("[{}]", listing::author(save)));
+    let turn = logged.turn.as_ref().map(|turn| format!(", {}", turn.short_title())).unwrap_or_default();
+    let author = Ink::Faint.on(format!("[{}{turn}]", listing::author(save)));
     out!("{}{}{advice}  {author}", lead(save.seq, save.time, line.kind), line.subject)?;
     let Some(patch) = &logged.patch else { return Ok(()) };
     patches::print(patch)?;

@@ -71,6 +71,10 @@ impl Pipeline {
         let config = self.store.config();
         let is_needed = cause == PruneCause::Asked || Pressure::of(&self.store.dir, config.max_size).is_felt();
         let outrun = if cause == PruneCause::Automatic { self.give_way_to_backup(now)? } else { None };
+        if before.is_some() {
+            // Or the commands and prompts of the runs that go could stay in what is left of the raw journal.
+            self.raw.roll().or_else(|error| if error.is_disk_full() { Ok(()) } else { Err(error) })?;
+        }
         // On a full disk the last records may not fit. They stay in the raw journal.
         if is_needed
             && let Err(error) = self.flush()

@@ -29,7 +29,8 @@ pub(crate) enum Folding {
     /// Editors' scratch files are left out, and neighbouring saves inside a `.git` are one item.
     Noise,
     Bursts,
-    /// All that a run did is one item, in the place of its last save.
+    /// All that a run or a turn did is one item, in the place of its last save. Of the saves of one run, so are the
+    /// runs inside it.
     Runs,
 }
 
@@ -49,6 +50,8 @@ pub(crate) struct LoggedSave {
     pub fold: Option<Fold>,
     /// If patches were asked for, and it changed a file's content or mode.
     pub patch: Option<FilePatch>,
+    /// In a log, the agent's turn that made it, unless that has just been named.
+    pub turn: Option<Run>,
 }
 
 /// Several saves that are listed as one.
@@ -71,7 +74,7 @@ pub(crate) struct FoldedSaves {
 
 impl LoggedSave {
     pub(super) fn new(save: Save) -> Self {
-        Self { save, kept_as: None, last_seq: None, fold: None, patch: None }
+        Self { save, kept_as: None, last_seq: None, fold: None, patch: None, turn: None }
     }
 }
 
@@ -124,8 +127,8 @@ pub(super) struct Feed {
     marks: Vec<Mark>,
     /// The run that was asked for, and those inside it.
     family: BTreeSet<RunId>,
-    /// With [`Folding::Runs`], each run's outermost.
-    outermost: HashMap<RunId, Run>,
+    /// With [`Folding::Runs`], the run under which each run's saves are listed.
+    groups: HashMap<RunId, Run>,
     listed_runs: HashSet<RunId>,
     listed_deletions: HashSet<RelPath>,
     bursts: BurstFolder,
@@ -148,14 +151,12 @@ impl Feed {
             query.since = query.since.max(history.run(Some(id))?.seq);
             family.insert(id);
         }
-        let mut outermost: HashMap<RunId, Run> = HashMap::new();
-        for run in runs {
+        for run in &runs {
             if run.outer.is_some_and(|outer| family.contains(&outer)) {
                 family.insert(run.id);
             }
-            let top = run.outer.and_then(|outer| outermost.get(&outer)).unwrap_or(&run).clone();
-            outermost.insert(run.id, top);
         }
+        let groups = groups(runs, query.run);
         let is_narrowed = query.process.is_some() || query.run.is_some() || query.containing.is_some();
         let has_marks = !is_narrowed && counter.is_none() && query.selection == SaveFilter::Everything;
         let mut marks = if has_marks { history.marks()? } else { Vec::new() };
@@ -167,7 +168,7 @@ impl Feed {
             counter,
             marks,
             family,
-            outermost,
+            groups,
             listed_runs: HashSet::new(),
             listed_deletions: HashSet::new(),
             bursts: BurstFolder::default(),
@@ -229,7 +230,7 @@ impl Feed {
     fn add(&mut self, history: &History, save: Save) -> Result<()> {
         let folding = self.query.folding;
         if folding == Folding::Runs
-            && let Some(run) = save.process.run.and_then(|run| self.outermost.get(&run))
+            && let Some(run) = save.process.run.and_then(|run| self.groups.get(&run))
         {
             if self.listed_runs.insert(run.id) {
                 let logged = LoggedSave { fold: Some(Fold::Run(run.clone())), ..LoggedSave::new(save) };
@@ -330,7 +331,19 @@ impl Feed {
     }
 }
 
-fn of_act(mut act: Act) -> LoggedSave {
+/// Each of `runs`, which are oldest first, is listed under its outermost inside `opened`.
+fn groups(runs: Vec<Run>, opened: Option<RunId>) -> HashMap<RunId, Run> {
+    let mut groups: HashMap<RunId, Run> = HashMap::new();
+    for run in runs.into_iter().filter(|run| Some(run.id) != opened) {
+        // While an agent is at work under `everfs run`, its turns are the steps, as they are for `undo`.
+        let is_step_of = |outer: &Run| run.turn().is_some() && outer.turn().is_none() && outer.status.is_none();
+        let outer = run.outer.and_then(|outer| groups.get(&outer)).filter(|outer| !is_step_of(outer)).cloned();
+        groups.insert(run.id, outer.unwrap_or(run));
+    }
+    groups
+}
+
+pub(super) fn of_act(mut act: Act) -> LoggedSave {
     if act.is_first_name {
         act.save.kind = SaveKind::Create;
         act.save.from = None;

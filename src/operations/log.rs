@@ -8,7 +8,9 @@ use super::feed::{Feed, Query};
 pub(crate) use super::feed::{Fold, Folding, LogItem, LoggedSave, SaveFilter};
 use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
+pub(crate) use crate::history::Run;
 use crate::history::search::{Counter, Pattern, Wanted};
+use crate::history::History;
 use crate::opcode::{Event, Operation, Record, RunId};
 use crate::{Error, ErrorKind, Result, text};
 
@@ -73,6 +75,7 @@ pub(crate) fn saves(
     };
     let mut feed = Feed::new(history, query, counter)?;
     let meter = invocation.metered("reading history", until.0 - since.0);
+    let mut turns = TurnNames::default();
     let mut listed = 0;
     let mut has_more = true;
     while listed < request.limit.unwrap_or(u64::MAX) {
@@ -83,6 +86,9 @@ pub(crate) fn saves(
                     && request.with_patches
                 {
                     logged.patch = diff::of_save(history, &logged.save)?;
+                }
+                if let LogItem::Save(logged) = &mut item {
+                    logged.turn = turns.to_name(history, logged.save.process.run)?;
                 }
                 visit(item)?;
                 listed += 1;
@@ -100,6 +106,26 @@ pub(crate) fn saves(
         invocation.notify(Notice::Warning(warning));
     }
     Ok(LogReply { listed, scratch_saves: feed.scratch_saves })
+}
+
+/// Names a turn where its saves begin, and not on each of them.
+#[derive(Default)]
+struct TurnNames {
+    /// Oldest first. They are read when the first save of a run comes.
+    runs: Vec<Run>,
+    last_run: Option<RunId>,
+}
+
+impl TurnNames {
+    fn to_name(&mut self, history: &History, run: Option<RunId>) -> Result<Option<Run>> {
+        let Some(id) = run.filter(|_| run != self.last_run) else { return Ok(None) };
+        self.last_run = run;
+        if self.runs.is_empty() {
+            self.runs = history.runs()?;
+        }
+        let found = self.runs.binary_search_by_key(&id, |run| run.id).ok().map(|found| &self.runs[found]);
+        Ok(found.filter(|run| run.turn().is_some()).cloned())
+    }
 }
 
 fn counter_of(text: &str) -> Result<Counter> {

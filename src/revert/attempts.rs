@@ -17,7 +17,7 @@ use super::power_cut;
 use super::selection::{family, ops_by, refuse_pruned};
 use crate::disk::Disk;
 use crate::history::{History, Run};
-use crate::opcode::{RunId, Seq};
+use crate::opcode::{Process, RunId, Seq};
 use crate::{Context, Error, ErrorKind, Result, store};
 
 const FILE: &str = "reverts.jsonl";
@@ -112,11 +112,15 @@ impl Standing {
 impl RevertAttempt {
     pub(crate) fn ops(&self, history: &History) -> Result<BTreeSet<Seq>> {
         let up_to = self.up_to.unwrap_or(Seq::MAX);
-        let mut ops = ops_by(history, self.after, up_to, |author| author.pid == self.pid)?;
-        let has_rebooted = self.boot.as_ref().is_some_and(|boot| *boot != store::boot());
-        if self.outcome == Completion::Unfinished && has_rebooted {
-            ops.extend(power_cut::losses(history, &ops, up_to)?);
+        let may_be_cut_off =
+            self.outcome == Completion::Unfinished && self.boot.as_ref().is_some_and(|boot| *boot != store::boot());
+        if !may_be_cut_off {
+            return ops_by(history, self.after, up_to, |author| author.pid == self.pid);
         }
+        // After a reboot, the same numbers soon go to other programs.
+        let is_own = |author: &Process| author.pid == self.pid && author.name.starts_with("everfs");
+        let mut ops = ops_by(history, self.after, up_to, is_own)?;
+        ops.extend(power_cut::losses(history, &ops, up_to)?);
         Ok(ops)
     }
 
@@ -146,6 +150,8 @@ impl RevertAttempt {
     fn is_part_of(&self, outer: &RevertSubject, runs: &[Run]) -> bool {
         let run_called = |id: RunId| runs.binary_search_by_key(&id, |run| run.id).ok().map(|found| &runs[found]);
         match outer {
+            // An agent can undo the very turn that it is in.
+            _ if self.subject == *outer => false,
             RevertSubject::Run(outer) => {
                 std::iter::successors(self.run, |&id| run_called(id)?.outer).any(|id| id == *outer)
             }

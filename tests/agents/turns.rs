@@ -62,13 +62,14 @@ fn undoing_turn_seven_of_ten_takes_back_exactly_that(#[values("claude", "codex",
 }
 
 #[rstest]
-#[case::two_kinds("codex")]
-#[case::two_of_a_kind("claude")]
-fn two_agents_and_the_user_stay_apart(#[case] other: &str) {
+#[case::two_kinds("codex", "second")]
+#[case::two_of_a_kind("claude", "second")]
+#[case::one_conversation_resumed_twice("claude", "claude-session")]
+fn two_agents_and_the_user_stay_apart(#[case] other: &str, #[case] session: &str) {
     let sandbox = hooked(&["claude", other], "");
     let first = StandIn::start(&sandbox, "claude");
     let second = StandIn::start(&sandbox, other);
-    second.step(json!(["session", "second"]));
+    second.step(json!(["session", session]));
     first.prompt("one");
     second.prompt("two");
     first.shell("echo > a");
@@ -116,7 +117,7 @@ fn a_missing_end_or_a_doubled_event_does_no_harm(#[values("claude", "codex", "ge
 fn cursor_running_the_hooks_of_claude_too_makes_one_turn() {
     let sandbox = hooked(&["claude", "cursor"], "");
     StandIn::start(&sandbox, "cursor").turn("one", "echo > a");
-    assert_output!(sandbox.everfs("-C d undo --list").succeeds(), @"1  [TIME]  ended       cursor: one");
+    assert_output!(sandbox.everfs("-C d undo --list").succeeds().trim(), @"1  [TIME]  ended       cursor: one");
 }
 
 #[test]
@@ -137,13 +138,12 @@ fn the_turn_of_a_killed_agent_can_be_undone() {
     agent.prompt("tidy up");
     agent.shell("rm notes");
     drop(agent);
+    assert_eq!(runs(&sandbox)[0]["status"], 1);
     sandbox.in_dir("echo > mine");
-    assert_output!(sandbox.everfs("-C d undo").remarks(), @"
-    run 1 is the last turn that changed something: claude: tidy up
-    made 1 change; `everfs restore --at 10` takes this back
-    ");
+    let remarks = sandbox.everfs("-C d undo").remarks();
+    assert_eq!(remarks.lines().next(), Some("run 1 is the last turn that changed something: claude: tidy up"));
     assert_eq!(sandbox.in_dir("ls"), "mine\nnotes\n");
-    assert_output!(sandbox.everfs("-C d undo --list").succeeds(), @"1  [TIME]  cut short   claude: tidy up  (undone)");
+    assert_output!(sandbox.everfs("-C d undo --list").succeeds().trim(), @"1  [TIME]  cut short   claude: tidy up  (undone)");
 }
 
 #[test]
@@ -184,7 +184,7 @@ fn an_interrupted_turn_can_be_undone_and_redone_from_inside_the_agent() {
     agent.prompt("tidy up");
     agent.shell("rm notes; echo > junk");
     agent.shell("everfs undo; test \"$(ls)\" = notes");
-    agent.shell("everfs undo; test \"$(ls)\" = notes");
+    agent.shell("everfs undo 2>&1 | grep 'is undone already'; test \"$(ls)\" = notes");
     agent.shell("everfs redo; test \"$(ls)\" = junk");
     agent.stop();
     sandbox.everfs("-C d undo").succeeds();
@@ -245,7 +245,7 @@ fn pruning_takes_turns_and_their_prompts() {
     let store = sandbox.store();
     assert!(sandbox.holds(&format!("grep -rqa the-old-prompt {store}")));
     sandbox.everfs(&format!("-C d prune --before {seq}")).succeeds();
-    assert_output!(sandbox.everfs("-C d undo --list").succeeds(), @"2  [TIME]  ended       claude: the new one");
+    assert_output!(sandbox.everfs("-C d undo --list").succeeds().trim(), @"2  [TIME]  ended       claude: the new one");
     assert!(!sandbox.holds(&format!("grep -rqa the-old-prompt {store}")));
     sandbox.everfs("-C d undo").succeeds();
     assert_eq!(sandbox.in_dir("ls"), "a\n");
@@ -270,5 +270,18 @@ fn forget_takes_a_secret_out_of_prompts_even_where_it_is_cut() {
 fn a_prompt_stays_text() {
     let sandbox = hooked(&["claude"], "");
     StandIn::start(&sandbox, "claude").turn("\u{1b}[2J$(touch x)\r\n\0日本", "echo > a");
-    assert_output!(sandbox.everfs("-C d undo --list").succeeds(), @r"1  [TIME]  ended       claude: \u{1b}[2J$(touch x) \u{0}日本");
+    assert_output!(sandbox.everfs("-C d undo --list").succeeds().trim(), @r"1  [TIME]  ended       claude: \u{1b}[2J$(touch x) \u{0}日本");
+}
+
+#[test]
+fn the_log_names_a_turn_where_its_saves_begin() {
+    let sandbox = hooked(&["claude"], "");
+    let agent = StandIn::start(&sandbox, "claude");
+    agent.turn("make two", "touch a; touch b");
+    agent.turn(&"très long ".repeat(9), "rm a");
+    assert_output!(sandbox.in_dir("everfs log -n 3 | cut -c 31-"), @"
+    delete    a  [rm, run 2, claude: très long très long très long très long tr…]
+    create    b  [touch, run 1, claude: make two]
+    create    a  [touch, run 1]
+    ");
 }

@@ -62,7 +62,7 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
     let standing = site.attempts.standing(&subject, &runs);
     if let Some(undone_at) = standing.undone_at
         // What a run's orphans have changed since is still to be undone.
-        && selection.ops.last().is_none_or(|&last| last <= undone_at)
+        && !has_gone_on(history, &selection, &standing, undone_at)?
         && !has_come_back(&site, &selection, &standing)?
     {
         return Ok(Reverted { notes: vec![already_undone(&site, &subject, &runs)], ..Reverted::default() });
@@ -118,6 +118,12 @@ pub(crate) fn redo(invocation: &Invocation, request: &RedoRequest<'_>) -> Result
     let paths = globs::among_changed(invocation, &request.options.paths, paths, &site.history, &selection)?;
     let work = Work { site, subject, direction: Direction::Redo, fingerprint: String::new(), selection, paths };
     work.carry_out(&request.options, Vec::new())
+}
+
+/// Whether the selection has changes after `undone_at`, other than those of an undo that was made from inside it.
+fn has_gone_on(history: &History, selection: &Selection, standing: &Standing, undone_at: Seq) -> Result<bool> {
+    let later: BTreeSet<Seq> = selection.ops.range(undone_at.next()..).copied().collect();
+    Ok(!later.is_empty() && !later.is_subset(&standing.ops(history)?))
 }
 
 /// Whether changes that the undo did not find, as they were stashed or on another branch, are there now.
@@ -243,7 +249,10 @@ struct Work {
 impl Work {
     fn carry_out(mut self, options: &UndoOptions<'_>, warnings: Vec<String>) -> Result<Reverted> {
         let mut reverted = Reverted { before: self.site.history.seq, warnings, ..Reverted::default() };
+        // A bar must not draw over the questions.
+        let ongoing = options.chooser.is_none().then(|| self.site.invocation.working("comparing"));
         let mut plan = self.plan(options)?;
+        drop(ongoing);
         if options.on_conflict == OnConflict::Refuse && !plan.conflicts.is_empty() {
             return Err(self.refusal(&plan));
         }

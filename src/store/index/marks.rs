@@ -4,6 +4,9 @@ use super::database::Index;
 use crate::opcode::{Record, RunId, Seq, Turn};
 use crate::{Result, text};
 
+/// In characters.
+const SHORT_TITLE: usize = 50;
+
 #[derive(Clone, Debug)]
 pub struct Mark {
     pub name: String,
@@ -37,6 +40,15 @@ impl Run {
             None => self.command.join(" "),
         };
         text::escape(title.as_bytes())
+    }
+
+    /// The start of [`Self::title`], for the end of a line.
+    pub fn short_title(&self) -> String {
+        let title = self.title();
+        match title.char_indices().nth(SHORT_TITLE) {
+            Some((end, _)) => format!("{}{}", &title[..end], Turn::CUT),
+            None => title,
+        }
     }
 }
 
