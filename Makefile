@@ -19,7 +19,7 @@ COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose 
 .PHONY: help build release demo test test-large lint tools scenarios conformance fuzz bench bench-git bench-parts
 .PHONY: vm-images vm-test vm-smoke power-cut docker-base docker-test docker-source-test deb install-test fresh-test
 .PHONY: matrix differential day torn-writes compose-test lint-workflow
-.PHONY: bench-large login-test compat-test compat-fixtures backup-test bench-backup
+.PHONY: archive bench-large login-test compat-test compat-fixtures backup-test bench-backup
 .NOTPARALLEL:
 
 help: ## List the targets
@@ -68,7 +68,8 @@ lint: ## Check formatting, clippy and the shell scripts
 	cargo check --workspace --locked
 	shellcheck $(SCRIPTS)
 
-lint-workflow: ## Check the GitHub workflow with actionlint, which Debian does not have
+lint-workflow: ## Check the GitHub workflow with actionlint
+	@$(SETUP) actionlint
 	actionlint
 
 # With the tests, so that the dependencies have the features of `make test` and nothing is compiled twice.
@@ -121,11 +122,6 @@ bench-backup: tools release $(IMAGES)/linux ## Measure backup and recovery besid
 	@$(SETUP) bench backup restic
 	$(ROOT) $(HARNESS) bench --suite backup --check --rounds $(or $(ROUNDS),3) --results target/bench-backup \
 	    --tree $(IMAGES)/linux --everfs $(or $(EVERFS),$(TARGET)/release/everfs) $(ARGS)
-
-$(IMAGES)/linux:
-	@$(SETUP) linux
-	rm -rf $@.part && mkdir -p $@.part && tar -C $@.part --strip-components 1 -xf /usr/src/linux-source-6.1.tar.xz
-	mv $@.part $@
 
 bench-parts: ## Measure the journal, coalescing, the index and the Pijul worker with criterion
 	@$(SETUP) build
@@ -215,6 +211,9 @@ compose-test: docker-base $(IMAGES)/compilers.tar ## Run `docker compose run fus
 deb: release ## Build target/deb/everfs.deb
 	@$(SETUP) deb
 	packaging/deb.sh $(TARGET)/release/everfs target/deb/everfs.deb
+
+archive: release ## Pack the binary and the manual into target/archive
+	packaging/archive.sh $(TARGET)/release/everfs target/archive
 
 $(IMAGES)/systemd.tar:
 	@$(SETUP) rootfs
