@@ -5,8 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::frames::{Appender, Pos};
-use super::settle::HOLE_ALIGNMENT;
+use super::frames::{Appender, HOLE_ALIGNMENT, Pos};
 use crate::{Error, ErrorKind, Result, text};
 
 /// In a storm of changes, the disk is asked no more often than this.

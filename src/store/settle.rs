@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rustix::fs::FallocateFlags;
 
-use super::frames::{self, Appender, Pos, Scan};
+use super::frames::{HOLE_ALIGNMENT, self, Appender, Pos, Scan};
 use super::index::Index;
 use super::packs::{self, BlobWriter, PackWriter};
 use super::raw::RawFrame;
@@ -17,8 +17,6 @@ use crate::opcode::{self, Content, Operation, Record, Seq};
 const SEGMENT: u64 = 64 << 20;
 /// Each record costs time in the index, however small it is. This is that cost, in bytes of a budget.
 const COST_OF_A_RECORD: u64 = 4096;
-/// Holes in the raw journal end at a multiple of this.
-pub(super) const HOLE_ALIGNMENT: u64 = 64 << 10;
 
 /// What settling does with the last record that it reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

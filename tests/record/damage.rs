@@ -69,7 +69,6 @@ fn a_damaged_chunk_is_never_served_and_repair_restores_it_from_the_file() {
       what opcode 2 wrote to f is damaged
       the index does not match the journal
       the store is damaged: [SANDBOX]/data/everfs/d-[HASH]/packs/00000000 is missing, cut short or fails its checksum at byte [OFFSET]
-      the store is damaged: [SANDBOX]/data/everfs/d-[HASH]/packs/00000000 is missing, cut short or fails its checksum at byte [OFFSET]
     hint: the files in the directory are untouched; `everfs verify --repair` rebuilds what can be rebuilt
     ");
     sandbox.try_sh("everfs mount d; cat d/.everfs/marks/good/f > /dev/null").fails_with("Input/output error");

@@ -17,6 +17,8 @@ pub use scan::{Next, Scan};
 
 use crate::{Context, Error, Result, text};
 
+/// Holes in the raw journal end at a multiple of this.
+pub(super) const HOLE_ALIGNMENT: u64 = 64 << 10;
 pub(crate) const HEADER: u64 = 12;
 const MAX_PAYLOAD: usize = 32 << 20;
 
