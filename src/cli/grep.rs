@@ -64,6 +64,7 @@ pub(super) fn run(invocation: &Invocation, args: Args, directory: Option<&Path>)
         until: args.until,
         only_gone: args.deleted,
         all: args.all,
+        with_repeats: args.all || args.json,
     };
     let mut printer = Printer { directory, last: None };
     let count = grep::grep(invocation, &request, |found| {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use crate::operations::log::{Fold, LoggedSave};
+use crate::operations::log::{Fold, LoggedSave, Run};
 use crate::operations::revert::PathChange;
 use crate::operations::{RelPath, Save, SaveKind};
 use crate::text;
@@ -50,7 +50,7 @@ pub(super) fn of_save(logged: &LoggedSave) -> ListingLine {
             kind: kind.map_or("change", SaveKind::name),
             subject: format!("{}/ ({} after {})", saves.dir, text::count(saves.count, "change"), saves.before),
         },
-        Some(Fold::Run(run)) => ListingLine { kind: "run", subject: text::escape(run.command.join(" ").as_bytes()) },
+        Some(Fold::Run(run)) => ListingLine { kind: kind_of_run(run), subject: run.title() },
         None => {
             let slash = if save.is_dir { "/" } else { "" };
             let from = save.old_path().map(|old_path| format!("{old_path}{slash} -> ")).unwrap_or_default();
@@ -62,6 +62,15 @@ pub(super) fn of_save(logged: &LoggedSave) -> ListingLine {
             ListingLine { kind: save.kind.name(), subject: format!("{from}{}{slash}{remark}", save.path) }
         }
     }
+}
+
+pub(super) fn kind_of_run(run: &Run) -> &'static str {
+    if run.turn().is_some() { "turn" } else { "run" }
+}
+
+/// Such as `run 3` or `turn 4`.
+pub(super) fn name_of_run(run: &Run) -> String {
+    format!("{} {}", kind_of_run(run), run.id)
 }
 
 /// The program that made a save, and its run.

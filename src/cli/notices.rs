@@ -9,6 +9,7 @@ pub(super) fn print(notice: Notice) {
         Notice::ClearedDeadMount(mountpoint) => note!("cleared the dead mount at {}", text::path(&mountpoint)),
         Notice::LatestChangesLeftOut(error) => note!("warning: the latest changes are left out: {error}"),
         Notice::Warning(warning) => note!("warning: {warning}"),
+        Notice::TimeUnderstood { word, nanos } => super::moments::echo_time(&word, nanos),
         Notice::ProgramsBeneath(programs) => {
             note!("warning: already inside the directory, and so beneath the mount: {}", listed(&programs));
             note!(

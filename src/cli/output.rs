@@ -29,8 +29,8 @@ pub(super) fn write(bytes: &[u8]) -> Result<()> {
     match written {
         // As in `everfs log | head`: the reader has all that it wanted.
         Err(error) if error.kind() == std::io::ErrorKind::BrokenPipe => {
-            pager::finish();
-            std::process::exit(0)
+            let is_success = pager::finish();
+            std::process::exit(if is_success { 0 } else { 1 })
         }
         result => result.context(|| "cannot write the output"),
     }
@@ -60,9 +60,9 @@ pub(super) fn json_line(value: &serde_json::Value) -> Result<()> {
 }
 
 pub(super) fn finish(result: Result<()>) -> ExitCode {
-    pager::finish();
+    let is_paged = pager::finish();
     let Err(Error { message, hint, .. }) = result else {
-        return ExitCode::SUCCESS;
+        return if is_paged { ExitCode::SUCCESS } else { ExitCode::FAILURE };
     };
     note!("error: {message}");
     if let Some(hint) = hint {

@@ -8,6 +8,8 @@ use std::thread::JoinHandle;
 use nix::sys::signal::{SigSet, Signal};
 use parking_lot::Mutex;
 
+use crate::text;
+
 /// Quit if it all fits on the screen, pass colours on, and leave the text there at the end.
 const LESS_OPTIONS: &str = "FRX";
 
@@ -17,7 +19,8 @@ enum Paging {
     Wanted(String),
     Running {
         input: ChildStdin,
-        waiter: JoinHandle<()>,
+        /// It gives whether the pager has succeeded.
+        waiter: JoinHandle<bool>,
     },
 }
 
@@ -72,22 +75,28 @@ fn start(command: &str) -> Option<Paging> {
     // Ctrl-C is the pager's now. Dying of it would leave the pager and the user's shell sharing the terminal.
     let _ = SigSet::from(Signal::SIGINT).thread_block();
     IS_FEEDING.store(true, Ordering::Relaxed);
+    let shown = text::escape(command.as_bytes());
     let wait = move || {
-        let is_success = child.wait().is_ok_and(|status| status.code().is_none_or(|code| code == 0));
-        if is_running() {
-            std::process::exit(if is_success { 0 } else { 1 });
+        // A shell reports a signal as 128 and more, and that is the user's way of leaving.
+        let failure = child.wait().ok().and_then(|status| status.code()).filter(|code| (1..128).contains(code));
+        if let Some(code) = failure {
+            let message = format!("error: the pager `{shown}` failed with status {code}\nhint: --no-pager does without\n");
+            let _ = std::io::stderr().write_all(message.as_bytes());
         }
+        if is_running() {
+            std::process::exit(failure.is_some().into());
+        }
+        failure.is_none()
     };
     let waiter = std::thread::Builder::new().spawn(wait).ok()?;
     Some(Paging::Running { input, waiter })
 }
 
-/// Returns when the user has left the pager.
-pub(super) fn finish() {
+/// Returns when the user has left the pager. If that has failed, it has been said and this gives `false`.
+pub(super) fn finish() -> bool {
     IS_FEEDING.store(false, Ordering::Relaxed);
     let paging = std::mem::replace(&mut *PAGING.lock(), Paging::Off);
-    if let Paging::Running { input, waiter } = paging {
-        drop(input);
-        let _ = waiter.join();
-    }
+    let Paging::Running { input, waiter } = paging else { return true };
+    drop(input);
+    waiter.join().unwrap_or(false)
 }

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use super::colour::Ink;
+use super::output::safe;
 use crate::operations::listed;
 use crate::operations::status::{DaemonStatus, RecordingStatus, Status, StatusReply};
 use crate::{Result, text};
@@ -41,6 +42,7 @@ pub(super) fn print(reply: &StatusReply) -> Result<()> {
             if let Some(commit) = &workspace.commit {
                 row("Commit", commit)?;
             }
+            warnings.extend(workspace.warnings.iter().map(|warning| safe(warning.as_bytes())));
             print_daemon(status, &mut warnings)?;
         }
         Status::Unanswered(status) => {
@@ -80,12 +82,38 @@ fn print_history(recording: &RecordingStatus, warnings: &mut Vec<String>) -> Res
         0 => row("Pijul", "up to date")?,
         behind => row("Pijul", format!("{} behind; `everfs sync` waits for it", text::count(behind, "opcode")))?,
     }
+    print_backup(recording, warnings)?;
     if recording.watch.as_deref() == Some("none") {
         let reason = recording.watch_reason.as_deref().unwrap_or("there is no watch");
         warnings.push(format!("changes beneath the mount are recorded late: {reason}"));
     }
-    warnings.extend(recording.warnings.iter().map(|warning| super::output::safe(warning.as_bytes())));
+    warnings.extend(recording.warnings.iter().map(|warning| safe(warning.as_bytes())));
     Ok(())
+}
+
+fn print_backup(recording: &RecordingStatus, warnings: &mut Vec<String>) -> Result<()> {
+    let status = &recording.backup;
+    if let Some(error) = &status.backup_error {
+        // A daemon has the cause among its own warnings, without the hint that follows it here.
+        let cause = error.split("; ").next().unwrap_or(error);
+        if !recording.warnings.iter().any(|warning| warning.contains(cause)) {
+            warnings.push(format!("the backup is failing: {}", safe(error.as_bytes())));
+        }
+    }
+    let Some(url) = status.backup.as_ref().map(|url| safe(url.as_bytes())) else {
+        let is_unknown = status.backup_error.is_some();
+        return row("Backup", if is_unknown { "unknown" } else { "none; `everfs backup URL` copies history elsewhere" });
+    };
+    let state = match (&status.backup_error, &status.backup_lag) {
+        (Some(_), _) => Ink::Red.on("failing"),
+        (None, Some(_)) => Ink::Yellow.on("behind"),
+        (None, None) => "up to date".into(),
+    };
+    row("Backup", format!("{state}, at {url}"))?;
+    match &status.backup_lag {
+        Some(lag) => row("", format!("it {}; `everfs backup --wait` catches up", safe(lag.as_bytes()))),
+        None => Ok(()),
+    }
 }
 
 fn print_daemon<Details>(daemon: &DaemonStatus<Details>, warnings: &mut Vec<String>) -> Result<()> {

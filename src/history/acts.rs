@@ -8,7 +8,7 @@ use super::reader::History;
 use super::scratch::{is_scratch, is_scratch_file};
 use crate::Result;
 use crate::opcode::{Process, RelPath, Seq};
-use crate::store::index::{Link, NodeVersion, Save, SaveKind};
+use crate::store::index::{HistoryNode, Link, NodeVersion, Save, SaveKind};
 
 /// In nanoseconds, the longest pause between two steps of one act.
 const LONGEST_PAUSE: i64 = 5_000_000_000;
@@ -111,6 +111,14 @@ impl History {
             None
         };
         Ok(SavedVersions { old, new: Some(entry) })
+    }
+
+    /// If `node` was only a temporary file until a rename at `seq`, the path that this gave it.
+    pub(super) fn path_after_draft(&self, node: HistoryNode, seq: Seq) -> Result<Option<RelPath>> {
+        let saves = self.index.first_saves_of(node)?;
+        let [draft, rename] = &saves[..] else { return Ok(None) };
+        let is_draft = rename.seq == seq && self.steps_with_draft(draft)?.is_some();
+        Ok(is_draft.then(|| rename.path.clone()))
     }
 
     fn first_op_of(&self, save: &Save) -> Result<Seq> {

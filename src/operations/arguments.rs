@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use globset::GlobBuilder;
 
-use super::invocation::Invocation;
+use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
 use crate::history::{History, Moments, Rev, Scope, is_scratch};
 use crate::opcode::{RelPath, Seq};
@@ -91,6 +91,13 @@ impl Arguments {
             return located.map(Meaning::Path);
         }
         if let Some(revs) = self.revs_in(word)? {
+            for rev in &revs {
+                if let Rev::Time(time) = Moments::of(&self.history).parse(rev)?
+                    && let Ok(nanos) = time.as_nanosecond().try_into()
+                {
+                    invocation.notify(Notice::TimeUnderstood { word: rev.clone(), nanos });
+                }
+            }
             return Ok(Meaning::Revs(revs));
         }
         located.map(if looks_like_glob(word) { Meaning::Glob } else { Meaning::Unknown })

@@ -24,8 +24,10 @@ pub(crate) struct GrepRequest {
     pub until: Option<String>,
     /// Only the lines that their file does not have now.
     pub only_gone: bool,
-    /// Also search inside `.git`, and list what editors' scratch files have in common with other files.
+    /// Also search inside `.git`.
     pub all: bool,
+    /// Also list what editors' scratch files and temporary files have in common with other files.
+    pub with_repeats: bool,
 }
 
 /// One distinct line of one file.
@@ -95,9 +97,9 @@ pub(super) struct Search<'a> {
 impl Search<'_> {
     pub(super) fn run(&self, visit: &mut dyn FnMut(FoundLine) -> Result<()>) -> Result<u64> {
         let history = &self.arguments.history;
-        let is_folding = !self.request.all;
+        let is_folding = !self.request.with_repeats;
         let mut haystack = Haystack::of(history, &self.scope)?;
-        haystack.split_off(|path| is_folding && self.scope.unasked_git_dir(path).is_some());
+        haystack.split_off(|path| !self.request.all && self.scope.unasked_git_dir(path).is_some());
         let meter = self.invocation.metered("searching", haystack.paths() as u64);
         let mut gaps = Gaps::default();
 
@@ -115,6 +117,9 @@ impl Search<'_> {
         let mut count = 0;
         history.search(&haystack, &self.pattern, &self.window, &mut |findings| {
             meter.advance();
+            if is_folding && self.is_listed_elsewhere(&findings) {
+                return Ok(());
+            }
             for sighting in &findings.sightings {
                 only_in_scratch.remove(&sighting.text);
             }
@@ -128,6 +133,12 @@ impl Search<'_> {
         drop(meter);
         gaps.tell(self.invocation)?;
         Ok(count)
+    }
+
+    /// Whether all that a temporary name had is found under the names that its files were given.
+    fn is_listed_elsewhere(&self, findings: &PathFindings) -> bool {
+        let is_searched = |path: &RelPath| self.scope.holds(path) && path.git_dir().is_none();
+        !findings.drafted.is_empty() && !self.scope.names(&findings.path) && findings.drafted.iter().all(is_searched)
     }
 
     /// Returns how many lines it visited.

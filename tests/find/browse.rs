@@ -1,7 +1,7 @@
 //! Each action of `browse`, in a real terminal of 80 by 24.
 
 use everfs_testkit::fixtures::recorded;
-use everfs_testkit::{Sandbox, assert_same};
+use everfs_testkit::{Outcome, Sandbox, assert_same};
 
 use crate::screen::Screen;
 
@@ -51,7 +51,7 @@ fn a_run_is_a_group_that_opens_is_undone_and_is_redone() {
     let sandbox = recorded("seq 9 > a; echo b > b");
     sandbox.in_dir("everfs run -- sh -c 'sed -i s/1/oops/ a; rm b'; sed -i s/9/mine/ a");
     let screen = browse(&sandbox);
-    screen.shows(&["Saves (4)"]).press("j", &["+oops", "-b\n"]).selects("▸ sh -c sed").selects("run 1");
+    screen.shows(&["Saves (4)"]).press("j", &["+oops", "deleted file"]).selects("▸ sh -c sed").selects("run 1");
     screen.press("Enter", &["Run 1: sh -c", "(2)", "delete b", "modify a"]).press("Escape", &["Saves (4)"]);
     screen.press("u", &["Undo run 1? y/n", "Would change", "create b"]).press("n", &["nothing was changed"]);
     assert!(!sandbox.path("d/b").exists());
@@ -147,4 +147,30 @@ fn a_long_history_is_read_as_it_is_needed() {
     let sandbox = recorded("echo first > f");
     sandbox.in_dir("for i in $(seq 600); do echo $i > f; done");
     browse(&sandbox).shows(&["+)", "+600"]).press("End", &["+first", "!+)"]);
+}
+
+/// A script for an agent that has two turns and then waits for a line. Its hooks are its own children.
+const AGENT: &str = r#"
+hook() { everfs hook claude <<< "{\"session_id\": \"s\", \"cwd\": \"$PWD\", \"hook_event_name\": \"$1\", \"prompt\": \"$2\"}"; }
+hook UserPromptSubmit 'Tidy up the notes,\nand do not stop before every last one of them is gone'; rm notes; hook Stop
+hook UserPromptSubmit 'Write code'; echo 1 > code; echo 2 > more; hook Stop
+echo waiting; read
+"#;
+
+#[test]
+fn each_turn_of_an_agent_is_a_group_also_inside_a_run() {
+    let sandbox = recorded("echo precious > notes");
+    sandbox.write("agent", AGENT);
+    let agent = sandbox.dir("d").spawn("exec everfs run -- bash ../agent");
+    agent.await_line("waiting");
+    let screen = browse(&sandbox);
+    screen.shows(&["Saves (3)", "turn ▸ claude: Write code turn 3", "▸ claude: Tidy up the notes, and do not …"]);
+    screen.press("Enter", &["Turn 3: claude: Write code (2)", "create more"]).press("Escape", &["Saves (3)"]);
+    screen.press("j", &["last one of them", "-precious"]);
+
+    agent.send("");
+    agent.finish().succeeds();
+    screen.press("l", &["Saves (2)"]).selects("▸ bash ../agent").press("Enter", &["Run 1: bash ../agent (2)"]);
+    screen.press("j u", &["Undo turn 2? y/n", "create notes"]).press("y", &["undid turn 2", "2 undone"]);
+    assert_eq!(sandbox.in_dir("cat notes code"), "precious\n1\n");
 }

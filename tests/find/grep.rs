@@ -58,9 +58,19 @@ fn a_path_is_searched_under_its_former_names_too() {
 fn a_scratch_file_shows_only_with_what_no_other_file_has() {
     let sandbox = recorded("echo 'work 1' > f; git init -q; echo 'work 3' > .git/note");
     sandbox.in_dir(r"cp f f~; printf 'work 1\nwork 2\n' > '#f#'; rm '#f#'");
-    assert_eq!(found(&sandbox, "^work"), ["f: work 1: true", "#f#: work 2: false"]);
+    assert_eq!(sandbox.in_dir("everfs grep ^work | grep -o '^[^ ]*:\\|work.*'"), "f:\nwork 1\n#f#:\nwork 2\n");
+    assert_eq!(found(&sandbox, "^work").len(), 4);
     assert_eq!(found(&sandbox, "^work --all").len(), 5);
     assert_eq!(found(&sandbox, "^work .git"), [".git/note: work 3: true"]);
+}
+
+#[test]
+fn a_temporary_name_shows_only_if_its_file_is_not_found_under_the_next() {
+    let sandbox = recorded("mkdir tmp");
+    sandbox.in_dir(r#"python3 -c 'import os; print("needle", file=open("tmp/x1", "w")); os.rename("tmp/x1", "f")'"#);
+    assert_eq!(sandbox.in_dir("everfs grep -l needle"), "f\n");
+    assert_eq!(sandbox.in_dir("everfs grep -l needle tmp"), "tmp/x1\n");
+    assert_eq!(found(&sandbox, "needle"), ["f: needle: true", "tmp/x1: needle: false"]);
 }
 
 #[test]

@@ -59,6 +59,12 @@ fn the_pager_is_the_users_choice(#[case] script: &str, #[case] expected: &str) {
     );
 }
 
+#[rstest]
+fn a_pager_that_fails_fails_the_command(#[values("false", "cat > /dev/null; exit 1")] pager: &str) {
+    let sandbox = recorded("echo one > f");
+    Screen::running(&sandbox, &format!("PAGER='{pager}' everfs show f")).shows(&["failed with status 1", "\nexit 1"]);
+}
+
 #[test]
 fn content_cannot_command_the_terminal() {
     let sandbox = recorded(r"printf 'evil \e]2;taken\a\n' > f");
@@ -72,7 +78,8 @@ fn content_cannot_command_the_terminal() {
 #[test]
 fn a_time_is_echoed_as_it_was_understood() {
     let sandbox = recorded("echo one > f");
-    Screen::running(&sandbox, "everfs log --since 24.3.2020").shows(&["24.3.2020 is Tuesday 2020-03-24 00:00:00 UTC"]);
+    Screen::running(&sandbox, "everfs log --since 24.3.2020; everfs diff 25.3.2020")
+        .shows(&["24.3.2020 is Tuesday 2020-03-24 00:00:00 UTC", "25.3.2020 is Wednesday"]);
     assert_eq!(sandbox.everfs("-C d log --since 24.3.2020").remarks(), "");
 }
 
@@ -105,4 +112,22 @@ fn status_is_a_summary_that_warns_when_the_keeper_is_gone() {
 
     sandbox.everfs("upgrade d").succeeds();
     screen.press("Enter", &["--json has the detail", "!keeper"]);
+}
+
+#[test]
+fn status_says_how_the_backup_is_doing() {
+    let sandbox = recorded("echo one > f");
+    let summary = || sandbox.everfs("status d --color=always").succeeds().replace("\x1b[m", "");
+    assert!(summary().contains("Backup   none; `everfs backup URL`"), "{}", summary());
+
+    sandbox.sh("mkdir disk; everfs -C d backup file://$PWD/disk --key-file $PWD/key --wait");
+    eventually("the backup is up to date", || summary().contains("Backup   up to date, at file:///"));
+
+    sandbox.sh("mv disk unplugged; touch disk; echo two > d/f");
+    eventually("the backup fails", || summary().contains("failing, at file:///"));
+    let failing = summary();
+    assert!(failing.contains("it lacks") && failing.matches("warning:").count() == 1, "{failing}");
+
+    sandbox.everfs("unmount d").succeeds();
+    assert!(summary().contains("behind, at file:///"), "{}", summary());
 }

@@ -300,6 +300,7 @@ impl Browser {
         let Some(fold) = &logged.fold else { return self.open_tree() };
         let subject = listing::of_save(logged).subject;
         let title = match fold {
+            Fold::Run(run) if run.turn().is_some() => format!("Turn {}: {subject}", run.id),
             Fold::Run(run) => format!("Run {}: {subject}", run.id),
             Fold::Git(_) | Fold::Burst(..) => format!("Saves in {subject}"),
         };

@@ -1,6 +1,7 @@
 //! What restoring or undoing an item means.
 
 use super::page::Item;
+use crate::cli::listing;
 use crate::operations::log::{Fold, LoggedSave};
 use crate::operations::revert::Changes;
 use crate::operations::timeline::{Revert, Timeline};
@@ -60,7 +61,7 @@ impl Intent {
             |before: Seq, process| Changes::Span { from: before.to_string(), to: Some(save.seq.to_string()), process };
         let (changes, dir, object) = match &logged.fold {
             None => (Changes::Save(save.seq), None, format!("save {} of {}", save.seq, save.path)),
-            Some(Fold::Run(run)) => (Changes::Run(Some(run.id)), None, format!("run {}", run.id)),
+            Some(Fold::Run(run)) => (Changes::Run(Some(run.id)), None, listing::name_of_run(run)),
             Some(Fold::Git(saves)) => {
                 (span(saves.before, None), Some(saves.dir.clone()), text::count(saves.count, "change"))
             }

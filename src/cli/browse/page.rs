@@ -59,7 +59,7 @@ pub(super) enum Source {
 pub(super) fn inside(outer: &View, logged: &LoggedSave, fold: &Fold) -> View {
     let until = logged.save.seq;
     match fold {
-        Fold::Run(run) => View { run: Some(run.id), folding: Folding::Bursts, ..outer.clone() },
+        Fold::Run(run) => View { run: Some(run.id), folding: Folding::Runs, ..outer.clone() },
         Fold::Burst(saves, _) => View { since: saves.before, until, folding: Folding::Noise, ..outer.clone() },
         Fold::Git(saves) => View {
             since: saves.before,

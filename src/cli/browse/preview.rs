@@ -101,8 +101,14 @@ fn of_file(timeline: &Timeline, path: &RelPath, at: Seq) -> Result<Preview> {
 
 fn of_save(timeline: &Timeline, page: &Page, logged: &LoggedSave) -> Result<Preview> {
     let save = &logged.save;
-    let title = format!("{}, {}", listing::of_save(logged).subject, time::local(save.time));
-    let lines = match (&logged.fold, &page.source) {
+    let mut subject = listing::of_save(logged).subject;
+    let mut lines = Vec::new();
+    if let Some(Fold::Run(run)) = &logged.fold {
+        // The list has room only for the start of a command or a prompt.
+        lines.push((Ink::Magenta, subject));
+        subject = listing::name_of_run(run);
+    }
+    let changes = match (&logged.fold, &page.source) {
         (Some(Fold::Run(run)), _) if save.seq.0.saturating_sub(run.seq.0) <= LONGEST_COMPARED_RUN => {
             of_patches(&timeline.patches_of_run(run.id)?)
         }
@@ -114,7 +120,8 @@ fn of_save(timeline: &Timeline, page: &Page, logged: &LoggedSave) -> Result<Prev
             None => remark("no change of content to show"),
         },
     };
-    Ok(Preview::new(title, lines))
+    lines.extend(changes);
+    Ok(Preview::new(format!("{subject}, {}", time::local(save.time)), lines))
 }
 
 fn of_patches(patches: &[FilePatch]) -> Vec<(Ink, String)> {
@@ -145,6 +152,9 @@ fn first_saves(timeline: &Timeline, view: &View) -> Result<Vec<(Ink, String)>> {
         if !has_more {
             return Ok(lines);
         }
+    }
+    if let Some(fold) = timeline.unfinished(&reading)? {
+        lines.push((Ink::Plain, format!("{} so far", listing::of_save(&fold))));
     }
     lines.extend(remark("Enter lists them all"));
     Ok(lines)

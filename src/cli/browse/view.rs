@@ -29,13 +29,14 @@ const HELP: [(&str, &str); 19] = [
     ("l", "Load what has been recorded meanwhile"),
     ("", ""),
     ("r", "Restore what is selected, as it was then"),
-    ("R", "Restore it as it was before that save or run"),
-    ("u", "Undo the save or run, and keep everyone else's work"),
+    ("R", "Restore it as it was before that save, run or turn"),
+    ("u", "Undo the save, run or turn, and keep everyone else's work"),
     ("p", "Undo one hunk of it"),
     ("U", "Redo what was undone last"),
     ("q", "Quit"),
 ];
 
+const GROUP_SIGN: &str = "▸ ";
 const TIME_WIDTH: usize = 12;
 const AUTHOR_WIDTH: usize = 12;
 /// Of a longer line, the preview shows only the start.
@@ -64,6 +65,11 @@ fn shorten(text: &str, width: usize) -> String {
     let head = within(text.chars(), room / 3);
     let tail = within(text.chars().rev(), room - head.width());
     format!("{head}…{}", tail.chars().rev().collect::<String>())
+}
+
+/// Leaves out the end of what is too wide, since a command or a prompt is known by its start.
+fn cut(text: &str, width: usize) -> String {
+    if text.width() <= width { text.into() } else { within(text.chars(), width.saturating_sub(1)) + "…" }
 }
 
 /// As many of `characters` as fit.
@@ -103,7 +109,7 @@ pub(super) fn draw(frame: &mut Frame<'_>, browser: &mut Browser) {
 
 fn draw_title(frame: &mut Frame<'_>, area: Rect, page: &Page) {
     let count = format!("({}{})", page.items.len(), if page.is_partial() { "+" } else { "" });
-    let title = shorten(&page.title, usize::from(area.width).saturating_sub(count.len() + 3));
+    let title = cut(&page.title, usize::from(area.width).saturating_sub(count.len() + 3));
     frame.render_widget(Line::styled(format!(" {title} {count}"), Style::new().bold().reversed()), area);
 }
 
@@ -198,7 +204,10 @@ impl Columns {
                 if browser.page.is_unfinished(at) {
                     line.subject += " so far";
                 }
-                let group = if logged.fold.is_some() { "▸ " } else { "" };
+                if let Some(Fold::Run(_)) = &logged.fold {
+                    line.subject = cut(&line.subject, self.subject_width(GROUP_SIGN));
+                }
+                let group = if logged.fold.is_some() { GROUP_SIGN } else { "" };
                 let mut spans = self.entry(logged.save.seq.0, logged.save.time, line.kind, &line.subject, group);
                 spans.push(cell(&author(browser, logged), AUTHOR_WIDTH, Ink::Faint));
                 spans
@@ -229,14 +238,17 @@ impl Columns {
         }
     }
 
+    fn subject_width(&self, sign: &str) -> usize {
+        self.width.saturating_sub(self.seq_width + TIME_WIDTH + 8 + AUTHOR_WIDTH + 4 + sign.width())
+    }
+
     fn entry(&self, seq: u64, time: i64, kind: &str, subject: &str, sign: &'static str) -> Vec<Span<'static>> {
-        let others = self.seq_width + TIME_WIDTH + 8 + AUTHOR_WIDTH + 4 + sign.width();
         vec![
             Span::styled(format!("{seq:>width$} ", width = self.seq_width), style(Ink::Yellow)),
             cell(&time::brief(time), TIME_WIDTH, Ink::Plain),
             cell(kind, 8, Ink::of_kind(kind)),
             Span::raw(sign),
-            cell(subject, self.width.saturating_sub(others), Ink::Plain),
+            cell(subject, self.subject_width(sign), Ink::Plain),
         ]
     }
 }
@@ -244,7 +256,7 @@ impl Columns {
 fn author(browser: &Browser, logged: &LoggedSave) -> String {
     match &logged.fold {
         Some(Fold::Run(run)) if browser.undone_runs.contains(&run.id) => format!("{} undone", run.id),
-        Some(Fold::Run(run)) => format!("run {}", run.id),
+        Some(Fold::Run(run)) => listing::name_of_run(run),
         _ => text::escape(logged.save.process.name.as_bytes()),
     }
 }

@@ -15,9 +15,12 @@ use crate::store::index::ContentEdit;
 use crate::{Error, ErrorKind, Result};
 
 /// What was found at one path, and what could not be searched there.
+#[derive(Default)]
 pub(crate) struct PathFindings {
     pub path: RelPath,
     pub sightings: Vec<Sighting>,
+    /// If something was found and the path only ever named temporary files, the paths that they were then given.
+    pub drafted: Vec<RelPath>,
     /// Some versions have been thinned out.
     pub is_thinned: bool,
     /// A version has a line that is too long.
@@ -64,15 +67,30 @@ pub(super) struct PathSearcher<'a> {
 
 impl PathSearcher<'_> {
     pub(super) fn search(&mut self, lifetime: &PathLifetime) -> Result<PathFindings> {
-        let path = lifetime.path.clone();
-        let mut findings =
-            PathFindings { path, sightings: Vec::new(), is_thinned: false, is_overlong: false, damage: None };
+        let mut findings = PathFindings { path: lifetime.path.clone(), ..PathFindings::default() };
         let mut sightings = Sightings::new(self.window.clone());
         for tenure in &lifetime.tenures {
             self.search_tenure(tenure, &mut sightings, &mut findings)?;
         }
         findings.sightings = sightings.finish();
+        if !findings.sightings.is_empty() {
+            findings.drafted = self.drafted(lifetime)?;
+        }
         Ok(findings)
+    }
+
+    fn drafted(&self, lifetime: &PathLifetime) -> Result<Vec<RelPath>> {
+        let mut paths = Vec::new();
+        for tenure in lifetime.tenures.iter().rev() {
+            if tenure.moments.end > self.history.seq {
+                return Ok(Vec::new());
+            }
+            match self.history.path_after_draft(tenure.node, tenure.moments.end)? {
+                Some(path) => paths.push(path),
+                None => return Ok(Vec::new()),
+            }
+        }
+        Ok(paths)
     }
 
     fn search_tenure(&mut self, tenure: &Tenure, sightings: &mut Sightings, findings: &mut PathFindings) -> Result<()> {

@@ -14,7 +14,7 @@ use filter::Filter;
 pub(super) use moments::of_save;
 pub(crate) use patch::{Amount, FilePatch};
 
-use super::arguments::{Arguments, ScopeAndRevs, Stretch};
+use super::arguments::{Arguments, ScopeAndRevs, Stretch, looks_like_glob};
 use super::invocation::Invocation;
 use super::mounts::Mount;
 use crate::daemon::Mode;
@@ -59,7 +59,15 @@ pub(crate) fn diff(
         let Ok(top) = named.strip_prefix(&mount.mountpoint) else {
             return Err(Error::of(ErrorKind::Invalid, format!("{} is not in the workspace", text::path(path))));
         };
-        workspace::diff(&mount, top, &mut visit)?;
+        let mut is_found = named.symlink_metadata().is_ok();
+        workspace::diff(&mount, top, &mut |patch| {
+            is_found = true;
+            visit(patch)
+        })?;
+        if !is_found && looks_like_glob(path) {
+            return Err(Error::of(ErrorKind::NotFound, format!("the workspace has no {}", text::path(path)))
+                .hint("globs are matched only against history; leave out the quotes, for the shell to match it"));
+        }
     }
     Ok(DiffReply::default())
 }
