@@ -2,6 +2,7 @@ use std::ffi::OsString;
 
 use super::log::print_saves;
 use crate::operations::Invocation;
+use crate::operations::log::Folding;
 use crate::operations::trial::{self, BisectRequest, BisectStep, Bisected, Judgement};
 use crate::{Error, Result, text};
 
@@ -23,7 +24,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
-    let request = BisectRequest { good: args.good, bad: args.bad, command: args.command };
+    let folding = if args.json { Folding::Nothing } else { Folding::Noise };
+    let request = BisectRequest { good: args.good, bad: args.bad, command: args.command, folding };
     match trial::bisect(invocation, &request, &show_progress)? {
         Bisected::Found { saves, last_good } => {
             let found = match saves.len() {

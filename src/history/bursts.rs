@@ -62,7 +62,7 @@ impl Act {
 }
 
 /// The name and not the pid, since a loop or an installer starts a program anew for each file.
-fn belong_together(older: &Save, newer: &Save) -> bool {
+pub(crate) fn belong_together(older: &Save, newer: &Save) -> bool {
     let is_same_program = older.process.name == newer.process.name && older.process.run == newer.process.run;
     let is_import = older.process.name == Process::IMPORT;
     is_same_program && (is_import || newer.time.saturating_sub(older.time) <= LONGEST_PAUSE)

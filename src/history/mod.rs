@@ -20,7 +20,7 @@ mod thinned;
 
 pub(crate) use acts::{Act, Role};
 pub(crate) use blame::BlamedLine;
-pub(crate) use bursts::{Burst, BurstFolder, Folded};
+pub(crate) use bursts::{Burst, BurstFolder, Folded, belong_together};
 pub(crate) use content::Version;
 pub(crate) use content::same_metadata;
 pub(crate) use log::SaveCursor;

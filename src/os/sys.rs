@@ -75,11 +75,21 @@ pub(crate) fn exec_keeping_only(kept: &BTreeSet<RawFd>, exec: impl FnOnce()) -> 
     std::process::exit(1)
 }
 
+/// A thread that has been joined stays listed until the kernel has finished with it.
+fn is_exiting(thread: &std::fs::DirEntry) -> bool {
+    let Ok(stat) = std::fs::read(thread.path().join("stat")) else { return true };
+    // The flags are the seventh field after the name.
+    let stat = String::from_utf8_lossy(&stat);
+    let flags = stat.rsplit(')').next().and_then(|fields| fields.split_whitespace().nth(6));
+    flags.and_then(|flags| flags.parse::<u32>().ok()).is_some_and(|flags| flags & libc::PF_EXITING as u32 != 0)
+}
+
 fn require_one_thread() -> io::Result<()> {
-    match std::fs::read_dir("/proc/self/task")?.count() {
-        1 => Ok(()),
-        _ => Err(io::Error::other("cannot fork a process that has threads")),
+    let threads: Vec<_> = std::fs::read_dir("/proc/self/task")?.collect::<io::Result<_>>()?;
+    if threads.len() == 1 || threads.iter().filter(|thread| !is_exiting(thread)).count() == 1 {
+        return Ok(());
     }
+    Err(io::Error::other("cannot fork a process that has threads"))
 }
 
 /// Starts a child that shares this process's table of descriptors: what either opens or closes, the

@@ -21,7 +21,8 @@ fn log_line(sandbox: &Sandbox, file: &str, nth: usize) -> String {
 
 #[test]
 fn one_bad_save_among_200_is_found_in_at_most_10_runs_of_pytest() {
-    let sandbox = recorded(PYTHON_PROJECT);
+    let mut sandbox = recorded(PYTHON_PROJECT);
+    sandbox.set_env("PYTHONDONTWRITEBYTECODE", "");
     // All versions have one size, and many have one second, which is all that Python's cache compares.
     sandbox.in_dir(
         r"for n in {1..200}; do printf 'EDIT = %d\nPRICE = %d\n' $((100 + n)) $((n < 137 ? 3 : 4)) > src/shop/__init__.py; done
@@ -48,7 +49,12 @@ const CHECK: &str = r#"grep -qx end f || echo torn >> $SCRATCH/torn; test $(head
 #[case::made_anew(
     "python3 -c 'import os, sys; os.unlink(\"f\"); print(sys.argv[1], \"end\", sep=\"\\n\", file=open(\"f\", \"w\"))' $n"
 )]
-fn only_whole_saves_are_tried(#[case] saving: &str) {
+#[case::through_a_draft(
+    "python3 -c 'import os, sys; open(\"new\", \"w\").write(sys.argv[1] + \"\\nend\\n\")
+os.rename(\"f\", \"f___jb_old___\"); os.rename(\"new\", \"f\"); os.unlink(\"f___jb_old___\")' $n"
+)]
+#[case::with_a_backup("sed -i.$n \"1s/.*/$n/\" f")]
+fn only_whole_saves_are_tried_and_one_is_printed_as_log_prints_it(#[case] saving: &str) {
     let sandbox = recorded("printf '0\\nend\\n' > f");
     sandbox.in_dir(&format!("for n in {{1..4}}; do {saving}; done"));
     for first_bad in [1, 3] {
@@ -59,8 +65,24 @@ fn only_whole_saves_are_tried(#[case] saving: &str) {
         assert_eq!(found[0]["path"], "f");
         let shown = sandbox.everfs(&format!("-C d show f --at {}", found[0]["seq"])).succeeds();
         assert_eq!(shown, format!("{first_bad}\nend\n"));
+        assert_eq!(found[0], sandbox.everfs(&format!("-C d log --json -n 1 --until {}", found[0]["seq"])).json()[0]);
     }
+    let found = sandbox.everfs("-C d bisect --good good -- sh -c").args([CHECK, "sh", "4"]).succeeds();
+    assert_eq!(found.lines().next(), sandbox.everfs("-C d log -n 1").succeeds().lines().next());
     assert!(!sandbox.path("torn").exists());
+}
+
+#[rstest]
+#[case::one_program("bash -c")]
+#[case::one_run("everfs run -- bash -c")]
+fn work_that_fails_only_while_it_is_half_done_is_not_blamed(#[case] starting: &str) {
+    let sandbox = recorded("for n in {1..20}; do echo old > $n; done; echo 3 > price");
+    sandbox
+        .in_dir(&format!("{starting} 'for n in {{1..20}}; do echo new > $n; done'; sed -i s/3/4/ price; touch notes"));
+    let check = "cmp -s 1 20 && grep -q 3 price";
+    assert_eq!(sandbox.everfs("-C d bisect --good 1d -- sh -c").arg(check).succeeds(), log_line(&sandbox, "price", 1));
+    let found = sandbox.everfs("-C d bisect --good good --json -- grep -q old 13").json();
+    assert_eq!((found.len(), &found[0]["path"]), (1, &"13".into()));
 }
 
 fn eight_saves() -> Sandbox {

@@ -88,7 +88,7 @@ fn the_copy_outlives_the_death_of_its_daemon() {
 #[case::bisect("bisect --good good")]
 fn an_interruption_ends_the_command_and_leaves_nothing(
     #[case] command: &str,
-    #[values(Signal::TERM, Signal::HUP, Signal::KILL)] signal: Signal,
+    #[values(Signal::INT, Signal::TERM, Signal::HUP, Signal::KILL)] signal: Signal,
 ) {
     let sandbox = recorded("touch f");
     sandbox.in_dir("echo 1 > f; echo 2 > f; echo 3 > f");

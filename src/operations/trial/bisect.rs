@@ -9,10 +9,10 @@ use super::command::{Ended, Streams};
 use super::exec::serve_if_daemon;
 use super::stand::Stand;
 use super::whole_saves::{self, WholeMoment};
-use crate::history::Moments;
-use crate::opcode::{Seq};
+use crate::history::{Act, Moments};
+use crate::opcode::Seq;
+use crate::operations::feed::{self, Folding, LoggedSave};
 use crate::operations::invocation::Invocation;
-use crate::operations::log::LoggedSave;
 use crate::operations::workspace::whole_moment;
 use crate::{Error, ErrorKind, Result};
 
@@ -25,6 +25,8 @@ pub(crate) struct BisectRequest {
     /// A REV at which it fails. Without it, now.
     pub bad: Option<String>,
     pub command: Vec<OsString>,
+    /// The saves are given as a log with this folding has them.
+    pub folding: Folding,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,7 +80,7 @@ impl From<Error> for Stop {
 
 struct Search<'a> {
     stand: &'a Stand<'a>,
-    command: &'a [OsString],
+    request: &'a BisectRequest,
     progress: &'a dyn Fn(BisectStep),
     good: Seq,
     moments: Vec<WholeMoment>,
@@ -97,15 +99,17 @@ pub(crate) fn bisect(
     serve_if_daemon()?;
     let stand = Stand::here(invocation)?;
     let bad = whole_moment(&stand.recorded, request.bad.as_deref())?;
-    let good = stand.recorded.moment(&request.good)?;
-    let moments = whole_saves::between(&stand.recorded.history()?, good, bad)?;
+    let history = stand.recorded.history()?;
+    let good = Moments::of(&history).start(&request.good)?;
+    let moments = whole_saves::between(&history, good, bad)?;
+    // A database must not stay open across a fork.
+    drop(history);
     let Some(last) = moments.len().checked_sub(1) else {
         let message = format!("no file was saved after the good moment, {good}, and up to the bad one, {bad}");
         return Err(Error::of(ErrorKind::Invalid, message)
             .hint("--good takes the earlier moment; `everfs log` lists the saves"));
     };
-    let command = &request.command;
-    let search = Search { stand: &stand, command, progress, good, moments, first: 0, last, skipped: BTreeSet::new() };
+    let search = Search { stand: &stand, request, progress, good, moments, first: 0, last, skipped: BTreeSet::new() };
     match search.run() {
         Ok(bisected) => Ok(bisected),
         Err(Stop::Interrupted(status)) => Ok(Bisected::Interrupted(status)),
@@ -131,15 +135,22 @@ impl Search<'_> {
             is_decided &= self.confirm(self.good, Judgement::Good)?;
         }
         let last_good = self.first.checked_sub(1).map_or(self.good, |before| self.moments[before].seq);
-        let suspects = self.moments.drain(self.first..=self.last).flat_map(|moment| moment.saves).rev();
-        let saves = suspects.map(LoggedSave::new).collect();
+        let suspects = self.moments[self.first..=self.last].iter().flat_map(|moment| &moment.acts).rev();
+        let saves = suspects.map(|act| self.logged(act.clone())).collect();
         Ok(if is_decided { Bisected::Found { saves, last_good } } else { Bisected::Undecided(saves) })
     }
 
-    /// The untried moment that is nearest to the middle.
+    fn logged(&self, mut act: Act) -> LoggedSave {
+        act.is_first_name &= self.request.folding != Folding::Nothing;
+        feed::of_act(act)
+    }
+
+    /// The untried moment that is nearest to the middle. Half of a checkout or of a run may fail where the
+    /// whole does not, so the search enters one only when it knows that the fault lies in it.
     fn middle(&self) -> Option<usize> {
         let middle = self.first.midpoint(self.last);
-        (self.first..self.last).filter(|at| !self.skipped.contains(at)).min_by_key(|at| at.abs_diff(middle))
+        let untried = (self.first..self.last).filter(|at| !self.skipped.contains(at));
+        untried.min_by_key(|&at| (self.moments[at].is_amid_work, at.abs_diff(middle)))
     }
 
     /// Returns `false` if the command cannot tell.
@@ -161,8 +172,8 @@ impl Search<'_> {
     fn judge(&self, seq: Seq) -> std::result::Result<Judgement, Stop> {
         let left = &self.moments[self.first..=self.last];
         let runs = left.len().next_power_of_two().ilog2().max(1);
-        (self.progress)(BisectStep::Trying { seq, saves: left.iter().map(|moment| moment.saves.len()).sum(), runs });
-        let tried = self.check_kept(seq).and_then(|()| self.stand.try_at(seq, self.command, Streams::Aside));
+        (self.progress)(BisectStep::Trying { seq, saves: left.iter().map(|moment| moment.acts.len()).sum(), runs });
+        let tried = self.check_kept(seq).and_then(|()| self.stand.try_at(seq, &self.request.command, Streams::Aside));
         let (judgement, reason) = match tried {
             Ok(ended) => (judgement_of(&ended)?, format!("status {}", ended.status)),
             Err(error) if error.kind == ErrorKind::NotFound => (Judgement::Skipped, error.message),

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use rustix::io::Errno;
@@ -49,14 +50,24 @@ fn awaited_signals() -> SigSet {
     ENDING.into_iter().chain([Signal::SIGCHLD]).collect()
 }
 
-/// From here on, a signal to end waits until a command is running, and is then passed to that.
+/// From here on, a signal to end is passed to the command, or keeps the next one from starting.
 pub(super) fn hold_signals() -> Result<()> {
     Ok(awaited_signals().thread_block()?)
+}
+
+/// A signal to end that has come while none was awaited.
+fn held_signal() -> Result<Option<Signal>> {
+    let signals = SignalFd::with_flags(&SigSet::from_iter(ENDING), SfdFlags::SFD_NONBLOCK)?;
+    Ok(signals.read_signal()?.and_then(|held| Signal::try_from(held.ssi_signo as i32).ok()))
 }
 
 impl CopyCommand<'_> {
     /// Call [`hold_signals`] first. No thread may exist.
     pub(super) fn run(&self, invocation: &Invocation) -> Result<Ended> {
+        if let Some(signal) = held_signal()? {
+            return Ok(Ended { status: 128 + signal as i32, interruption: Some(signal) });
+        }
+        let signals = SignalFd::with_flags(&awaited_signals(), SfdFlags::SFD_CLOEXEC)?;
         let Some(child) = sys::fork()? else {
             let error = self.become_command();
             let status = if error.is(Errno::NOENT) { 127 } else { 126 };
@@ -64,18 +75,25 @@ impl CopyCommand<'_> {
             std::process::exit(status);
         };
         let mut interruption = None;
-        loop {
+        let status = loop {
             match waitpid(child, Some(WaitPidFlag::WNOHANG))? {
-                WaitStatus::Exited(_, status) => return Ok(Ended { status, interruption }),
-                WaitStatus::Signaled(_, signal, _) => return Ok(Ended { status: 128 + signal as i32, interruption }),
+                WaitStatus::Exited(_, status) => break status,
+                WaitStatus::Signaled(_, signal, _) => break 128 + signal as i32,
                 _ => {}
             }
-            let signal = awaited_signals().wait()?;
-            if signal != Signal::SIGCHLD {
-                pass_on(signal, child);
-                interruption = Some(signal);
+            let Some(received) = signals.read_signal()? else { continue };
+            let signal = Signal::try_from(received.ssi_signo as i32)?;
+            if signal == Signal::SIGCHLD {
+                continue;
             }
-        }
+            interruption = Some(signal);
+            // A key that is pressed at the terminal signals the command too.
+            if received.ssi_code != nix::libc::SI_KERNEL || signal == Signal::SIGHUP {
+                pass_on(signal, child);
+            }
+        };
+        // A command that catches Ctrl-C can end before this process has heard of it.
+        Ok(Ended { status, interruption: interruption.or(held_signal()?) })
     }
 
     /// Returns only if that fails.
@@ -99,11 +117,8 @@ impl CopyCommand<'_> {
     }
 }
 
-/// Signals the command with all its descendants, unless the terminal has done so.
+/// Signals the command with all its descendants.
 fn pass_on(signal: Signal, command: Pid) {
-    if matches!(signal, Signal::SIGINT | Signal::SIGQUIT) && is_in_foreground() {
-        return;
-    }
     let mut family = vec![command];
     let mut listed = 0;
     while let Some(&parent) = family.get(listed) {
@@ -122,12 +137,4 @@ fn children_of(parent: Pid) -> Vec<Pid> {
         children.extend(list.split_whitespace().filter_map(|pid| pid.parse().ok()).map(Pid::from_raw));
     }
     children
-}
-
-/// Whether this process's group is the one that its terminal signals.
-fn is_in_foreground() -> bool {
-    let stat = String::from_utf8_lossy(&ProcessId(std::process::id()).read("stat")).into_owned();
-    // After the name come the state, the parent, the group, the session, the terminal and its group.
-    let fields: Vec<&str> = stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
-    fields.get(2).is_some() && fields.get(2) == fields.get(5)
 }

@@ -115,13 +115,15 @@ fn remove(mountpoint: &Path) -> Result<()> {
 }
 
 fn end_daemon(mount: &Mount) -> Result<()> {
+    // A daemon that has been detached gives no status.
+    let status = mount.client.status::<WorkspaceStatus>();
     let watch = mount.client.watch_exit();
     fuse::unmount(&mount.mountpoint, true)?;
     // This also detaches the copies of the mount that other namespaces have taken.
     let _ = std::fs::remove_dir(&mount.mountpoint);
     let Ok(Some(watch)) = watch else { return Ok(()) };
     if !watch.has_spoken(ENDING_PATIENCE)
-        && let Ok(DaemonStatus { pid, keeper_pid, .. }) = mount.client.status::<WorkspaceStatus>()
+        && let Ok(DaemonStatus { pid, keeper_pid, .. }) = status
     {
         // The keeper goes first, or it would start another.
         for pid in keeper_pid.into_iter().chain([pid]) {

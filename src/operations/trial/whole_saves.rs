@@ -1,67 +1,48 @@
 //! The moments at which a save has just ended, and no other is under way.
 
-use std::collections::HashMap;
-
 use crate::Result;
-use crate::history::History;
+use crate::history::{Act, History, Role, belong_together};
 use crate::opcode::{RelPath, Seq};
-use crate::store::index::{Save, SaveKind};
-
-/// A program that takes a file away and puts another in its place within this time has made one save.
-const REPLACING_NANOS: i64 = 2_000_000_000;
+use crate::store::index::Save;
 
 pub(super) struct WholeMoment {
     pub seq: Seq,
     /// Those since the whole moment before, oldest first. There are several only if they overlap.
-    pub saves: Vec<Save>,
+    pub acts: Vec<Act>,
+    /// Whether the same program or run went on at once, so that the files may not fit together yet.
+    pub is_amid_work: bool,
 }
 
-/// Whether it is Git's or an editor's own, and so nothing that a person saved.
-fn is_in_passing(path: &RelPath) -> bool {
-    let name = path.name();
-    let is_swap_file = matches!(name, [b'.', .., b'.', b's', b'w', _]);
-    let is_emacs_file = matches!(name, [b'#', .., b'#'] | [b'.', b'#', ..]);
-    // vim makes and deletes a file called 4913 to see whether it may.
-    path.git_dir().is_some() || name.ends_with(b"~") || name == b"4913" || is_swap_file || is_emacs_file
+fn is_in_git(path: &RelPath) -> bool {
+    path.git_dir().is_some()
 }
 
-/// The first opcode of a save, or a later one if that is not after `after`.
-fn start_of(history: &History, save: &Save, after: Seq) -> Result<Seq> {
-    if save.is_dir || !matches!(save.kind, SaveKind::Create | SaveKind::Modify) {
-        return Ok(save.seq);
-    }
-    let previous = history.index.save_before(save.node, save.seq)?.unwrap_or_default().max(after);
-    Ok(history.index.ops_on(save.node, previous, save.seq)?.pop().unwrap_or(save.seq))
+fn is_one_piece_of_work(older: &Save, newer: &Save) -> bool {
+    let is_one_run = older.process.run.is_some() && older.process.run == newer.process.run;
+    is_one_run || belong_together(older, newer)
 }
 
 /// Those after `after` and up to `up_to`, oldest first.
 pub(super) fn between(history: &History, after: Seq, up_to: Seq) -> Result<Vec<WholeMoment>> {
+    let _held = history.index.hold()?;
     let mut moments: Vec<WholeMoment> = Vec::new();
-    let mut taken_away: HashMap<RelPath, Save> = HashMap::new();
     for save in history.index.saves_between(after, up_to)? {
-        let replaced = taken_away.remove(&save.path).filter(|gone| {
-            gone.process.pid == save.process.pid && save.process.pid != 0 && save.time - gone.time < REPLACING_NANOS
-        });
-        let freed = if save.kind == SaveKind::Delete { Some(&save.path) } else { save.old_path() };
-        if let Some(freed) = freed {
-            taken_away.insert(freed.clone(), save.clone());
-        }
-        if is_in_passing(&save.path) && save.old_path().is_none_or(is_in_passing) {
+        if is_in_git(&save.path) && save.old_path().is_none_or(is_in_git) {
             continue;
         }
-        let start = match &replaced {
-            Some(gone) => gone.seq,
-            None => start_of(history, &save, after)?,
-        };
-        let mut saves = Vec::new();
-        while let Some(inside) = moments.pop_if(|moment| moment.seq >= start) {
-            saves.extend(inside.saves.into_iter().rev());
+        let Some(act) = history.act(save.clone())?.filter(|act| act.role == Role::Main) else { continue };
+        let before = if save.is_dir { save.seq.previous() } else { history.moment_before(&save)? };
+        let still_whole = moments.partition_point(|moment| moment.seq <= before);
+        let mut acts: Vec<Act> = Vec::new();
+        for overlapped in moments.drain(still_whole..) {
+            acts.extend(overlapped.acts);
         }
-        saves.reverse();
-        saves.retain(|earlier| replaced.as_ref().is_none_or(|gone| gone.id != earlier.id));
-        let seq = save.seq;
-        saves.push(save);
-        moments.push(WholeMoment { seq, saves });
+        acts.push(act);
+        if let Some(previous) = moments.last_mut() {
+            previous.is_amid_work =
+                previous.acts.last().is_some_and(|last| is_one_piece_of_work(&last.save, &acts[0].save));
+        }
+        moments.push(WholeMoment { seq: save.seq, acts, is_amid_work: false });
     }
     Ok(moments)
 }
