@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::origin::Origin;
+use super::private_repository::is_private;
 use crate::Result;
 use crate::git::{Repository, fields_of, output_of};
 use crate::opcode::RelPath;
@@ -85,7 +86,13 @@ impl IgnoredByGit {
             self.0.insert(prefix.join(path.as_bytes()));
         }
         for submodule in submodules_of(repository, top)? {
-            self.add(&submodule.repository, &submodule.top, &prefix.join(submodule.path.as_bytes()))?;
+            let path = prefix.join(submodule.path.as_bytes());
+            if is_private(&submodule.repository.git_dir) {
+                self.add(&submodule.repository, &submodule.top, &path)?;
+            } else {
+                // Git cloned it here. Its files alone would keep another checkout from initialising it.
+                self.0.insert(path);
+            }
         }
         Ok(())
     }

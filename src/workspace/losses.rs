@@ -66,10 +66,19 @@ fn is_untouched(then: &Sides, now: &Sides) -> bool {
     }
 }
 
-/// The work that `kept` lacks. Files are compared without the lock.
-pub(super) fn against(view: &Mutex<MergedView>, kept: &Arc<dyn Base>) -> FsResult<Vec<Loss>> {
+/// The work that `kept` lacks, which differs from the base at the paths `committed`. Files are compared without the lock.
+pub(super) fn against(view: &Mutex<MergedView>, kept: &Arc<dyn Base>, committed: &[Vec<u8>]) -> FsResult<Vec<Loss>> {
     let differing = view.lock().differing()?;
+    let base = view.lock().base.clone();
     let mut losses = Losses::default();
+    // Here the workspace is as its base again, as when a file was made, committed and deleted.
+    for path in committed.iter().filter(|path| !differing.contains_key(*path)) {
+        let old = kept.kind_at(path)?;
+        let new = base.kind_at(path)?;
+        if old != Some(Kind::Dir) || new != Some(Kind::Dir) {
+            losses.add(path, old, new);
+        }
+    }
     for (path, Sides { new, .. }) in differing {
         let old = kept.kind_at(&path)?;
         let new = new.map(|new| new.node);

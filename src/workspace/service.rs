@@ -147,6 +147,7 @@ impl Workspace {
     /// The work that no commit has.
     pub(super) fn uncommitted(&self) -> Result<Vec<Loss>> {
         let mut kept = self.base();
+        let mut committed = Vec::new();
         if let Origin::Commit(worktree) = self.describe().origin
             && !kept.is_gone()
             && let Some(head) = worktree.repository.commit_named("HEAD")?
@@ -154,8 +155,9 @@ impl Workspace {
             // `HEAD` may name a commit that was made in a submodule here.
             self.describe().origin.share_commits(&self.dir)?;
             kept = Origin::Commit(worktree.moved_to(head)).open(&self.dir)?;
+            committed = worktree.paths_differing_in(head)?;
         }
-        Ok(losses::against(&self.overlay.view, &kept)?)
+        Ok(losses::against(&self.overlay.view, &kept, &committed)?)
     }
 
     fn losses_of_discard(&self) -> Result<Vec<Loss>> {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::base::CheckoutOf;
 use super::git_files::{is_written, write_whole};
-use crate::git::{ObjectId, Repository, id_bytes, output_of};
+use crate::git::{ObjectId, Repository, fields_of, id_bytes, output_of};
 use crate::os::paths;
 use crate::time::Time;
 use crate::{Context, Result, text};
@@ -66,6 +66,13 @@ impl Worktree {
 
     pub(crate) fn moved_to(&self, commit: ObjectId) -> Self {
         Self { commit, time: checkout_time(), ..self.clone() }
+    }
+
+    /// The files and directories that another commit does not have as the base has them.
+    pub(super) fn paths_differing_in(&self, other: ObjectId) -> Result<Vec<Vec<u8>>> {
+        let mut git = self.repository.git_without_files();
+        git.args(["diff-tree", "-r", "-t", "-z", "--name-only"]);
+        fields_of(git.args([self.commit.to_string(), other.to_string()]))
     }
 
     fn name(&self) -> &Path {

@@ -103,6 +103,7 @@ fn an_edit_follows_a_rename_on_the_other_side(
 #[case::both_made("echo 1 > new", "echo 2 > new", "the workspace made it, and another was made here")]
 #[case::no_text("echo 1 >> binary", "echo 2 >> binary", "no text that can be merged")]
 #[case::both_renamed("mv f one", "mv f two", "the workspace renamed it, and it was deleted or renamed here")]
+#[case::deleted_and_renamed("rm f", "mv f two", "the workspace deleted it, and it was renamed here")]
 #[case::fuller_directory("rm -r dir; touch dir", "touch dir/more", "here it is a directory that holds more")]
 #[case::symlink_on_the_way("touch dir/new", "mv dir ../outside; ln -s ../outside dir", "here it is no directory")]
 fn a_conflict_is_named_and_nothing_changes(#[case] ours: &str, #[case] theirs: &str, #[case] reason: &str) {
@@ -112,6 +113,24 @@ fn a_conflict_is_named_and_nothing_changes(#[case] ours: &str, #[case] theirs: &
     let before = sandbox.tree("d");
     sandbox.everfs("-C w apply").fails_with(reason);
     assert_same(&sandbox.tree("d"), &before, "the directory");
+}
+
+#[rstest]
+#[case::untouched("true", "one\n2\n3\n")]
+#[case::edited("sed -i s/3/three/ r/a.bat", "one\n2\nthree\n")]
+fn a_working_tree_whose_line_endings_git_never_converted_keeps_them(#[case] theirs: &str, #[case] merged: &str) {
+    let sandbox = repository_of("echo '*.bat eol=crlf' > .gitattributes; seq 3 | tee a.bat > gone.bat");
+    sandbox.sh(&format!("everfs workspace w --repo r; sed -i s/1/one/ w/a.bat; rm w/gone.bat; {theirs}"));
+    assert_eq!(sandbox.read("w/a.bat"), "one\r\n2\r\n3\r\n");
+    assert_eq!(sandbox.everfs("-C w apply").succeeds(), "delete    gone.bat\nmodify    a.bat\n");
+    assert_eq!(sandbox.read("r/a.bat"), merged);
+    assert_eq!(sandbox.everfs("-C w apply").succeeds(), "");
+}
+
+#[test]
+fn a_build_sees_that_an_applied_file_is_new() {
+    workspaces(Base::Moment, "w")
+        .sh("echo 10 >> w/f; touch -d 2001-01-01 w/f d/f; touch -d '1 second ago' built; everfs -C w apply; test d/f -nt built");
 }
 
 #[test]

@@ -41,6 +41,13 @@ fn discard_names_just_what_it_would_take(#[case] before: &str) {
 }
 
 #[test]
+fn discard_names_a_file_that_was_committed_and_then_deleted() {
+    let sandbox = workspace();
+    sandbox.sh("cd w; echo 1 > later; git add later; git commit -qm later; rm later");
+    sandbox.everfs("-C w discard").fails_with("on 1 path:\n  deleted   later\n");
+}
+
+#[test]
 fn delete_names_files_and_commits_that_nothing_else_has() {
     let sandbox = workspace();
     sandbox.sh("cd w; echo 1 > safe; everfs commit -m safe --branch safe; echo KEY > .env; echo 1 > lost

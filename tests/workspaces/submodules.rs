@@ -46,6 +46,15 @@ fn one_that_only_the_workspace_has_initialised_is_kept_too() {
 }
 
 #[test]
+fn one_that_the_working_tree_has_not_initialised_is_not_applied_there() {
+    let sandbox = with_submodule();
+    sandbox.sh("git clone -q r clone; everfs workspace w --repo clone; echo 1 > w/new; everfs -C w commit -m new
+        everfs -C w discard --yes; git -C w submodule -q update --init");
+    assert!(sandbox.everfs("-C w apply").remarks().contains("left out what is ignored: sub/file\n"));
+    sandbox.sh("test -e clone/new; test -z \"$(ls -A clone/sub)\"");
+}
+
+#[test]
 fn the_base_of_a_submodule_is_kept_from_gc() {
     with_submodule().sh("cd r/sub; git checkout -q --detach; echo rare > file; git commit -qam rare; cd ..
         git commit -qam rare; cd ..; everfs workspace w --repo r; git -C w status; everfs unmount w

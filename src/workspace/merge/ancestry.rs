@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use crate::Result;
 use crate::git::{fields_of, succeeds};
-use crate::history::History;
-use crate::opcode::RelPath;
+use crate::history::{History, is_scratch};
+use crate::opcode::{RelPath, Seq};
 use crate::workspace::base::Base;
 use crate::workspace::origin::Origin;
 use crate::workspace::service::Description;
 use crate::workspace::settings::WorkspaceSettings;
+use crate::workspace::worktree::Worktree;
 
 pub(super) struct Ancestry {
     pub base: Arc<dyn Base>,
@@ -19,7 +20,14 @@ pub(super) struct Ancestry {
     pub committed: Vec<RelPath>,
     origin: Origin,
     /// Read when it is first needed.
-    renamed_in_git: Option<HashMap<RelPath, RelPath>>,
+    renames: Option<Renames>,
+}
+
+enum Renames {
+    /// Of files and directories, oldest first, each as its old path and its new one.
+    Recorded(Vec<(RelPath, RelPath)>),
+    /// The present path of each file, by the one that it has in the base.
+    FoundByGit(HashMap<RelPath, RelPath>),
 }
 
 impl Ancestry {
@@ -31,53 +39,60 @@ impl Ancestry {
             && first != worktree.commit.to_string()
             && let Some(first_id) = worktree.repository.commit_named(&first)?
         {
-            let git = || worktree.repository.git_without_files();
-            let present = worktree.commit.to_string();
-            if succeeds(git().args(["merge-base", "--is-ancestor", &first, &present]))? {
-                let listed = fields_of(git().args(["diff-tree", "-r", "-t", "-z", "--name-only", &first, &present]))?;
-                committed = listed.iter().filter_map(RelPath::new).collect();
+            let mut is_ancestor = worktree.repository.git_without_files();
+            if succeeds(is_ancestor.args(["merge-base", "--is-ancestor", &first, &worktree.commit.to_string()]))? {
+                committed = worktree.paths_differing_in(first_id)?.iter().filter_map(RelPath::new).collect();
                 origin = Origin::Commit(worktree.moved_to(first_id));
             }
         }
-        Ok(Self { base: origin.open(&workspace.home)?, committed, origin, renamed_in_git: None })
+        Ok(Self { base: origin.open(&workspace.home)?, committed, origin, renames: None })
     }
 
     /// Where the file that the base has at `path` is now in the directory `dir`, if it has been renamed there.
     pub(super) fn renamed_in(&mut self, dir: &Path, path: &RelPath) -> Result<Option<RelPath>> {
-        match &self.origin {
-            Origin::Moment { store, seq, .. } => {
-                let history = History::open(store)?;
-                let mut path_now = path.clone();
-                for save in history.index.saves_between(*seq, history.seq)? {
-                    // An editor's backup is no new name of the file.
-                    if let Some(from) =
-                        save.old_path().filter(|from| path_now.starts_with(from) && !save.path.name().ends_with(b"~"))
-                    {
-                        path_now =
-                            RelPath::from_names(save.path.names().chain(path_now.names().skip(from.names().count())));
-                    }
-                }
-                Ok((path_now != *path).then_some(path_now))
+        let renames = match (self.renames.take(), &self.origin) {
+            (Some(renames), _) => renames,
+            (None, Origin::Moment { store, seq, .. }) => Renames::recorded_since(store, *seq)?,
+            (None, Origin::Commit(worktree)) => Renames::found_by_git(worktree, dir)?,
+        };
+        Ok(self.renames.insert(renames).of(path))
+    }
+}
+
+impl Renames {
+    fn recorded_since(store: &Path, seq: Seq) -> Result<Self> {
+        let history = History::open(store)?;
+        let mut renames = Vec::new();
+        for save in history.index.saves_between(seq, history.seq)? {
+            // An editor's backup is no new name of the file.
+            if let Some(from) = save.from.filter(|_| !is_scratch(&save.path)) {
+                renames.push((from.path, save.path));
             }
-            Origin::Commit(worktree) => {
-                if self.renamed_in_git.is_none() {
-                    let mut git = worktree.main().git_at(dir);
-                    git.args([
-                        "diff-index",
-                        "-M",
-                        "-z",
-                        "--name-status",
-                        "--diff-filter=R",
-                        &worktree.commit.to_string(),
-                        "--",
-                    ]);
-                    let mut renamed = HashMap::new();
-                    for [_status, old, new] in fields_of(&mut git)?.as_chunks().0 {
-                        renamed.extend(RelPath::new(old).zip(RelPath::new(new)));
+        }
+        Ok(Self::Recorded(renames))
+    }
+
+    fn found_by_git(worktree: &Worktree, dir: &Path) -> Result<Self> {
+        let mut git = worktree.main().git_at(dir);
+        git.args(["diff-index", "-M", "-z", "--name-status", "--diff-filter=R", &worktree.commit.to_string(), "--"]);
+        let mut renames = HashMap::new();
+        for [_status, old, new] in fields_of(&mut git)?.as_chunks().0 {
+            renames.extend(RelPath::new(old).zip(RelPath::new(new)));
+        }
+        Ok(Self::FoundByGit(renames))
+    }
+
+    fn of(&self, path: &RelPath) -> Option<RelPath> {
+        match self {
+            Self::FoundByGit(renames) => renames.get(path).cloned(),
+            Self::Recorded(renames) => {
+                let mut path_now = path.clone();
+                for (from, to) in renames {
+                    if path_now.starts_with(from) {
+                        path_now = RelPath::from_names(to.names().chain(path_now.names().skip(from.names().count())));
                     }
-                    self.renamed_in_git = Some(renamed);
                 }
-                Ok(self.renamed_in_git.as_ref().and_then(|renamed| renamed.get(path)).cloned())
+                (path_now != *path).then_some(path_now)
             }
         }
     }

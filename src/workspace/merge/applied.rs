@@ -38,6 +38,10 @@ impl Applied {
         self.0.keys()
     }
 
+    pub(super) fn has_deleted(&self, path: &RelPath) -> bool {
+        self.0.get(path).is_some_and(Option::is_none)
+    }
+
     pub(super) fn note(&mut self, path: RelPath, state: Option<PathState>) {
         self.0.insert(path, state);
     }

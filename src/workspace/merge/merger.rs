@@ -198,12 +198,16 @@ impl Merger<'_> {
         let mut target = path.clone();
         let mut theirs = PathState::on_disk(&self.theirs, path)?;
         if theirs.is_none()
-            && ours.is_some()
             && original.as_ref().is_some_and(|original| !original.is_dir())
             && let Some(new_path) = self.ancestry.renamed_in(self.request.dir, path)?
+            && let Some(renamed) = PathState::on_disk(&self.theirs, &new_path)?
         {
-            theirs = PathState::on_disk(&self.theirs, &new_path)?;
-            target = if theirs.is_some() { new_path } else { target };
+            if ours.is_some() {
+                theirs = Some(renamed);
+                target = new_path;
+            } else if !self.earlier.has_deleted(path) && self.ours.stat(&new_path)?.is_none() {
+                self.conflict(path, "the workspace deleted it, and it was renamed here");
+            }
         }
         let base = self.earlier.ancestor(path, original, theirs.as_ref());
         match merge(base.as_ref(), ours.as_ref(), theirs.as_ref()) {

@@ -23,6 +23,12 @@ pub(super) struct PathState {
     pub text: Option<Vec<u8>>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum LineEnding {
+    Lf,
+    CrLf,
+}
+
 /// Why two sides do not merge.
 pub(super) type Clash = &'static str;
 
@@ -78,6 +84,31 @@ impl PathState {
         read().context(|| format!("cannot read {path}"))
     }
 
+    /// `None` unless it is a text whose lines all end alike.
+    fn line_ending(&self) -> Option<LineEnding> {
+        let ended = lines::split(lines_of(self)?).into_iter().filter(|line| line.ends_with(b"\n"));
+        let mut endings = ended.map(|line| if line.ends_with(b"\r\n") { LineEnding::CrLf } else { LineEnding::Lf });
+        let first = endings.next()?;
+        endings.all(|ending| ending == first).then_some(first)
+    }
+
+    fn with_line_ending(&self, ending: LineEnding) -> Self {
+        let Some(text) = lines_of(self) else { return self.clone() };
+        let mut converted = Vec::with_capacity(text.len());
+        for line in lines::split(text) {
+            let Some(bare) = line.strip_suffix(b"\r\n").or(line.strip_suffix(b"\n")) else {
+                converted.extend_from_slice(line);
+                continue;
+            };
+            converted.extend_from_slice(bare);
+            if ending == LineEnding::CrLf {
+                converted.push(b'\r');
+            }
+            converted.push(b'\n');
+        }
+        Self::holding(Kind::File, self.mode, converted)
+    }
+
     pub(super) fn is_dir(&self) -> bool {
         self.kind == Kind::Dir
     }
@@ -96,6 +127,22 @@ pub(super) fn merge(
     if ours == base || ours == theirs {
         return Ok(theirs.cloned());
     }
+    // A file keeps the endings that its author gave it, while a fresh checkout has those that Git wants.
+    if let Some(base) = base
+        && let Some(ending) = theirs.and_then(PathState::line_ending)
+        && base.line_ending().is_some_and(|earlier| earlier != ending)
+    {
+        let ours = ours.map(|ours| ours.with_line_ending(ending));
+        return merge_differing(Some(&base.with_line_ending(ending)), ours.as_ref(), theirs);
+    }
+    merge_differing(base, ours, theirs)
+}
+
+fn merge_differing(
+    base: Option<&PathState>,
+    ours: Option<&PathState>,
+    theirs: Option<&PathState>,
+) -> std::result::Result<Option<PathState>, Clash> {
     match (base, ours, theirs) {
         (Some(base), Some(ours), Some(theirs)) => merge_changes(base, ours, theirs).map(Some),
         (Some(base), None, Some(theirs)) if theirs.has_content_of(base) => Ok(None),
