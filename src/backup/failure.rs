@@ -50,6 +50,10 @@ impl Failure {
             }
             (_, "AuthorizationHeaderMalformed" | "PermanentRedirect") => Self::wrong_region(),
             _ if text.contains("Received redirect") => Self::wrong_region(),
+            // Another put of this name is under way, and may yet fail. The library takes this for an object that exists.
+            (Some(409), _) => {
+                Self::Passing(Error::new(format!("the server is busy ({answer})")).hint("try again later"))
+            }
             _ if matches!(error, object_store::Error::AlreadyExists { .. }) => Self::AlreadyThere,
             (Some(404), "NoSuchKey" | "") if matches!(error, object_store::Error::NotFound { .. }) => {
                 Self::NoSuchObject

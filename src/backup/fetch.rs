@@ -21,6 +21,15 @@ pub(crate) struct Downloaded {
     pub head: Head,
     /// That of the store which was backed up.
     pub config: Config,
+    /// The objects that could not be had. Their chunks are missing from the packs.
+    pub damaged: Vec<ObjectName>,
+}
+
+/// What a recovery does about content that the backup has lost.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum DamagePolicy {
+    Fail,
+    LeaveOut,
 }
 
 /// What a repair has done with the backup.
@@ -35,29 +44,64 @@ pub(crate) struct Mended {
 pub(crate) fn download(
     remote: &Remote,
     wanted: Option<ManifestNumber>,
+    policy: DamagePolicy,
     dir: &Path,
     on_progress: OnProgress<'_>,
 ) -> Result<Downloaded> {
-    remote.reading(|newest| {
+    let mut last = None;
+    let outcome = remote.reading(|newest| {
+        last = None;
         let chain = remote.chain(wanted.unwrap_or(newest))?;
-        if chain.is_claim() {
-            return Err(unfinished(remote));
+        // An object that is missing may only have been replaced meanwhile, which `reading` finds out.
+        match last.insert(download_chain(remote, chain, policy, dir, on_progress)?).damaged.first() {
+            Some(name) => Err(remote.damage(name, "cannot be read")),
+            None => Ok(()),
         }
-        let head = chain.newest().head();
-        let config = Config::parse(chain.newest().config.clone(), dir)?;
-        remove_surplus(&chain, dir)?;
-        let meter = Meter::new(chain.bytes(), on_progress);
-        parallel::map(by_object(chain.parts()).into_iter(), |(name, mut parts)| {
-            let bytes = parts.iter().map(|part| part.length).sum();
-            parts.retain(|part| !is_in_place(part, dir, &head));
-            if !parts.is_empty() {
-                put_back(remote, name, &parts, dir, &head)?;
-            }
-            meter.add(bytes);
-            Ok(())
-        })?;
-        Ok(Downloaded { chain, head, config })
-    })
+    });
+    match (outcome, last) {
+        (Err(error), Some(downloaded)) if error.kind == ErrorKind::Damaged => Ok(downloaded),
+        (outcome, last) => outcome.and_then(|()| last.ok_or_else(|| unfinished(remote))),
+    }
+}
+
+fn download_chain(
+    remote: &Remote,
+    chain: Chain,
+    policy: DamagePolicy,
+    dir: &Path,
+    on_progress: OnProgress<'_>,
+) -> Result<Downloaded> {
+    if chain.is_claim() {
+        return Err(unfinished(remote));
+    }
+    let head = chain.newest().head();
+    let config = Config::parse(chain.newest().config.clone(), dir)?;
+    remove_surplus(&chain, dir)?;
+    let meter = Meter::new(chain.bytes(), on_progress);
+    let damaged = parallel::map(by_object(chain.parts()).into_iter(), |(name, mut parts)| {
+        let bytes = parts.iter().map(|part| part.length).sum();
+        parts.retain(|part| !is_in_place(part, dir, &head));
+        let fetched = if parts.is_empty() { Ok(()) } else { put_back(remote, name, &parts, dir, &head) };
+        meter.add(bytes);
+        // Without the journal there is no history to speak of.
+        let has_only_chunks = parts.iter().all(|part| matches!(part.file, StoreFile::Pack(_)));
+        match fetched {
+            Err(error) if error.kind == ErrorKind::Damaged && has_only_chunks => match policy {
+                DamagePolicy::LeaveOut => Ok(Some(name.clone())),
+                DamagePolicy::Fail => {
+                    let hint = error.hint.clone().unwrap_or_default();
+                    Err(error.hint(format!("{hint}; else --partial gives the files that do not need it")))
+                }
+            },
+            fetched => fetched.map(|()| None),
+        }
+    })?;
+    // Only now, or looking for what is in place would read the holes.
+    for (file, &length) in chain.lengths() {
+        let path = file.path(dir, &head);
+        Disk::real().open_or_create(&path)?.set_len(length).cannot("write", &path)?;
+    }
+    Ok(Downloaded { chain, head, config, damaged: damaged.into_iter().flatten().collect() })
 }
 
 pub(super) fn unfinished(remote: &Remote) -> Error {
@@ -80,10 +124,8 @@ fn remove_surplus(chain: &Chain, dir: &Path) -> Result<()> {
     files.extend(frames::segments(&journal_dir)?.into_iter().map(StoreFile::Journal));
     files.extend(frames::segments(&packs_dir)?.into_iter().map(StoreFile::Pack));
     for file in files {
-        let path = file.path(dir, &head);
-        match chain.lengths().get(&file) {
-            Some(&length) => Disk::real().open_or_create(&path)?.set_len(length).cannot("write", &path)?,
-            None => Disk::real().remove(&path)?,
+        if !chain.lengths().contains_key(&file) {
+            Disk::real().remove(&file.path(dir, &head))?;
         }
     }
     Ok(())

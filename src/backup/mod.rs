@@ -24,7 +24,7 @@ mod standing;
 
 pub(crate) use aws::AccessKeys;
 pub(crate) use check::{BackupCheck, check};
-pub(crate) use fetch::{Downloaded, Mended, download};
+pub(crate) use fetch::{DamagePolicy, Downloaded, Mended, download};
 pub(crate) use key::Key;
 pub use manifest::check_manifest;
 pub(crate) use names::{ManifestNumber, ObjectName};
@@ -33,4 +33,4 @@ pub(crate) use parallel::{OnProgress, Transferred};
 pub(crate) use place::{Place, PlaceOptions};
 pub(crate) use remote::{Remote, has_backup};
 pub(crate) use shipper::{Shipper, ShippingOrder, ShippingProgress, Trial};
-pub(crate) use standing::{BackupStatus, Lag};
+pub(crate) use standing::{BackupStatus, Lag, with_hint};

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::manifest::{Chain, Digest, Link};
 use super::names::ManifestNumber;
 use super::place::Place;
+use super::source::Source;
 use crate::disk::Disk;
 use crate::{Context, Error, ErrorKind, Result, text};
 
@@ -84,6 +85,19 @@ impl BackupNotes {
             chain.push(link);
         }
         Some(chain)
+    }
+
+    /// As [`Self::chain`], for the writer. Notes that are not of the store's history go for good, so that the place
+    /// counts as another's from then on.
+    pub(super) fn own_chain(&self, store_dir: &Path) -> Result<Option<Chain>> {
+        let Some(chain) = self.chain() else { return Ok(None) };
+        if !Source::open(store_dir)?.has_parted_from(&chain) {
+            return Ok(Some(chain));
+        }
+        Disk::real().remove(&self.intentions_file)?;
+        Disk::real().remove(&self.chain_file)?;
+        Disk::real().sync(&store_dir.join(DIR))?;
+        Ok(None)
     }
 
     pub(crate) fn set_chain(&self, chain: &Chain) -> Result<()> {

@@ -13,6 +13,7 @@ use super::plan::{NewPart, Plan, is_due_for_gathering};
 use super::remote::{Remote, Shelf};
 use super::source::Source;
 use super::standing::Lag;
+use crate::store::raw::Raw;
 use crate::store::{Config, Head};
 use crate::time::Time;
 use crate::{Error, ErrorKind, Result};
@@ -22,6 +23,15 @@ const RESTARTS: usize = 10;
 
 /// Finishes a rewrite of history that is under way.
 pub(super) type AwaitRewrite<'a> = &'a dyn Fn() -> Result<()>;
+
+/// What a shipment needs of the process that has the store.
+#[derive(Clone, Copy)]
+pub(super) struct Sender<'a> {
+    /// It knows whether the store is still the one that was opened.
+    pub raw: &'a Raw,
+    pub await_rewrite: AwaitRewrite<'a>,
+    pub on_progress: OnProgress<'a>,
+}
 
 #[derive(PartialEq, Eq)]
 enum Shipment {
@@ -61,9 +71,9 @@ impl Session {
 
     fn resume_from(remote: Remote, store_dir: &Path, shelf: &Shelf) -> Result<Self> {
         let notes = BackupNotes::of(store_dir, remote.place());
-        let intentions = notes.intentions();
         let mut lost = BTreeSet::new();
         let chain = recognise(&remote, store_dir, shelf, &mut lost)?;
+        let intentions = notes.intentions();
         lost.extend(
             chain.links().map(|link| ObjectName::Manifest(link.manifest.number)).filter(|name| !shelf.0.contains(name)),
         );
@@ -88,14 +98,14 @@ impl Session {
     }
 
     /// Sends what the store has committed, and deletes what is then of no more use.
-    pub(super) fn ship(mut self, await_rewrite: AwaitRewrite<'_>, on_progress: OnProgress<'_>) -> Result<Self> {
+    pub(super) fn ship(mut self, sender: Sender<'_>) -> Result<Self> {
         for _ in 0..RESTARTS {
             let source = Source::open(&self.store_dir)?;
             if source.head.sweep {
-                await_rewrite()?;
+                (sender.await_rewrite)()?;
                 continue;
             }
-            match self.ship_from(&source, on_progress) {
+            match self.ship_from(&source, sender) {
                 Ok(Shipment::Arrived) => return self.tidy().map(|()| self),
                 Err(error) if !source.is_outdated() => return Err(error),
                 Ok(Shipment::StartOver) | Err(_) => {
@@ -109,29 +119,25 @@ impl Session {
             .hint("try again"))
     }
 
-    fn ship_from(&mut self, source: &Source, on_progress: OnProgress<'_>) -> Result<Shipment> {
+    fn ship_from(&mut self, source: &Source, sender: Sender<'_>) -> Result<Shipment> {
         // A power cut must not take back what the backup has.
         Head::make_durable(&self.store_dir)?;
         if !self.lost.is_empty() {
-            return self.ship_everything(source, on_progress);
+            return self.ship_everything(source, sender);
         }
         if Lag::of(source, Some(&self.chain))? != Lag::Nothing {
             let shipment = match Plan::addition(source, &self.chain)? {
-                Some(plan) => self.ship_addition(source, &plan)?,
-                None => self.ship_everything(source, on_progress)?,
+                Some(plan) => self.ship_addition(source, &plan, sender)?,
+                None => self.ship_everything(source, sender)?,
             };
             if shipment == Shipment::StartOver {
                 return Ok(shipment);
             }
         }
-        if is_due_for_gathering(&self.chain) {
-            self.ship_everything(source, on_progress)
-        } else {
-            Ok(Shipment::Arrived)
-        }
+        if is_due_for_gathering(&self.chain) { self.ship_everything(source, sender) } else { Ok(Shipment::Arrived) }
     }
 
-    fn ship_addition(&mut self, source: &Source, plan: &Plan) -> Result<Shipment> {
+    fn ship_addition(&mut self, source: &Source, plan: &Plan, sender: Sender<'_>) -> Result<Shipment> {
         let mut manifest = manifest_of(&self.store_dir, &source.head, self.next)?;
         manifest.base = self.chain.newest().base;
         manifest.previous = Some(self.chain.last().hash.clone());
@@ -142,13 +148,14 @@ impl Session {
             manifest.parts.push(Part { file, offset, length: bytes.len() as u64, hash: Digest::of(&bytes), object });
             inline.extend(bytes);
         }
+        sender.raw.check_store()?;
         self.commit(source, manifest, &inline)
     }
 
-    fn ship_everything(&mut self, source: &Source, on_progress: OnProgress<'_>) -> Result<Shipment> {
+    fn ship_everything(&mut self, source: &Source, sender: Sender<'_>) -> Result<Shipment> {
         let usable = &self.remote.list(DATA, None)? - &self.lost;
         let plan = Plan::everything(source, &self.chain, &usable)?;
-        let meter = Meter::new(plan.bytes(), on_progress);
+        let meter = Meter::new(plan.bytes(), sender.on_progress);
         let remote = &self.remote;
         let number = self.next;
         let sent = parallel::map(plan.read(source), |read| {
@@ -166,6 +173,7 @@ impl Session {
         let mut manifest = manifest_of(&self.store_dir, &source.head, number)?;
         manifest.parts = [plan.kept, sent].concat();
         manifest.parts.sort_by_key(|part| (part.file, part.offset));
+        sender.raw.check_store()?;
         self.commit(source, manifest, &[])
     }
 
@@ -283,7 +291,7 @@ fn recognise(remote: &Remote, store_dir: &Path, shelf: &Shelf, lost: &mut BTreeS
             .hint("if its disk is not attached, attach it; else `everfs backup URL` starts it anew"));
     };
     let notes = BackupNotes::of(store_dir, remote.place());
-    let known = notes.chain();
+    let known = notes.own_chain(store_dir)?;
     let noted =
         known.iter().flat_map(Chain::links).find(|link| link.manifest.number == newest).map(|link| link.hash.clone());
     let link = match (remote.link(newest), known.clone()) {
@@ -321,5 +329,5 @@ fn taken(remote: &Remote) -> Error {
     let message =
         format!("another machine or directory writes its backup to {}; nothing there was overwritten", remote.place());
     Error::of(ErrorKind::Conflict, message)
-        .hint("give this directory a place of its own with `everfs backup URL`; `everfs recover` reads what is there")
+        .hint("it has history that this store lacks, which `everfs recover` reads; give this directory another URL")
 }

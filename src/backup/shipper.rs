@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -19,13 +20,14 @@ use super::notes::{BackupNotes, BackupSettings};
 use super::parallel::{OnProgress, Transferred};
 use super::plan::is_due_for_gathering;
 use super::remote::Remote;
-use super::session::{AwaitRewrite, Session};
+use super::session::{AwaitRewrite, Sender, Session};
 use super::source::Source;
 use super::standing::Lag;
 use crate::disk::Disk;
 use crate::opcode::Seq;
 use crate::os::bell::Bell;
 use crate::store::Store;
+use crate::store::raw::Raw;
 use crate::{Context, Error, ErrorKind, Result};
 
 /// How long a command's question is held before it is told the progress. An upgrade waits for that.
@@ -78,6 +80,7 @@ struct Board {
 
 pub(crate) struct Shipper {
     store_dir: PathBuf,
+    raw: Arc<Raw>,
     /// Rung when there may be something to send.
     pub due: Bell,
     /// Rung when someone is waiting, so that no pause is in order.
@@ -92,9 +95,10 @@ pub(crate) struct Shipper {
 }
 
 impl Shipper {
-    pub(crate) fn new(store_dir: &Path) -> Self {
+    pub(crate) fn new(store_dir: &Path, raw: Arc<Raw>) -> Self {
         Self {
             store_dir: store_dir.into(),
+            raw,
             due: Bell::default(),
             urgent: Bell::default(),
             keys: Mutex::default(),
@@ -127,6 +131,7 @@ impl Shipper {
 
     /// Keeps `settings`, if they pass `trial`. When it returns, no request is under way by the old ones.
     pub(crate) fn set(&self, settings: &BackupSettings, keys: Option<AccessKeys>, trial: Trial) -> Result<()> {
+        self.raw.check_store()?;
         self.interrupting(|slot| {
             let connect = || self.connect(settings, keys.clone().or_else(|| self.keys()));
             let session = match trial {
@@ -228,11 +233,14 @@ impl Shipper {
         if self.error().is_none() && !self.has_work(slot.as_ref(), &settings) {
             return Ok(None);
         }
-        let session = match slot.take() {
+        let session = slot.take();
+        self.raw.check_store()?;
+        let session = match session {
             Some(session) => session,
             None => Session::resume(self.connect(&settings, self.keys())?, &self.store_dir)?,
         };
-        Ok(Some(slot.insert(session.ship(await_rewrite, on_progress)?).chain().seq()))
+        let session = session.ship(Sender { raw: &self.raw, await_rewrite, on_progress })?;
+        Ok(Some(slot.insert(session).chain().seq()))
     }
 
     /// In doubt it has, and the attempt then says what is wrong.
@@ -254,6 +262,7 @@ impl Shipper {
     ) -> Result<Seq> {
         let mut slot = self.session.lock();
         *slot = None;
+        self.raw.check_store()?;
         let Some(settings) = BackupSettings::load_if_on(&self.store_dir)? else {
             return Err(
                 Error::of(ErrorKind::Invalid, "the backup has been turned off").hint("`everfs backup` turns it on")
@@ -261,7 +270,7 @@ impl Shipper {
         };
         let mut session = Session::resume(self.connect(&settings, self.keys())?, &self.store_dir)?;
         session.look_for_losses(damaged)?;
-        let session = session.ship(await_rewrite, on_progress)?;
+        let session = session.ship(Sender { raw: &self.raw, await_rewrite, on_progress })?;
         session.leave_receipt()?;
         Ok(slot.insert(session).chain().seq())
     }
@@ -269,26 +278,43 @@ impl Shipper {
     /// Puts back what the store has lost and the backup has. `hold_store` keeps the store's files from changing.
     pub(crate) fn mend<Guard>(&self, store: &Store, hold_store: impl FnOnce() -> Guard) -> Result<Mended> {
         let mut mended = Mended::default();
+        self.raw.check_store()?;
         // A shipment could delete the objects that are wanted.
         self.interrupting(|_| {
             let Some(settings) = BackupSettings::load_if_on(&self.store_dir)? else { return Ok(()) };
             let _held = hold_store();
-            let head = store.head()?;
-            let notes = BackupNotes::of(&self.store_dir, &settings.place);
-            let is_usable = |chain: &Chain| !chain.is_claim() && chain.newest().generation == head.generation;
-            let Some(chain) = notes.chain().filter(is_usable) else { return Ok(()) };
-            mended = self.fetch_damaged(&settings, &chain).map_err(|error| {
-                let hint = error.hint.clone().unwrap_or_else(|| "try again".into());
-                error.hint(format!("{hint}. After `everfs backup --off`, the repair does without the backup"))
-            })?;
+            let Some(chain) = self.chain_to_mend_from(&settings, store)? else { return Ok(()) };
+            mended = self.fetch_damaged(&settings, &chain)?;
             // What mounting and checking add to the journal is sent only with the next change.
-            let is_none_on_its_way = notes.intentions().offered.last().is_none_or(|hash| *hash == chain.last().hash);
-            if chain.seq() == head.seq && is_none_on_its_way && store.drop_broken_frames(chain.newest().journal)? {
+            let offered = BackupNotes::of(&self.store_dir, &settings.place).intentions().offered;
+            let is_none_on_its_way = offered.last().is_none_or(|hash| *hash == chain.last().hash);
+            let has_every_change = chain.seq() == store.head()?.seq;
+            if has_every_change && is_none_on_its_way && store.drop_broken_frames(chain.newest().journal)? {
                 mended.repairs.push("gave up the damaged end of the journal, which had no change to a file".into());
             }
             Ok(())
         })?;
         Ok(mended)
+    }
+
+    /// A rewrite drops what is damaged, and the backup would follow it and delete the good copy. So this puts that
+    /// back first, and returns whether there was any. The store's files must not change meanwhile.
+    pub(crate) fn mend_before_rewrite(&self, store: &Store) -> Result<bool> {
+        // Settings that do not read show in `status`, and must not keep a full disk full.
+        let Ok(Some(settings)) = BackupSettings::load_if_on(&self.store_dir) else { return Ok(false) };
+        let Some(chain) = self.chain_to_mend_from(&settings, store)? else { return Ok(false) };
+        let mended = self.fetch_damaged(&settings, &chain)?;
+        for said in mended.repairs.iter().chain(&mended.warnings) {
+            tracing::warn!("{said}");
+        }
+        Ok(!mended.repairs.is_empty())
+    }
+
+    /// What the backup has of the store's files as they are now.
+    fn chain_to_mend_from(&self, settings: &BackupSettings, store: &Store) -> Result<Option<Chain>> {
+        let generation = store.head()?.generation;
+        let chain = BackupNotes::of(&self.store_dir, &settings.place).own_chain(&self.store_dir)?;
+        Ok(chain.filter(|chain| !chain.is_claim() && chain.newest().generation == generation))
     }
 
     fn fetch_damaged(&self, settings: &BackupSettings, chain: &Chain) -> Result<Mended> {
@@ -301,7 +327,10 @@ impl Shipper {
             remote.reading(|_| Ok(()))?;
             fetch::mend(&remote, damaged, &self.store_dir, &chain.newest().head())
         });
-        fetched.context(|| "the store is damaged, and its backup is needed to mend it")
+        fetched.context(|| "the store is damaged, and its backup is needed to mend it").map_err(|error| {
+            let hint = error.hint.clone().unwrap_or_else(|| "try again".into());
+            error.hint(format!("{hint}. After `everfs backup --off`, this goes ahead without the backup"))
+        })
     }
 
     fn connect(&self, settings: &BackupSettings, keys: Option<AccessKeys>) -> Result<Remote> {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::manifest::{Chain, Digest, LISTS, LONGEST_PART, Part, StoreFile};
 use crate::opcode::{Event, Seq};
-use crate::store::frames::{self, Pos, Scan};
+use crate::store::frames::{self, Next, Pos, Scan};
 use crate::store::{Head, decode_record, packs};
 use crate::{Context, Error, Result, text};
 
@@ -53,6 +53,39 @@ impl Source {
         !chain.is_claim() && chain.newest().generation == self.head.generation
     }
 
+    /// Whether `chain`, which was read before this was opened, reaches further than the store does.
+    pub(super) fn is_behind(&self, chain: &Chain) -> bool {
+        let held = chain.newest();
+        let is_shorter = self.head.journal < held.journal || self.head.packs < held.packs;
+        self.head.generation < held.generation || self.head.seq < held.seq || (self.continues(chain) && is_shorter)
+    }
+
+    /// Whether `chain` has history that the store lacks, as when an older copy of it has been put back.
+    pub(super) fn has_parted_from(&self, chain: &Chain) -> bool {
+        if self.is_behind(chain) {
+            return true;
+        }
+        let journal: Vec<&Part> = chain.parts().filter(|part| matches!(part.file, StoreFile::Journal(_))).collect();
+        if !self.continues(chain) || journal.last().is_none_or(|last| self.has(last)) {
+            return false;
+        }
+        // Damage leaves broken frames, and another history sound ones.
+        journal.into_iter().find(|part| !self.has(part)).is_some_and(|part| self.has_sound_records_at(part))
+    }
+
+    fn has_sound_records_at(&self, part: &Part) -> bool {
+        let StoreFile::Journal(segment) = part.file else { return false };
+        let mut scan = Scan::new(&self.head.journal_dir(&self.dir), Pos { segment, offset: part.offset });
+        while scan.pos() < (Pos { segment, offset: part.end() }) {
+            match scan.try_next(self.head.journal) {
+                Ok(Next::Frame(..)) => {}
+                Ok(Next::End) => break,
+                Ok(Next::Broken(_)) | Err(_) => return false,
+            }
+        }
+        true
+    }
+
     /// Whether the lists start with what `chain` has of them.
     pub(super) fn lists_continue(&self, chain: &Chain) -> bool {
         chain.parts().filter(|part| matches!(part.file, StoreFile::List(_))).all(|part| self.has(part))
@@ -81,13 +114,13 @@ impl Source {
     /// lost or cut short here, the backup must not follow.
     pub(super) fn lengths(&self, chain: &Chain) -> Result<BTreeMap<StoreFile, u64>> {
         let head = &self.head;
+        if self.is_behind(chain) {
+            return Err(Error::damaged("it has less history than its backup"));
+        }
         let mut lengths = BTreeMap::new();
         let mut journal: Vec<u32> = (0..=head.journal.segment).collect();
         let packs: Vec<u32> = if self.continues(chain) {
             let held = chain.newest();
-            if held.journal > head.journal || held.packs > head.packs {
-                return Err(Error::damaged("it has less history than its backup"));
-            }
             lengths = chain.lengths().clone();
             journal.retain(|&segment| segment >= held.journal.segment);
             (held.packs.segment..=head.packs.segment).collect()

@@ -22,17 +22,23 @@ pub(crate) enum Lag {
     First,
     /// History has been rewritten, and the backup still has what was pruned or forgotten.
     Rewrite,
+    /// It is the store that lacks something.
+    Ahead,
 }
 
 impl Lag {
     /// That of the store's backup. One that is off lacks nothing.
     pub(crate) fn of_store(store_dir: &Path) -> Result<Self> {
         let Some(settings) = BackupSettings::load_if_on(store_dir)? else { return Ok(Self::Nothing) };
-        Self::of(&Source::open(store_dir)?, BackupNotes::of(store_dir, &settings.place).chain().as_ref())
+        let chain = BackupNotes::of(store_dir, &settings.place).chain();
+        Self::of(&Source::open(store_dir)?, chain.as_ref())
     }
 
     pub(super) fn of(source: &Source, chain: Option<&Chain>) -> Result<Self> {
         let Some(chain) = chain.filter(|chain| !chain.is_claim()) else { return Ok(Self::First) };
+        if source.is_behind(chain) {
+            return Ok(Self::Ahead);
+        }
         if !source.continues(chain) {
             return Ok(Self::Rewrite);
         }
@@ -49,7 +55,7 @@ impl Lag {
         match self {
             Self::Nothing => false,
             Self::Since(time) => now.abs_diff(time) > USUAL.as_nanos() as u64,
-            Self::First | Self::Rewrite => true,
+            Self::First | Self::Rewrite | Self::Ahead => true,
         }
     }
 
@@ -60,6 +66,7 @@ impl Lag {
             Self::Since(time) => Some(format!("lacks what was recorded since {}", time::local(time))),
             Self::First => Some("is not complete for the first time yet".into()),
             Self::Rewrite => Some("still has history as it was before it was last pruned or rewritten".into()),
+            Self::Ahead => Some("has newer history than this store, which `everfs recover` reads".into()),
         }
     }
 }
@@ -78,10 +85,18 @@ pub(crate) struct BackupStatus {
     pub backup_error: Option<String>,
 }
 
+/// For `status`, which has one line for it.
+pub(crate) fn with_hint(error: &Error) -> String {
+    match &error.hint {
+        Some(hint) => format!("{}; {hint}", error.message),
+        None => error.message.clone(),
+    }
+}
+
 impl BackupStatus {
     pub(crate) fn note_failure(&mut self, error: Option<Error>) {
-        if let Some(Error { message, hint, .. }) = error {
-            self.backup_error = Some(hint.map_or(message.clone(), |hint| format!("{message}; {hint}")));
+        if let Some(error) = error {
+            self.backup_error = Some(with_hint(&error));
         }
     }
 
@@ -90,7 +105,7 @@ impl BackupStatus {
         let settings = match BackupSettings::load_if_on(store_dir) {
             Ok(Some(settings)) => settings,
             Ok(None) => return Self::default(),
-            Err(error) => return Self { backup_error: Some(error.message), ..Self::default() },
+            Err(error) => return Self { backup_error: Some(with_hint(&error)), ..Self::default() },
         };
         let chain = BackupNotes::of(store_dir, &settings.place).chain();
         let held = chain.as_ref().map_or(Seq::ZERO, Chain::seq);
@@ -98,7 +113,7 @@ impl BackupStatus {
         match Source::open(store_dir).and_then(|source| Lag::of(&source, chain.as_ref())) {
             Ok(Lag::Nothing) if held < seq => status.backup_lag = Some("lacks the last few seconds".into()),
             Ok(lag) => status.backup_lag = lag.describe(),
-            Err(error) => status.backup_error = Some(error.message),
+            Err(error) => status.backup_error = Some(with_hint(&error)),
         }
         status
     }

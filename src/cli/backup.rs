@@ -1,11 +1,9 @@
 use std::path::PathBuf;
-use std::sync::LazyLock;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
 use crate::operations::Invocation;
-use crate::operations::backup::{self, BackupRequest, OnProgress, Patience, PlaceOptions, Transferred};
+use crate::operations::backup::{self, BackupRequest, Patience, PlaceOptions};
 use crate::{Error, ErrorKind, Result, text};
 
 const MOST_LISTED: usize = 20;
@@ -68,7 +66,7 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
         (false, false) => Patience::UntilBegun,
     };
     if !args.check || patience != Patience::UntilBegun {
-        let reply = with_bar("sending", |on_progress| backup::backup(invocation, &request, patience, on_progress))?;
+        let reply = backup::backup(invocation, &request, patience)?;
         if !args.json {
             if reply.repaired > 0 {
                 out!("repaired: replaced {}", text::count(reply.repaired, "damaged object"))?;
@@ -88,7 +86,7 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
 }
 
 fn check(invocation: &Invocation, request: &BackupRequest, as_json: bool) -> Result<()> {
-    let (url, checked) = with_bar("reading", |on_progress| backup::check(invocation, request, on_progress))?;
+    let (url, checked) = backup::check(invocation, request)?;
     if as_json {
         let damaged = &checked.damaged;
         let object = json!({
@@ -108,24 +106,4 @@ fn check(invocation: &Invocation, request: &BackupRequest, as_json: bool) -> Res
         lines.push(format!("and {} more", checked.problems.len() - MOST_LISTED));
     }
     Err(Error { hint: first.hint.clone(), ..Error::of(ErrorKind::Damaged, lines.join("\n  ")) })
-}
-
-/// Shows on a terminal how far `work` is.
-pub(super) fn with_bar<T>(doing: &str, work: impl FnOnce(OnProgress<'_>) -> T) -> T {
-    // Made at its first use, so that quick work draws nothing.
-    let bar = LazyLock::new(|| {
-        let bar = ProgressBar::no_length().with_finish(ProgressFinish::AndClear);
-        if let Ok(style) =
-            ProgressStyle::with_template(&format!("{doing} {{wide_bar}} {{bytes}}/{{total_bytes}}, {{elapsed}}"))
-        {
-            bar.set_style(style);
-        }
-        bar
-    });
-    work(&|Transferred { done, total }| {
-        if total > 0 {
-            bar.set_length(total);
-            bar.set_position(done);
-        }
-    })
 }

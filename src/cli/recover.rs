@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use super::backup::{ServerFlags, with_bar};
+use super::backup::ServerFlags;
 use crate::operations::Invocation;
-use crate::operations::recover::{self, RecoverRequest};
-use crate::{Result, text};
+use crate::operations::recover::{self, DamagePolicy, RecoverRequest, Recovered};
+use crate::{Error, ErrorKind, Result, text};
 
 /// Bring a directory and its whole history back from a backup, on any machine
 #[derive(clap::Args)]
@@ -24,6 +24,9 @@ pub(super) struct Args {
     /// Take the backup as it was at this manifest, because a later one is damaged. Implies --no-backup
     #[arg(long, value_name = "N")]
     manifest: Option<u64>,
+    /// If the backup has lost content, give the other files, list those left out, and exit 1
+    #[arg(long)]
+    partial: bool,
     #[command(flatten)]
     server: ServerFlags,
     /// Print one JSON object
@@ -39,11 +42,28 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
         options: args.server.options(),
         at: args.at,
         manifest: args.manifest,
+        on_damage: if args.partial { DamagePolicy::LeaveOut } else { DamagePolicy::Fail },
         backs_up: !args.no_backup,
     };
-    let recovered = with_bar("fetching", |on_progress| recover::recover(invocation, &request, on_progress))?;
+    let recovered = recover::recover(invocation, &request)?;
     if args.json {
-        return out!("{}", serde_json::to_value(&recovered)?);
+        out!("{}", serde_json::to_value(&recovered)?)?;
+    } else {
+        print(&recovered)?;
+    }
+    if recovered.is_whole() {
+        return Ok(());
+    }
+    let objects = text::count(recovered.damaged.len(), "object");
+    let files = text::count(recovered.lost.len(), "file");
+    let message = format!("the recovery is partial, with {files} left out and {objects} of the backup unreadable");
+    Err(Error::of(ErrorKind::Damaged, message)
+        .hint("`everfs verify --repair` there lists the versions that are lost; earlier ones may be whole"))
+}
+
+fn print(recovered: &Recovered) -> Result<()> {
+    for path in &recovered.lost {
+        out!("lost      {path}")?;
     }
     let paths = text::count(recovered.paths, "path");
     out!("recovered {paths} into {}, as at seq {}", text::path(&recovered.dir), recovered.seq)?;

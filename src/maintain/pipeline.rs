@@ -11,6 +11,7 @@ use crate::history::History;
 use crate::os::bell::Bell;
 use crate::pijul::PijulRepository;
 use crate::store::frames::Pos;
+use crate::store::index::Index;
 use crate::store::raw::Raw;
 use crate::store::{FreeSpace, LastRecord, Settler, Store};
 use crate::{Context, Error, Result};
@@ -47,11 +48,12 @@ pub struct Pipeline {
 
 impl Pipeline {
     pub fn new(store: Arc<Store>, raw: Raw) -> Self {
+        let raw = Arc::new(raw);
         Self {
-            backup: Shipper::new(&store.dir),
+            backup: Shipper::new(&store.dir, raw.clone()),
             store,
             clock: Mutex::new(ClockWatch::new(raw.tail().seq)),
-            raw: Arc::new(raw),
+            raw,
             settled: Bell::default(),
             repository: Mutex::default(),
             settler: Mutex::default(),
@@ -163,6 +165,10 @@ impl Pipeline {
     ) -> Result<()> {
         *slot = None;
         self.store.ballast.release();
+        if self.backup.mend_before_rewrite(&self.store)? {
+            // It may have been built while those chunks were unreadable.
+            Index::remove(&self.store)?;
+        }
         let settler = Settler::open(&self.store)?;
         // Only now is the index sure to hold all of the journal. What it lacked would be lost.
         let rewritten = settler.rewrite(|settler| write(&self.history()?, settler));

@@ -9,7 +9,10 @@ use parking_lot::Mutex;
 use super::invocation::{Invocation, Notice};
 use super::progress::Task;
 use super::recorded::{Mounting, Recorded, StoreOwner};
-use crate::backup::{self, AccessKeys, BackupSettings, Key, OnProgress, Place, Remote, ShippingOrder, ShippingProgress, Transferred, Trial};
+use crate::backup::{
+    self, AccessKeys, BackupSettings, Key, OnProgress, Place, Remote, ShippingOrder, ShippingProgress, Transferred,
+    Trial,
+};
 pub(crate) use crate::backup::{BackupCheck, PlaceOptions};
 use crate::maintain::Pipeline;
 use crate::opcode::Seq;
@@ -82,11 +85,7 @@ fn no_backup() -> Error {
 }
 
 /// Keeps the directory's history copied from now on.
-pub(crate) fn backup(
-    invocation: &Invocation,
-    request: &BackupRequest,
-    patience: Patience,
-) -> Result<BackupReply> {
+pub(crate) fn backup(invocation: &Invocation, request: &BackupRequest, patience: Patience) -> Result<BackupReply> {
     confine::require_unconfined()?;
     let recorded = Recorded::here(invocation)?;
     let before = BackupSettings::load(&recorded.store);
@@ -179,7 +178,11 @@ fn keys_for(settings: &BackupSettings) -> Result<Option<AccessKeys>> {
 }
 
 /// Makes a task of `work`, which reports its bytes.
-pub(super) fn transferring<T>(invocation: &Invocation, doing: &'static str, work: impl FnOnce(OnProgress<'_>) -> T) -> T {
+pub(super) fn transferring<T>(
+    invocation: &Invocation,
+    doing: &'static str,
+    work: impl FnOnce(OnProgress<'_>) -> T,
+) -> T {
     let latest = Arc::new(Mutex::new(Transferred::default()));
     let shown = latest.clone();
     let share_done = move || {
@@ -232,10 +235,7 @@ pub(crate) fn turn_off(invocation: &Invocation) -> Result<String> {
 }
 
 /// Reads all of a backup, and changes nothing. Given a URL and a key, it needs no recorded directory.
-pub(crate) fn check(
-    invocation: &Invocation,
-    request: &BackupRequest,
-) -> Result<(String, BackupCheck)> {
+pub(crate) fn check(invocation: &Invocation, request: &BackupRequest) -> Result<(String, BackupCheck)> {
     let store = match Recorded::here(invocation) {
         Ok(recorded) => Some(recorded.store),
         Err(_) if request.url.is_some() => None,
@@ -264,8 +264,7 @@ pub(super) fn report_lag(invocation: &Invocation, store: &Path, remedy: &str) {
 pub(super) fn follow_rewrite(invocation: &Invocation, recorded: &Recorded) {
     let Ok(Some(settings)) = BackupSettings::load(&recorded.store) else { return };
     let url = settings.place.to_string();
-    let outcome =
-        if settings.is_on { wait(recorded, BTreeSet::new()) } else { Err(Error::new("it is turned off")) };
+    let outcome = if settings.is_on { wait(recorded, BTreeSet::new()) } else { Err(Error::new("it is turned off")) };
     invocation.notify(match outcome {
         Ok(_) => Notice::BackupFollowed(url),
         Err(error) => Notice::Warning(format!(

@@ -48,6 +48,7 @@ pub(crate) struct Listed {
 /// Mounts first, and then the recorded directories that are not mounted.
 pub(crate) fn list() -> Result<Vec<Listed>> {
     let mut stores = registry::all()?;
+    stores.retain(|(store, _)| !registry::is_draft(store));
     let units = LoginUnit::enabled()?;
     let is_enabled = |dir: &Path| units.iter().any(|unit| unit.dir == dir);
     let mut listed = Vec::new();

@@ -7,9 +7,9 @@ use std::fs::{DirBuilder, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::RecvTimeoutError;
-use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -109,7 +109,9 @@ pub(crate) fn recover(invocation: &Invocation, request: &RecoverRequest) -> Resu
         if is_dir_new {
             let _ = std::fs::remove_dir(&recovery.dir);
         }
-    } else if recovered.as_ref().is_ok_and(|recovered| recovered.backs_up) && recovery.settings.place.depends_on_variables() {
+    } else if recovered.as_ref().is_ok_and(|recovered| recovered.backs_up)
+        && recovery.settings.place.depends_on_variables()
+    {
         invocation.notify(Notice::CredentialsOnlyInVariables);
     }
     recovered

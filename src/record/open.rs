@@ -116,6 +116,10 @@ impl RecordingOptions {
                 Error::of(ErrorKind::NotFound, message).hint("attach its disk, or give --store to start a new history")
             );
         }
+        if registry::is_half_recovered(&self.dir) {
+            let message = format!("the recovery of {} has not finished", text::path(&self.dir));
+            return Err(invalid(message, "run `everfs recover` again, or give it up with `everfs drop DIR`"));
+        }
         let mut config = Config::new(self.dir.clone(), identity);
         if let Some(quiet_ms) = self.quiet_ms {
             config.quiet_ms = quiet_ms;

@@ -8,13 +8,13 @@ use rustix::fs::MemfdFlags;
 
 use super::Recording;
 use super::background::{Backoff, yield_to_programs};
-use crate::Result;
-use crate::backup::{AccessKeys, BackupSettings, Lag};
+use crate::backup::{AccessKeys, BackupSettings, Lag, with_hint};
 use crate::opcode::Seq;
 use crate::os::handover::{Handover, KeptFd};
 use crate::os::mirror::MirrorTable;
 use crate::os::sys;
 use crate::store::Head;
+use crate::{Error, Result};
 
 /// What is recorded within this time after a shipment travels together in the next.
 const PACE: Duration = Duration::from_secs(3);
@@ -32,7 +32,8 @@ impl Recording {
             self.settle_if_stuck(&mut stuck_at);
             let worked = shipper.work(&|| self.flush_for_backup());
             let has_rested = matches!(worked, Ok(false));
-            let outcome = self.pipeline.track(DELAYED, worked).map(|_| ());
+            let outcome =
+                self.pipeline.track(DELAYED, worked.map(|_| ()).map_err(|error| Error::new(with_hint(&error))));
             if let Some(pause) = backoff.after(&outcome) {
                 shipper.urgent.wait(Some(pause));
             } else if has_rested {

@@ -52,7 +52,7 @@ pub(crate) use incoming::{Incoming, IncomingBody};
 pub use plan::Plan;
 pub use planner::{OnConflict, Planner, TakeBack};
 pub(crate) use planner::{effects, replay};
-pub(crate) use populate::{finish_node, populate};
+pub(crate) use populate::{PopulateListener, finish_node, populate};
 pub(crate) use previous::{previous_version, refuse_save_in_passing};
 pub use restore::RestoredPath;
 pub(crate) use room::Room;

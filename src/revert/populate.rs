@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::mpsc;
 
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags, Timestamps};
+use rustix::fs::{AtFlags, Mode, OFlags, Timestamps};
 
 use super::calls::{Call, Calls, SystemCalls};
 use super::write::Writer;
@@ -17,7 +17,7 @@ use crate::history::History;
 use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::index::{NodeState, NodeVersion};
-use crate::{Context, Error, Result};
+use crate::{Context, Error, ErrorKind, Result};
 
 const MOST_THREADS: usize = 4;
 /// How many files a thread is given at a time. Neighbours share a directory, and their chunks a pack.
@@ -25,13 +25,19 @@ const BATCH: usize = 256;
 
 type Entry = (RelPath, NodeVersion);
 
-/// Is told of each path once it is complete, by any thread, with a history that this thread may read.
-pub(crate) type OnWritten<'a> = &'a (dyn Fn(&History, &RelPath, &NodeVersion, &Stat) -> Result<()> + Sync);
+/// Is told what becomes of each path, by any thread.
+pub(crate) trait PopulateListener: Sync {
+    /// The path is complete. This thread may read `history`.
+    fn written(&self, history: &History, path: &RelPath, version: &NodeVersion, stat: &Stat) -> Result<()>;
+
+    /// History has lost its content. Unless this fails, the file is left out and the others are written.
+    fn unreadable(&self, path: &RelPath, cause: Error) -> Result<()>;
+}
 
 /// Writes the tree that the store has at `seq`. The top keeps its own metadata, until [`finish_node`].
-pub(crate) fn populate(store_dir: &Path, seq: Seq, root: &Root, on_written: OnWritten<'_>) -> Result<()> {
+pub(crate) fn populate(store_dir: &Path, seq: Seq, root: &Root, listener: &dyn PopulateListener) -> Result<()> {
     let history = History::open_as_indexed(store_dir)?;
-    history.check_whole(&RelPath::ROOT, seq)?;
+    history.check_moment_whole(seq)?;
     let failure = Mutex::new(None);
     let threads = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MOST_THREADS));
     let (batches, queue) = mpsc::sync_channel::<Vec<Entry>>(threads);
@@ -45,7 +51,7 @@ pub(crate) fn populate(store_dir: &Path, seq: Seq, root: &Root, on_written: OnWr
                 && let Err(error) = history
                     .as_ref()
                     .map_err(Error::clone)
-                    .and_then(|history| write_all(history, root, &batch, on_written))
+                    .and_then(|history| write_all(history, root, &batch, listener))
             {
                 failure.lock().get_or_insert(error);
             }
@@ -63,14 +69,17 @@ pub(crate) fn populate(store_dir: &Path, seq: Seq, root: &Root, on_written: OnWr
     }
     for (path, version) in &rest.links {
         let names = history.index.paths_of(version.node, seq)?;
-        let existing = names.iter().find(|name| matches!(root.stat(name), Ok(Some(_)))).unwrap_or(path);
+        let Some(existing) = names.iter().find(|name| matches!(root.stat(name), Ok(Some(_)))) else {
+            listener.unreadable(path, Error::damaged(format!("{path} is another name of a file that is lost")))?;
+            continue;
+        };
         SystemCalls(root).make(path, Call::Link { existing }).context(|| format!("cannot create {path}"))?;
-        on_written(&history, path, version, &root.stat_of(root.open_at(path, OFlags::PATH)?)?)?;
+        listener.written(&history, path, version, &root.stat_of(root.open_at(path, OFlags::PATH)?)?)?;
     }
     // The deepest come first, because a directory's mode may lock what it holds away.
     for (path, version) in rest.dirs.iter().rev() {
         let stat = finish_node(&history, root, path, &version.state).context(|| format!("cannot change {path}"))?;
-        on_written(&history, path, version, &stat)?;
+        listener.written(&history, path, version, &stat)?;
     }
     Ok(())
 }
@@ -110,13 +119,18 @@ fn hand_out(history: &History, seq: Seq, root: &Root, batches: &mpsc::SyncSender
     outcome.map(|()| rest)
 }
 
-fn write_all(history: &History, root: &Root, batch: &[Entry], on_written: OnWritten<'_>) -> Result<()> {
+fn write_all(history: &History, root: &Root, batch: &[Entry], listener: &dyn PopulateListener) -> Result<()> {
     let _held = history.index.hold()?;
     for siblings in batch.chunk_by(|(one, _), (next, _)| one.parent() == next.parent()) {
         let dir = root.dir(&siblings[0].0.parent())?;
         for (path, version) in siblings {
-            let stat = write(history, root, &dir, path, version).context(|| format!("cannot write {path}"))?;
-            on_written(history, path, version, &stat)?;
+            match write(history, root, &dir, path, version).context(|| format!("cannot write {path}")) {
+                Err(cause) if cause.kind == ErrorKind::Damaged => {
+                    rustix::fs::unlinkat(&dir, path.name(), AtFlags::empty())?;
+                    listener.unreadable(path, cause)?;
+                }
+                written => listener.written(history, path, version, &written?)?,
+            }
         }
     }
     Ok(())

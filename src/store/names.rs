@@ -1,7 +1,7 @@
 //! What everfs puts at the top of a store.
 
 /// A file is also written under its stem with `.new`, before it takes its place.
-const FILES: [&str; 5] = ["config.json", "mount.json", "reverts.jsonl", "turns.json", "upkeep.json"];
+const FILES: [&str; 6] = ["config.json", "mount.json", "recovered.json", "reverts.jsonl", "turns.json", "upkeep.json"];
 const OTHERS: [&str; 13] = [
     "backup",
     "ballast",

@@ -14,6 +14,9 @@ use crate::os::paths;
 use crate::time::Time;
 use crate::{Context, Result, text};
 
+/// Ends the name of a store that is being recovered.
+const DRAFT: &str = "recovering";
+
 fn entry_for(dir: &Path) -> Result<PathBuf> {
     Ok(paths::data_home()?.join(paths::label(dir)))
 }
@@ -108,7 +111,7 @@ fn entry_left_behind(dir: &Path) -> Result<Option<PathBuf>> {
     }
     for Registered { entry, config } in registered()? {
         let has_moved_here = config.identity == here && config.dir != dir && identity(&config.dir) != Some(here);
-        if has_moved_here && is_in_same_subvolume(&config, dir) {
+        if has_moved_here && !is_draft(&entry) && is_in_same_subvolume(&config, dir) {
             return Ok(Some(entry));
         }
     }
@@ -161,7 +164,17 @@ pub(crate) fn register(dir: &Path, store: &Path) -> Result<()> {
 
 /// Where a store for `dir` is put together. It is not found for `dir` while it is there.
 pub(crate) fn draft_for(dir: &Path) -> Result<PathBuf> {
-    Ok(entry_for(dir)?.with_extension("recovering"))
+    Ok(entry_for(dir)?.with_extension(DRAFT))
+}
+
+pub(crate) fn is_draft(store: &Path) -> bool {
+    store.extension().is_some_and(|extension| extension == DRAFT)
+}
+
+/// Whether a recovery into this very directory has begun to write its files, and not finished.
+pub(crate) fn is_half_recovered(dir: &Path) -> bool {
+    let config = draft_for(dir).and_then(|draft| Config::load(&draft));
+    config.is_ok_and(|config| Some(config.identity) == identity(dir))
 }
 
 /// Makes what is at [`draft_for`] the store of `dir`, and returns where that is. A store that was there is kept.

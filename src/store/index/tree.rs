@@ -59,6 +59,12 @@ impl Index {
         self.links("born > ?1 AND born <= ?2 AND +died > ?2", (from, to))
     }
 
+    /// How many names there are at `seq`.
+    pub(crate) fn count_links(&self, seq: Seq) -> Result<u64> {
+        let sql = "SELECT count(*) FROM links WHERE +born <= ?1 AND +died > ?1";
+        Ok(self.one(sql, [seq], |row| row.get::<_, i64>(0))?.unwrap_or_default() as u64)
+    }
+
     pub fn links_to(&self, node: HistoryNode, seq: Seq) -> Result<Vec<Link>> {
         self.links("node = ?1 AND +born <= ?2 AND +died > ?2", (node, seq))
     }

@@ -1,5 +1,6 @@
 //! Damage to the backup, and to the store.
 
+use everfs_testkit::fixtures::recorded;
 use everfs_testkit::{Outcome, Sandbox, assert_output, assert_same};
 use rstest::rstest;
 
@@ -100,7 +101,7 @@ fn a_repair_waits_for_a_backup_that_is_out_of_reach() {
     sandbox.sh("mv disk away");
     assert_output!(sandbox.everfs("-C d verify --repair").fails(), @"
     error: the store is damaged, and its backup is needed to mend it: there is no backup at file://[SANDBOX]/disk
-    hint: check the path, and attach its disk; if the backup is lost, `everfs backup URL` starts it anew. After `everfs backup --off`, the repair does without the backup
+    hint: check the path, and attach its disk; if the backup is lost, `everfs backup URL` starts it anew. After `everfs backup --off`, this goes ahead without the backup
     ");
     sandbox.sh("mv away disk; everfs -C d verify --repair; everfs -C d show numbers --at 2 | cmp - <(seq 20000)");
 }
@@ -116,4 +117,82 @@ fn damage_in_the_store_is_not_sent() {
     assert_same(&recovered(&sandbox, "./disk", "r"), &tree, "the backup");
     sandbox.in_dir("everfs verify --repair; everfs backup --wait --check");
     assert_same(&recovered(&sandbox, "./disk", "r2"), &sandbox.tree("d"), "the backup");
+}
+
+#[test]
+fn a_prune_mends_the_store_before_it_replaces_the_good_copy() {
+    let sandbox = with_saves();
+    flip_a_byte(&sandbox, &format!("{}/packs/00000000", sandbox.store()), |length| length - 2000);
+    sandbox.sh("mv disk away");
+    sandbox.everfs("-C d prune --before m1").fails_with("its backup is needed to mend it");
+    sandbox.sh("mv away disk; everfs -C d prune --before m1; everfs -C d verify");
+    assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the backup");
+}
+
+#[test]
+fn what_does_not_need_a_lost_object_can_be_had() {
+    let sandbox = backed_up("seq 9999 > a; head -c 12000000 /dev/urandom > large; ln large twin; echo small > z");
+    let manifest = objects(&sandbox, "manifests").pop().unwrap();
+    sandbox.sh(&format!(
+        r#"everfs unmount d
+           rm disk/$(age -d -i key disk/{manifest} | zstd -d | jq -r '.parts[] | select(.file == "packs/00000001") | .object')"#
+    ));
+    sandbox.everfs("recover ./disk r --key-file key").fails_with("--partial gives the files that do not need it");
+    let outcome = sandbox.try_sh("everfs recover ./disk r --key-file key --partial 2>&1").code(1);
+    assert_output!(String::from_utf8_lossy(&outcome.get_output().stdout), @"
+    lost      large
+    lost      twin
+    recovered 2 paths into [SANDBOX]/r, as at seq 5
+    history reaches seq 5, and was last backed up at [TIME]
+    `everfs mount` goes on recording, without a backup until you run `everfs backup`
+    error: the recovery is partial, with 2 files left out and 1 object of the backup unreadable
+    hint: `everfs verify --repair` there lists the versions that are lost; earlier ones may be whole
+    ");
+    assert_eq!(sandbox.sh("cmp r/a d/a; cmp r/z d/z; ls -A r"), "a\nz\n");
+    sandbox.sh("everfs mount r; echo more > r/z");
+    assert!(sandbox.status("r")["backup"].is_null());
+    sandbox.everfs("-C r verify --repair").fails_with("large");
+    sandbox.everfs("-C r backup ../elsewhere --wait").succeeds();
+    assert_same(&recovered(&sandbox, "./elsewhere", "r2"), &sandbox.tree("r"), "the new backup");
+}
+
+/// The copy is from before the backup was set, so the notes on that stay as they are.
+#[rstest]
+#[case::shorter("true")]
+#[case::longer("for save in {1..40}; do echo $save > d/other$save; done")]
+fn an_older_copy_of_the_store_replaces_nothing_and_is_not_overwritten(#[case] meanwhile: &str) {
+    let sandbox = recorded("echo one > file");
+    let store = sandbox.store();
+    sandbox.sh(&format!("everfs unmount d; cp -a {store} old; everfs mount d; echo two > d/file"));
+    sandbox.sh("everfs -C d backup ../disk --key-file ../key --wait; everfs unmount d");
+    let tree = sandbox.tree("d");
+    sandbox.sh(&format!(
+        "mv {store}/backup notes; rm -r {store}; mv old {store}; {meanwhile}
+         everfs -C d {}; mv notes {store}/backup",
+        if meanwhile == "true" { "log" } else { "sync" }
+    ));
+    let log = sandbox.everfs("-C d log --json").succeeds();
+    assert_ne!(sandbox.status("d")["backup_lag"].is_null(), sandbox.status("d")["backup_error"].is_null());
+    if meanwhile != "true" {
+        assert!(!sandbox.everfs("-C d verify --repair").succeeds().contains("mended"));
+        assert_eq!(sandbox.everfs("-C d log --json").succeeds(), log);
+    }
+    sandbox.everfs("-C d backup --wait").fails_with("it has history that this store lacks");
+    sandbox.everfs("-C d prune --before now").succeeds();
+    assert_same(&recovered(&sandbox, "./disk", "r"), &tree, "the backup");
+}
+
+#[test]
+fn a_store_that_is_replaced_under_its_mount_is_not_sent() {
+    let sandbox = backed_up("echo one > file");
+    let store = sandbox.store();
+    sandbox.sh(&format!("cp -a {store} old; echo two > d/file; everfs -C d backup --wait"));
+    let before = objects(&sandbox, ".");
+    sandbox.sh(&format!("mv {store} real; mv old {store}"));
+    for args in ["--wait", "../elsewhere", "--off"] {
+        sandbox.everfs(&format!("-C d backup {args}")).fails_with("has been deleted, moved or replaced");
+    }
+    assert_eq!(objects(&sandbox, "."), before);
+    sandbox.sh(&format!("rm -r {store}; mv real {store}; echo three > d/file; everfs -C d backup --wait"));
+    assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the backup");
 }

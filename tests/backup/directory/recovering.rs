@@ -4,7 +4,7 @@ use everfs_testkit::fixtures::recorded;
 use everfs_testkit::{Outcome, assert_output, assert_same};
 
 use crate::common::{self, recovered};
-use crate::kit::{backed_up, objects};
+use crate::kit::{backed_up, objects, plain_text};
 
 #[test]
 fn everything_comes_back_and_goes_on() {
@@ -87,4 +87,50 @@ fn a_recovery_that_is_killed_at_any_step_finishes_when_run_again() {
         // Some processors lack the two old calls.
         assert!(kills > 0 || ["rename", "rmdir"].contains(&call), "nothing called {call}");
     }
+}
+
+#[test]
+fn half_a_recovery_does_not_pass_for_a_whole_one() {
+    let sandbox = backed_up("echo one > a; echo two > b");
+    assert!(
+        !sandbox.holds("strace -o trace -e inject=renameat2:signal=KILL:when=2 everfs recover ./disk r --key-file key")
+    );
+    assert_output!(sandbox.everfs("mount r").fails(), @"
+    error: the recovery of [SANDBOX]/r has not finished
+    hint: run `everfs recover` again, or give it up with `everfs drop DIR`
+    ");
+    assert!(!sandbox.everfs("list").succeeds().contains(sandbox.path("r").to_str().unwrap()));
+    sandbox.sh("everfs drop r --yes; test -z \"$(find data -name '*.recovering')\"");
+}
+
+/// The shell stands for the agent.
+#[test]
+fn turns_come_back_and_a_forgotten_prompt_does_not() {
+    let sandbox = backed_up("echo one > file");
+    sandbox.in_dir(
+        r#"hook() { jq -n --arg event $1 --arg prompt "${2-}" --arg cwd $PWD \
+               '{hook_event_name: $event, prompt: $prompt, cwd: $cwd, session_id: "s"}' > ../event; everfs hook claude < ../event; }
+           hook UserPromptSubmit 'the token is hunter2-hunter2'; echo token=hunter2-hunter2 > .env; echo two > file; hook Stop
+           hook UserPromptSubmit 'never ends'; echo new > new; everfs backup --wait
+           cp -a ../disk ../early"#,
+    );
+    let turns = |dir: &str| {
+        let runs = sandbox.everfs(&format!("-C {dir} undo --list --json")).json();
+        let mut turns: Vec<String> = runs.iter().map(|run| format!("{} {}", run["agent"], run["prompt"])).collect();
+        turns.sort();
+        turns.join("\n")
+    };
+    sandbox.sh("everfs recover ./early r --key-file key --no-backup; everfs mount r");
+    assert_output!(turns("r"), @r#"
+    "claude" "never ends"
+    "claude" "the token is hunter2-hunter2"
+    "#);
+    // The turn that was going on owns nothing here.
+    sandbox.sh("echo mine > r/mine; everfs -C r undo 2; everfs -C r undo 1");
+    assert_eq!(sandbox.sh("cd r; ls -A; cat file"), "file\nmine\none\n");
+
+    sandbox.in_dir("rm .env; everfs forget .env --yes");
+    assert!(!plain_text(&sandbox).contains("hunter2"));
+    recovered(&sandbox, "./disk", "r2");
+    assert_eq!(turns("r2"), turns("d"));
 }

@@ -134,3 +134,13 @@ fn a_backup_that_was_moved_goes_on_and_two_disks_can_take_turns() {
     sandbox.in_dir("rm secret; everfs forget secret --yes; everfs backup ../moved --wait");
     assert_same(&recovered(&sandbox, "./moved", "r"), &sandbox.tree("d"), "the backup");
 }
+
+#[test]
+fn dropping_a_history_takes_the_notes_on_its_backup_and_leaves_the_backup() {
+    let sandbox = everfs_testkit::fixtures::sandbox();
+    sandbox.sh(
+        "mkdir d; echo one > d/file; everfs mount d --store store; everfs -C d backup ../disk --key-file ../key --wait",
+    );
+    sandbox.sh("everfs unmount d; everfs drop d --yes; test ! -e store");
+    assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the backup");
+}

@@ -1,5 +1,7 @@
 //! What takes a server to show.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use everfs_testkit::proxy::Request;
 use everfs_testkit::{Outcome, S3Server, assert_output, assert_same, eventually};
 
@@ -144,5 +146,23 @@ fn https_takes_a_certificate_that_is_trusted() {
     client.sandbox.everfs("-C d backup s3://bucket/work --key-file ../key").fails_with("certificate");
     client.sandbox.set_env("AWS_CA_BUNDLE", client.sandbox.path("tls.crt"));
     client.back_up("echo one > file");
+    assert_same(&recovered(&client.sandbox, URL, "r"), &client.sandbox.tree("d"), "the backup");
+}
+
+/// Amazon answers so while another put of that name is under way, which may then fail.
+#[test]
+fn a_conflict_is_not_taken_for_an_object_that_exists() {
+    let server = S3Server::start().unwrap();
+    let client = Client::of(&server);
+    let address = server.address();
+    let has_refused = AtomicBool::new(false);
+    client.proxy.handle(move |exchange| {
+        let is_data = exchange.request.method() == "PUT" && exchange.request.target().contains("/data/");
+        if is_data && !has_refused.swap(true, Ordering::Relaxed) {
+            return exchange.answer(409, "<Error><Code>ConditionalRequestConflict</Code></Error>");
+        }
+        exchange.pass(address)
+    });
+    client.back_up("seq 30000 > numbers");
     assert_same(&recovered(&client.sandbox, URL, "r"), &client.sandbox.tree("d"), "the backup");
 }
