@@ -57,20 +57,20 @@ crate() {
     CARGO_PROFILE_DEV_DEBUG=0 cargo install --quiet --locked --root "$tools" "$name" --version "$version" "$@"
 }
 
-# Debian has none.
-s3_server() {
-    command -v minio >/dev/null && return
-    command -v micromamba >/dev/null || die "the backup tests need an S3 server: put MinIO's 'minio' on the PATH," \
+# conda_program PROGRAM PACKAGE: for what Debian does not have.
+conda_program() {
+    command -v "$1" >/dev/null && return
+    command -v micromamba >/dev/null || die "this needs $2: put '$1' on the PATH," \
         "or install micromamba (https://mamba.readthedocs.io), with which it is fetched from conda-forge"
-    echo "setup: installing MinIO into $tools/minio"
+    echo "setup: installing $2 into $tools/$1"
     local attempt
     for attempt in 1 2 3; do
-        rm -rf "$tools/minio"
-        micromamba create --yes --quiet --prefix "$tools/minio" --override-channels --channel conda-forge minio-server && break
-        ((attempt < 3)) || die "cannot install minio-server from conda-forge"
+        rm -rf "${tools:?}/$1"
+        micromamba create --yes --quiet --prefix "$tools/$1" --override-channels --channel conda-forge "$2" && break
+        ((attempt < 3)) || die "cannot install $2 from conda-forge"
     done
     mkdir -p "$tools/bin"
-    ln -sf ../minio/bin/minio "$tools/bin/minio"
+    ln -sf "../$1/bin/$1" "$tools/bin/$1"
 }
 
 group() {
@@ -116,10 +116,9 @@ group() {
         ;;
     backup)
         packages curl openssl
-        s3_server
+        conda_program minio minio-server
         ;;
     restic) packages restic ;;
-    linux) packages linux-source-6.1 xz-utils ;;
     suites)
         packages stress-ng xz-utils zlib1g-dev
         [[ -e $tools/git-tests/built ]] && return
@@ -131,6 +130,7 @@ group() {
         touch "$tools/git-tests/built"
         ;;
     day) packages inotify-tools python3-venv ;;
+    actionlint) conda_program actionlint actionlint ;;
     lint)
         group build
         packages shellcheck
@@ -156,7 +156,7 @@ group() {
         ;;
     bench) packages bindfs fuse-overlayfs git-lfs libfaketime procps sqlite3 stress-ng time ;;
     deb) packages dpkg-dev ;;
-    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, suites, day, backup, restic, linux, lint, rootfs, vm, docker, bench, deb" ;;
+    *) die "unknown group '$1'; choose from build, git, pijul, mcp, test, suites, day, actionlint, backup, restic, lint, rootfs, vm, docker, bench, deb" ;;
     esac
 }
 

@@ -10,7 +10,7 @@ use crate::history::History;
 use crate::opcode::{Process, RelPath, Seq};
 
 /// How much later than a revert's last surviving opcode the power can have gone, in nanoseconds.
-const UNRECORDED_WORK: i64 = 5_000_000_000;
+const UNRECORDED_WORK: i64 = 30_000_000_000;
 
 /// The opcodes up to `up_to` in which that was recorded. `own` are those of the revert.
 pub(super) fn losses(history: &History, own: &BTreeSet<Seq>, up_to: Seq) -> Result<BTreeSet<Seq>> {

@@ -54,3 +54,18 @@ fn what_a_run_has_filled_the_disk_with_goes_first(sandbox: Sandbox) {
         .sh("everfs run -- sh -c 'rm f; sleep 0.3; head -c 6M /dev/urandom > junk'; everfs undo; cmp f ../../copy");
     assert_eq!(sandbox.sh("ls -A disk/d"), "f\n");
 }
+
+/// Leaves the last revert as a power cut does: without its end, and from another boot.
+const LOSE_THE_END: &str = r#"sed -i '$d; s/"boot":"[^"]*"/"boot":"earlier"/'"#;
+
+#[test]
+fn an_undo_whose_files_a_power_cut_has_emptied_finishes_when_run_again() {
+    let sandbox = recorded("echo one > emptied; echo two > lost; echo three > edited");
+    let journal = format!("{}/reverts.jsonl", sandbox.store());
+    sandbox.in_dir("everfs run -- sh -c 'for f in *; do echo bad > $f; done'");
+    sandbox.sh(&format!(
+        "everfs unmount d; everfs -C d undo; : > d/emptied; rm d/lost; {LOSE_THE_END} '{journal}'; everfs mount d"
+    ));
+    sandbox.in_dir("echo since >> edited; everfs undo");
+    assert_eq!(sandbox.in_dir("cat emptied lost edited"), "one\ntwo\nthree\nsince\n");
+}
