@@ -53,7 +53,10 @@ fn a_named_profile_gives_the_keys_and_the_server() {
     let config = format!("[profile work]\nendpoint_url = {}\n[profile sso]\nsso_session = x\n", client.proxy.url());
     sandbox.write("aws-config", config);
     let backup = format!("everfs backup {URL} --key-file ../key --wait");
-    assert_output!(sandbox.dir("d").try_sh(&format!("AWS_PROFILE=sso {backup}")).fails(), @"");
+    assert_output!(sandbox.dir("d").try_sh(&format!("AWS_PROFILE=sso {backup}")).fails(), @"
+    error: the profile sso gets its credentials by sso_session, which everfs cannot follow
+    hint: use a profile with keys, or set those that `aws configure export-credentials` prints
+    ");
     sandbox.in_dir(&format!("AWS_ENDPOINT_URL= AWS_PROFILE=work {backup}; echo one > file"));
     await_backup(sandbox, "d");
 }
@@ -81,7 +84,20 @@ fn credentials_that_are_wrong_or_expire_are_named_and_not_repeated() {
     });
     sandbox.write("d/file", "two");
     said += &sandbox.everfs("-C d backup --wait").fails();
-    assert_output!(said, @"");
+    assert_output!(said, @"
+    error: cannot list s3://bucket/work: the credentials are wrong or have expired (InvalidAccessKeyId)
+    hint: renew them in the profile file, or set new ones in the variables, and run `everfs backup`
+    error: cannot list s3://bucket/work: the credentials are wrong or have expired (SignatureDoesNotMatch)
+    hint: renew them in the profile file, or set new ones in the variables, and run `everfs backup`
+    error: cannot list s3://bucket/work: the credentials are wrong or have expired (InvalidTokenId)
+    hint: renew them in the profile file, or set new ones in the variables, and run `everfs backup`
+    error: the access key id or session token in the environment has a character that none can have
+    hint: copy it again, without spaces or line breaks
+    error: the environment has only one of AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
+    hint: set both, or neither
+    error: cannot list s3://bucket/work: the credentials have expired (ExpiredToken)
+    hint: renew them in the profile file, or set new ones in the variables, and run `everfs backup`
+    ");
     assert!(sandbox.status("d")["backup_error"].to_string().contains("have expired"));
     assert_nowhere(
         &client,
@@ -106,7 +122,10 @@ fn the_metadata_service_is_asked_only_on_request() {
     });
     sandbox.sh("rm aws-credentials; age-keygen -o key; echo one > d/file");
     let backup = format!("-C d backup {URL} --key-file ../key --wait");
-    assert_output!(sandbox.everfs(&backup).fails(), @"");
+    assert_output!(sandbox.everfs(&backup).fails(), @"
+    error: there are no credentials in AWS_ACCESS_KEY_ID, nor in the profile default of [SANDBOX]/aws-credentials
+    hint: put them in that file, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and run `everfs backup`; on a cloud machine, --instance-role uses its own
+    ");
     sandbox.everfs(&format!("recover {URL} r --key-file key")).fails_with("there are no credentials");
     assert!(client.elsewhere.take_requests().is_empty());
 

@@ -63,7 +63,7 @@ fn what_is_wrong_at_the_server_is_named() {
     said += &recover("s3://absent/work --key-file key");
     said += &recover("s3://bucket/other --key-file key");
     said += &recover("s3://bucket/work --key-file other");
-    let (object, _) = server.objects("work/data").unwrap().remove(0);
+    let (object, _) = server.objects("work/data").unwrap().into_iter().max_by_key(|(_, size)| *size).unwrap();
     server.request(&["-X", "PUT", "-d", "altered"], &format!("/{object}")).unwrap();
     said += &recover("s3://bucket/work --key-file key");
     server.request(&["-X", "DELETE"], &format!("/{object}")).unwrap();
@@ -71,7 +71,22 @@ fn what_is_wrong_at_the_server_is_named() {
     sandbox.sh(r#"echo '{"format":2}' | zstd | age -e -i key > newer"#);
     server.request(&["-T", sandbox.path("newer").to_str().unwrap()], "/work/manifests/000000000099.age").unwrap();
     said += &recover("s3://bucket/work --key-file key");
-    assert_output!(said.replace(object.strip_prefix("work/").unwrap(), "OBJECT"), @"");
+    assert_output!(said.replace(object.strip_prefix("work/").unwrap(), "OBJECT"), @"
+    error: cannot list s3://absent/work: the bucket does not exist (NoSuchBucket)
+    hint: check the URL and the endpoint; everfs makes no bucket
+    error: cannot list s3://absent/work: the bucket does not exist (NoSuchBucket)
+    hint: check the URL and the endpoint; everfs makes no bucket
+    error: there is no backup at s3://bucket/other
+    hint: give the URL that `everfs backup` was given, and the same endpoint
+    error: this key does not open the backup at s3://bucket/work
+    hint: give --key-file the key with which that backup was made; nothing else opens it
+    error: the backup at s3://bucket/work is damaged: OBJECT has been altered
+    hint: where the history is still at hand, `everfs backup --repair` mends the backup; else --partial gives the files that do not need it
+    error: the backup at s3://bucket/work is damaged: OBJECT is missing
+    hint: where the history is still at hand, `everfs backup --repair` mends the backup; else --partial gives the files that do not need it
+    error: the backup at s3://bucket/work was written by a newer everfs (format 2; this one reads up to 1)
+    hint: install the newer everfs; the backup was left untouched
+    ");
     assert!(!sandbox.path("r").exists());
 }
 
@@ -87,7 +102,12 @@ fn a_server_that_ignores_the_condition_is_refused() {
         exchange.ask(address)?;
         exchange.write(b"HTTP/1.1 200 OK\r\netag: \"1\"\r\ncontent-length: 0\r\nconnection: close\r\n\r\n")
     });
-    assert_output!(client.sandbox.everfs("-C d backup s3://bucket/work --key-file ../key").fails(), @"");
+    assert_output!(client.sandbox.everfs("-C d backup s3://bucket/work --key-file ../key").fails(), @"
+    made the key [SANDBOX]/key
+    warning: keep a copy of it elsewhere, off this machine; without it, nobody can read the backup
+    error: the server lacks conditional writes, so a second machine could overwrite the backup
+    hint: use a service that honours `If-None-Match: *`, or a directory
+    ");
     assert_eq!(server.objects("work").unwrap(), []);
 }
 

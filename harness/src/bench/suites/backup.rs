@@ -160,6 +160,7 @@ fn saves() -> Benchmark {
         .row(Row::new("Requests of an idle directory in 30 seconds", "idle", Unit::Count).at_most(0.0))
         .row(Row::new("Sent for each of 260 saves, with their gathering", "mean sent", Unit::Bytes).at_most(64_000.0))
         .row(Row::new("Sent by the gathering alone", "gathering", Unit::Bytes))
+        .row(Row::new("Data objects that it writes", "gathered", Unit::Count))
         .row(Row::new("What each of those saves adds to the backup", "growth", Unit::Bytes))
 }
 
@@ -227,14 +228,15 @@ fn save_lines(site: &Site, tree: &str) -> Result<Figures> {
         site.run(&["everfs", "-C", "mnt", "backup", "--wait"])?;
     }
     all.extend(site.proxy.take_requests());
-    let puts = || all.iter().filter(|request| request.method() == "PUT");
-    let gathering: u64 = puts().filter(|put| put.target().contains("/data/")).map(|put| put.bytes).sum();
+    let data = || all.iter().filter(|request| request.method() == "PUT" && request.target().contains("/data/"));
+    let gathering: u64 = data().map(|put| put.bytes).sum();
     ensure!(gathering > 0, "the manifests were never gathered");
     figures.extend([
         ("longest delay", longest),
         ("most sent", most as f64),
         ("mean sent", all.iter().map(|request| request.bytes).sum::<u64>() as f64 / SAVES as f64),
         ("gathering", gathering as f64),
+        ("gathered", data().count() as f64),
         ("growth", (site.usage()?.1 - size_before) * MEBIBYTE / SAVES as f64),
     ]);
     dir.unmount()?;
