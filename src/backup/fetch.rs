@@ -18,9 +18,6 @@ use crate::{Context, Error, ErrorKind, Result, text};
 /// A store's files as a backup has them. They are not durable yet.
 pub(crate) struct Downloaded {
     pub chain: Chain,
-    pub head: Head,
-    /// That of the store which was backed up.
-    pub config: Config,
     /// The objects that could not be had. Their chunks are missing from the packs.
     pub damaged: Vec<ObjectName>,
 }
@@ -40,68 +37,87 @@ pub(crate) struct Mended {
     pub warnings: Vec<String>,
 }
 
-/// Makes the files in `dir` those of the newest state, or of the manifest `wanted`. What is there already stays.
-pub(crate) fn download(
-    remote: &Remote,
-    wanted: Option<ManifestNumber>,
-    policy: DamagePolicy,
-    dir: &Path,
-    on_progress: OnProgress<'_>,
-) -> Result<Downloaded> {
-    let mut last = None;
-    let outcome = remote.reading(|newest| {
-        last = None;
-        let chain = remote.chain(wanted.unwrap_or(newest))?;
-        // An object that is missing may only have been replaced meanwhile, which `reading` finds out.
-        match last.insert(download_chain(remote, chain, policy, dir, on_progress)?).damaged.first() {
-            Some(name) => Err(remote.damage(name, "cannot be read")),
-            None => Ok(()),
-        }
-    });
-    match (outcome, last) {
-        (Err(error), Some(downloaded)) if error.kind == ErrorKind::Damaged => Ok(downloaded),
-        (outcome, last) => outcome.and_then(|()| last.ok_or_else(|| unfinished(remote))),
-    }
+/// The fetching of a store's files into `dir`. What is there already stays.
+pub(crate) struct Download<'a> {
+    pub remote: &'a Remote,
+    pub dir: &'a Path,
+    pub policy: DamagePolicy,
+    /// Runs beside the fetching of the packs, once the journal is there. It is given the head and the configuration of
+    /// the store that was backed up, and is called again if a newer state takes the place of that one.
+    pub on_journal: &'a (dyn Fn(&Head, Config) -> Result<()> + Sync),
+    pub on_progress: OnProgress<'a>,
 }
 
-fn download_chain(
-    remote: &Remote,
-    chain: Chain,
-    policy: DamagePolicy,
-    dir: &Path,
-    on_progress: OnProgress<'_>,
-) -> Result<Downloaded> {
-    if chain.is_claim() {
-        return Err(unfinished(remote));
-    }
-    let head = chain.newest().head();
-    let config = Config::parse(chain.newest().config.clone(), dir)?;
-    remove_surplus(&chain, dir)?;
-    let meter = Meter::new(chain.bytes(), on_progress);
-    let damaged = parallel::map(by_object(chain.parts()).into_iter(), |(name, mut parts)| {
-        let bytes = parts.iter().map(|part| part.length).sum();
-        parts.retain(|part| !is_in_place(part, dir, &head));
-        let fetched = if parts.is_empty() { Ok(()) } else { put_back(remote, name, &parts, dir, &head) };
-        meter.add(bytes);
-        // Without the journal there is no history to speak of.
-        let has_only_chunks = parts.iter().all(|part| matches!(part.file, StoreFile::Pack(_)));
-        match fetched {
-            Err(error) if error.kind == ErrorKind::Damaged && has_only_chunks => match policy {
-                DamagePolicy::LeaveOut => Ok(Some(name.clone())),
-                DamagePolicy::Fail => {
-                    let hint = error.hint.clone().unwrap_or_default();
-                    Err(error.hint(format!("{hint}; else --partial gives the files that do not need it")))
-                }
-            },
-            fetched => fetched.map(|()| None),
+impl Download<'_> {
+    /// Makes the files those of the newest state, or of the manifest `wanted`.
+    pub(crate) fn run(&self, wanted: Option<ManifestNumber>) -> Result<Downloaded> {
+        let remote = self.remote;
+        let mut last = None;
+        let outcome = remote.reading(|newest| {
+            last = None;
+            let chain = remote.chain(wanted.unwrap_or(newest))?;
+            // An object that is missing may only have been replaced meanwhile, which `reading` finds out.
+            match last.insert(self.fetch_state(chain)?).damaged.first() {
+                Some(name) => Err(remote.damage(name, "cannot be read")),
+                None => Ok(()),
+            }
+        });
+        match (outcome, last) {
+            (Err(error), Some(downloaded)) if error.kind == ErrorKind::Damaged => Ok(downloaded),
+            (outcome, last) => outcome.and_then(|()| last.ok_or_else(|| unfinished(remote))),
         }
-    })?;
-    // Only now, or looking for what is in place would read the holes.
-    for (file, &length) in chain.lengths() {
-        let path = file.path(dir, &head);
-        Disk::real().open_or_create(&path)?.set_len(length).cannot("write", &path)?;
     }
-    Ok(Downloaded { chain, head, config, damaged: damaged.into_iter().flatten().collect() })
+
+    fn fetch_state(&self, chain: Chain) -> Result<Downloaded> {
+        if chain.is_claim() {
+            return Err(unfinished(self.remote));
+        }
+        let head = chain.newest().head();
+        let config = Config::parse(chain.newest().config.clone(), self.dir)?;
+        remove_surplus(&chain, self.dir)?;
+        let meter = Meter::new(chain.bytes(), self.on_progress);
+        let has_only_chunks = |parts: &[&Part]| parts.iter().all(|part| matches!(part.file, StoreFile::Pack(_)));
+        let (packs, others): (Vec<_>, Vec<_>) =
+            by_object(chain.parts()).into_iter().partition(|(_, parts)| has_only_chunks(parts));
+        parallel::map(others.into_iter(), |(name, parts)| self.fetch(name, parts, &head, &meter))?;
+        let damaged = std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().spawn_scoped(scope, || (self.on_journal)(&head, config));
+            let thread = thread.context(|| "cannot start a thread")?;
+            let damaged = parallel::map(packs.into_iter(), |(name, parts)| {
+                self.judge(name, self.fetch(name, parts, &head, &meter))
+            })?;
+            thread.join().map_err(|_| Error::new("the indexing of history has crashed"))?.map(|()| damaged)
+        })?;
+        // Only now, or looking for what is in place would read the holes.
+        for (file, &length) in chain.lengths() {
+            let path = file.path(self.dir, &head);
+            Disk::real().open_or_create(&path)?.set_len(length).cannot("write", &path)?;
+        }
+        Ok(Downloaded { chain, damaged: damaged.into_iter().flatten().collect() })
+    }
+
+    fn fetch(&self, name: &ObjectName, mut parts: Vec<&Part>, head: &Head, meter: &Meter<'_>) -> Result<()> {
+        let bytes = parts.iter().map(|part| part.length).sum();
+        parts.retain(|part| !is_in_place(part, self.dir, head));
+        if !parts.is_empty() {
+            put_back(self.remote, name, &parts, self.dir, head)?;
+        }
+        meter.add(bytes);
+        Ok(())
+    }
+
+    /// Gives the name of an object of the packs if it is damaged, and may be left out.
+    fn judge(&self, name: &ObjectName, fetched: Result<()>) -> Result<Option<ObjectName>> {
+        match (fetched, self.policy) {
+            (Ok(()), _) => Ok(None),
+            (Err(error), _) if error.kind != ErrorKind::Damaged => Err(error),
+            (Err(_), DamagePolicy::LeaveOut) => Ok(Some(name.clone())),
+            (Err(error), DamagePolicy::Fail) => {
+                let hint = error.hint.clone().unwrap_or_default();
+                Err(error.hint(format!("{hint}; else --partial gives the files that do not need it")))
+            }
+        }
+    }
 }
 
 pub(super) fn unfinished(remote: &Remote) -> Error {

@@ -24,7 +24,7 @@ mod standing;
 
 pub(crate) use aws::AccessKeys;
 pub(crate) use check::{BackupCheck, check};
-pub(crate) use fetch::{DamagePolicy, Downloaded, Mended, download};
+pub(crate) use fetch::{DamagePolicy, Download, Downloaded, Mended};
 pub(crate) use key::Key;
 pub use manifest::check_manifest;
 pub(crate) use names::{ManifestNumber, ObjectName};

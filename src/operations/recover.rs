@@ -20,7 +20,9 @@ use super::backup::{is_lasting, transferring};
 use super::invocation::{Invocation, Notice};
 use super::mounts::Mount;
 pub(crate) use crate::backup::DamagePolicy;
-use crate::backup::{self, BackupNotes, BackupSettings, Key, ManifestNumber, ObjectName, Place, PlaceOptions, Remote};
+use crate::backup::{
+    BackupNotes, BackupSettings, Download, Downloaded, Key, ManifestNumber, ObjectName, Place, PlaceOptions, Remote,
+};
 use crate::beneath::{self, Root, Stat};
 use crate::disk::Disk;
 use crate::history::{History, Moments};
@@ -29,9 +31,9 @@ use crate::os::confine;
 use crate::os::paths;
 use crate::revert::{self, PopulateListener};
 use crate::shell::Kind;
-use crate::store::index::NodeVersion;
+use crate::store::index::{Index, NodeVersion};
 use crate::store::raw::Raw;
-use crate::store::{self, Settler, Store, registry};
+use crate::store::{self, Config, Head, Settler, Store, registry};
 use crate::{Context, Error, ErrorKind, Result, json, text};
 
 /// Inside the directory, the files are written here.
@@ -205,18 +207,16 @@ impl Recovery<'_> {
         Disk::real().remove(&self.store_dir.join(WRITTEN))?;
         let remote = Remote::open(&self.settings.place, key)?;
         let manifest = self.request.manifest.map(ManifestNumber);
-        let backup::Downloaded { chain, head, mut config, damaged } =
-            transferring(self.invocation, "fetching history", |on_progress| {
-                backup::download(&remote, manifest, self.request.on_damage, &self.store_dir, on_progress)
-            })?;
-        config.identity = Root::open(&self.dir).and_then(|root| root.identity()).cannot("open", &self.dir)?;
-        config.subvolume = registry::subvolume(&self.dir);
-        config.dir = self.dir.clone();
-        config.boot = store::boot();
-        let store = Arc::new(Store::around(&self.store_dir, lock, config, &head)?);
+        let Self { dir, store_dir, .. } = self;
+        let on_journal = &|head: &Head, config| begin_store(store_dir, dir, &lock, head, config);
+        let Downloaded { chain, damaged } = transferring(self.invocation, "fetching history", |on_progress| {
+            let policy = self.request.on_damage;
+            Download { remote: &remote, dir: store_dir, policy, on_journal, on_progress }.run(manifest)
+        })?;
+        let store = Arc::new(Store::resume(store_dir, lock)?);
         BackupNotes::of(&self.store_dir, &self.settings.place).set_chain(&chain)?;
         let indexing = self.invocation.working("indexing history");
-        // Opening a settler builds the index.
+        // Opening a settler completes the index.
         writing_back(&self.store_dir, || Settler::open(&store))?;
         drop(indexing);
         let history = History::open_as_indexed(&self.store_dir)?;
@@ -256,6 +256,15 @@ impl Recovery<'_> {
         lost.sort_unstable();
         Ok((meter.done.load(Ordering::Relaxed), lost))
     }
+}
+
+/// Makes what is being fetched into `store_dir` the store of `dir`, and indexes its journal.
+fn begin_store(store_dir: &Path, dir: &Path, lock: &File, head: &Head, mut config: Config) -> Result<()> {
+    config.identity = Root::open(dir).and_then(|root| root.identity()).cannot("open", dir)?;
+    config.subvolume = registry::subvolume(dir);
+    config.dir = dir.into();
+    config.boot = store::boot();
+    Index::start_with_journal(&Store::around(store_dir, lock.try_clone()?, config, head)?, head)
 }
 
 /// Follows the writing of the files of `seq`.

@@ -171,7 +171,7 @@ pub(crate) fn is_draft(store: &Path) -> bool {
     store.extension().is_some_and(|extension| extension == DRAFT)
 }
 
-/// Whether a recovery into this very directory has begun to write its files, and not finished.
+/// Whether a recovery into this very directory has begun, and not finished.
 pub(crate) fn is_half_recovered(dir: &Path) -> bool {
     let config = draft_for(dir).and_then(|draft| Config::load(&draft));
     config.is_ok_and(|config| Some(config.identity) == identity(dir))

@@ -57,6 +57,12 @@ impl Index {
         Self::rebuild(store, NO_GENERATION, &Head { journal: Pos::default(), ..*head })
     }
 
+    /// Starts the store's index with the journal, for which the packs need not be there yet.
+    pub(crate) fn start_with_journal(store: &Store, head: &Head) -> Result<()> {
+        Self::rebuild(store, head.generation, &Head { packs: Pos::default(), ..*head })?;
+        Ok(())
+    }
+
     /// `None` if the index that the store has does not belong to `head`.
     fn reuse(store: &Store, head: &Head) -> Result<Option<Self>> {
         let index = Self::open_to_write(&store.disk, &path_in(store))?;

@@ -55,10 +55,12 @@ fn a_directory_with_files_or_a_history_is_refused() {
 fn an_interrupted_download_goes_on_without_what_it_has() {
     let sandbox = backed_up("head -c 14000000 /dev/urandom > large");
     let data = objects(&sandbox, "data");
-    let (last, others) = data.split_last().unwrap();
+    // The journal is fetched first, and then the packs in order.
+    let is_of_packs = |name: &&String| sandbox.path("disk").join(name).metadata().unwrap().len() > 100_000;
+    let last = data.iter().rfind(is_of_packs).unwrap();
+    let others: Vec<&str> = data.iter().filter(|name| *name != last).map(String::as_str).collect();
     sandbox.sh(&format!("everfs unmount d; mv disk/{last} aside"));
     sandbox.everfs("recover ./disk r --key-file key").fails_with("is missing");
-    // The objects are fetched in order, so all the others have arrived.
     sandbox.sh(&format!("test ! -e r; mv aside disk/{last}; cd disk; rm {}", others.join(" ")));
     assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the recovery");
 }
