@@ -14,7 +14,7 @@ use super::tree::{Body, OverlayNode};
 use super::view::MergedView;
 use crate::beneath::PIECE;
 use crate::opcode::RelPath;
-use crate::shell::{FsResult, Kind};
+use crate::shell::{Attrs, FsResult, Kind};
 
 /// What the workspace did to a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -79,19 +79,28 @@ pub(super) fn against(view: &Mutex<MergedView>, kept: &Arc<dyn Base>, committed:
             losses.add(path, old, new);
         }
     }
+    // Of a mode, a commit keeps only whether the owner may execute the file.
+    let mode_bits = if committed.is_empty() { 0o7777 } else { 0o100 };
     for (path, Sides { new, .. }) in differing {
         let old = kept.kind_at(&path)?;
         let new = new.map(|new| new.node);
         // What cannot be read may differ.
-        if !new.as_ref().is_some_and(|node| is_kept(view, node, kept, &path).unwrap_or(false)) {
+        if !new.as_ref().is_some_and(|node| is_kept(view, node, kept, &path, mode_bits).unwrap_or(false)) {
             losses.add(&path, old, new.map(|node| node.kind));
         }
     }
     Ok(losses.folded())
 }
 
-fn is_kept(view: &Mutex<MergedView>, node: &OverlayNode, kept: &Arc<dyn Base>, path: &[u8]) -> FsResult<bool> {
-    let Some(old) = kept.measure(path)?.filter(|old| old.kind == node.kind) else { return Ok(false) };
+fn is_kept(
+    view: &Mutex<MergedView>,
+    node: &OverlayNode,
+    kept: &Arc<dyn Base>,
+    path: &[u8],
+    mode_bits: u32,
+) -> FsResult<bool> {
+    let is_alike = |old: &Attrs| old.kind == node.kind && old.mode & mode_bits == node.mode & mode_bits;
+    let Some(old) = kept.measure(path)?.filter(is_alike) else { return Ok(false) };
     if node.kind == Kind::Dir {
         return Ok(true);
     }
@@ -100,8 +109,7 @@ fn is_kept(view: &Mutex<MergedView>, node: &OverlayNode, kept: &Arc<dyn Base>, p
         let target = if let Body::Link(target) = &node.body { target.clone() } else { source.read_link()? };
         return Ok(target == kept.read_link(path)?);
     }
-    // Git keeps no other bit.
-    if old.mode & 0o100 != node.mode & 0o100 || old.size != source.size(node.size)? {
+    if old.size != source.size(node.size)? {
         return Ok(false);
     }
     let kept = ContentSource::Base(kept.clone(), path.into());

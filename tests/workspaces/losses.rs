@@ -48,6 +48,13 @@ fn discard_names_a_file_that_was_committed_and_then_deleted() {
 }
 
 #[test]
+fn discard_names_a_change_of_mode() {
+    let sandbox = workspace();
+    sandbox.sh("chmod go= w/dir w/same");
+    sandbox.everfs("-C w discard").fails_with("on 2 paths:\n  modified  dir/\n  modified  same\n");
+}
+
+#[test]
 fn delete_names_files_and_commits_that_nothing_else_has() {
     let sandbox = workspace();
     sandbox.sh("cd w; echo 1 > safe; everfs commit -m safe --branch safe; echo KEY > .env; echo 1 > lost
