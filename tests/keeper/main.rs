@@ -18,15 +18,15 @@ fn restart(sandbox: &Sandbox, mount: &str) {
     eventually("another daemon serves", || sandbox.pid(mount) != dead);
 }
 
-fn storm(sandbox: &Sandbox, mount: &str, kills: u32) {
+fn storm(sandbox: &mut Sandbox, mount: &str, kills: u32) {
+    sandbox.set_timeout(std::time::Duration::from_secs(900 + 3 * u64::from(kills)));
     sandbox.write("storm.py", include_str!("storm.py"));
     sandbox.sh(&format!("python3 storm.py {mount} {kills}"));
     assert_eq!(sandbox.status(mount)["restarts"], kills);
 }
 
 fn storm_in_a_recording(mut sandbox: Sandbox, kills: u32) {
-    sandbox.set_timeout(std::time::Duration::from_secs(900 + 3 * u64::from(kills)));
-    storm(&sandbox, "d", kills);
+    storm(&mut sandbox, "d", kills);
     sandbox.assert_exact();
     // A change that was made and not yet journalled is still put down to its program.
     let processes = sandbox.logged("", "process");
@@ -48,8 +48,8 @@ fn a_recording_survives_a_thousand_kills(recorded: Sandbox) {
 #[case::briefly(25)]
 #[ignore = "takes minutes"]
 #[case::a_thousand_times(1000)]
-fn programs_in_a_workspace_see_no_error_and_nothing_happens_twice(workspace: Sandbox, #[case] kills: u32) {
-    storm(&workspace, "w", kills);
+fn programs_in_a_workspace_see_no_error_and_nothing_happens_twice(mut workspace: Sandbox, #[case] kills: u32) {
+    storm(&mut workspace, "w", kills);
     let before = workspace.tree("w");
     workspace.sh("everfs unmount w; everfs workspace w");
     everfs_testkit::assert_same(&workspace.tree("w"), &before, "the resumed workspace");
