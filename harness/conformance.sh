@@ -13,7 +13,8 @@ tools=${EVERFS_TOOLS:-$HOME/.cache/everfs-tools}
 disk=${EVERFS_DISK:-host}
 # shellcheck source=harness/src/scenario/prelude.sh
 source "$here/src/scenario/prelude.sh"
-scratch=$(mktemp -d -t everfs-conformance-XXXXXX)
+# It is short, since pjdfstest binds sockets far below it.
+scratch=$(mktemp -d -t suite-XXXX)
 # Another filesystem, for links and renames across devices.
 elsewhere=$(mktemp -d -p /dev/shm)
 export XDG_DATA_HOME=$scratch/data XDG_RUNTIME_DIR=$scratch/run
@@ -84,6 +85,11 @@ run_pjdfstest() {
         config=$scratch/slow.toml
     fi
     posix plain "$disk"
+    # Those tests would fail on both sides, and so show nothing.
+    if grep -A1 '::socket .*FAILED' plain.log | grep -q ENAMETOOLONG; then
+        echo "$scratch is too long a path for pjdfstest's sockets; set TMPDIR to a shorter one" >&2
+        return 1
+    fi
     record posix --allow-other --suid --dev
     posix posix "everfs on $disk"
     # The suite skips this test on every FUSE filesystem, for which the C library knows no limit on links.

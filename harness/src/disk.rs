@@ -85,6 +85,11 @@ impl MountedDisk {
         self.top.join("disk")
     }
 
+    /// The local directory that a network disk serves.
+    pub(crate) fn disk_behind(&self) -> Option<PathBuf> {
+        (self.disk == Disk::Bindfs).then(|| self.top.join("real"))
+    }
+
     /// The directories, the stores and the sockets all lie on this disk. Drop the sandbox first.
     pub(crate) fn sandbox(&self, everfs: &Path, timeout: Duration) -> Result<Sandbox> {
         Ok(Sandbox::at(self.path().join("sandbox"), everfs, timeout)?)

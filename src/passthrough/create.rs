@@ -89,6 +89,9 @@ impl Passthrough {
         self.remember_dir(&dir);
         self.report(caller, &change, &stat)?;
 
+        if stat.generation == 0 {
+            self.nodes.lock().pass_on_number(&stat);
+        }
         let attrs = self.introduce(Some(slot), &stat);
         if matches!(what, Creation::File) {
             self.nodes.lock().keep(stat.node, Handle::new(fd, Access::Write));

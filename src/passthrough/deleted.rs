@@ -35,6 +35,18 @@ impl Passthrough {
             && (self.deleted.lock().contains(&stat.node) || self.nodes.lock().pinned(stat.node).is_some())
     }
 
+    /// Such a disk keeps nothing but files, so it may give the number of a deleted directory to the next new node, while a
+    /// program is still inside. `stat` is of a node that has been found under a name.
+    pub(super) fn notice_reused_number(&self, stat: &Stat) {
+        if stat.generation != 0 {
+            return;
+        }
+        let mut nodes = self.nodes.lock();
+        if nodes.pinned(stat.node).is_some_and(|pinned| self.root.stat_of(&pinned.fd).is_err()) {
+            nodes.pass_on_number(stat);
+        }
+    }
+
     /// Before a change that needs the directory at `name` to be empty.
     pub(super) fn await_deleted_files(&self, parent: &OwnedFd, name: &[u8]) {
         if !self.root.filesystem().keeps_open_files_by_name() {

@@ -79,6 +79,7 @@ impl Passthrough {
         if self.is_deleted_here(slot.name, &stat) {
             return Ok(true);
         }
+        self.notice_reused_number(&stat);
         let mut attrs = self.to_attrs(Some(slot), &stat);
         attrs.generation = self.nodes.lock().generation_for(Some(slot), &stat);
         if self.may_be_linked_in_lower_layer(&stat) {

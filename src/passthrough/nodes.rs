@@ -267,6 +267,19 @@ impl Nodes {
         if is_another { known.generation.wrapping_add(1) } else { known.generation }
     }
 
+    /// `stat` is of a new file, on a disk that gives no generations. The node that had its number is gone.
+    pub(super) fn pass_on_number(&mut self, stat: &Stat) {
+        let Some(mut node) = self.nodes.get_mut(stat.node) else { return };
+        node.generation = node.generation.wrapping_add(1);
+        node.seen = LastSeen::of(stat);
+        let outdated = std::mem::take(&mut node.names);
+        drop(node);
+        for (parent, _) in outdated {
+            self.lose_child(parent);
+        }
+        self.take_handle(stat.node);
+    }
+
     /// The kernel is being told of this node, by `slot` unless it has no name.
     pub(crate) fn reference(&mut self, slot: Option<Slot<'_>>, stat: &Stat) {
         let generation = self.generation_for(slot, stat);

@@ -22,6 +22,7 @@ impl Shell for Passthrough {
         if self.may_be_linked_in_lower_layer(&stat) {
             stat = self.copy_up(&dir, slot.name)?;
         }
+        self.notice_reused_number(&stat);
         Ok(Some(self.introduce(Some(slot), &stat)))
     }
 

@@ -48,6 +48,19 @@ fn a_write_never_goes_to_the_file_that_has_taken_an_inode_number(
 }
 
 #[rstest]
+#[case::through_the_mount("$SCRATCH/d")]
+#[case::beneath("$SCRATCH/own/real")]
+fn a_directory_that_takes_the_number_of_a_deleted_one_can_be_used(#[case] side: &str) {
+    let sandbox = recorded_on(&below_its_own_disk(BINDFS));
+    let listed = sandbox.in_dir(&format!(
+        "mkdir old; number=$(stat -c %i old); exec 8<old; rmdir old
+         mkdir {side}/new; test $(stat -c %i {side}/new) = $number
+         chmod 700 new; touch new/f; ls new"
+    ));
+    assert_eq!(listed, "f\n");
+}
+
+#[rstest]
 #[case::overlay(overlay("seq 500 | xargs touch") + "; (cd d; seq 501 1000 | xargs touch)")]
 #[case::bindfs(format!("{BINDFS}; (cd real; seq 1000 | xargs touch)"))]
 #[case::tmpfs("mkdir d; mount -t tmpfs tmpfs d; (cd d; seq 1000 | xargs touch)".into())]

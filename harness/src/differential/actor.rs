@@ -41,7 +41,7 @@ impl Actor {
             command.args([format!("--reuid={}", user.uid), format!("--regid={}", user.gid)]);
             command.arg(format!("--groups={}", user.other_group));
         }
-        command.arg(sandbox.path(PROGRAM)).arg("differential-worker").args(repertoire.acls.then_some("--acls"));
+        command.arg(sandbox.path(PROGRAM)).arg("differential-worker").args(repertoire.flags());
         let mut process = command.current_dir(dir).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         let seeds = process.stdin.take().ok_or("the worker has no input")?;
         let answers = BufReader::new(process.stdout.take().ok_or("the worker has no output")?);

@@ -19,6 +19,19 @@ pub(crate) struct Repertoire {
     /// A workspace has none
     #[arg(long)]
     pub acls: bool,
+    /// `fallocate`, renames with flags and new nodes with special mode bits, which a network disk may not have
+    #[arg(long)]
+    pub rare_calls: bool,
+}
+
+impl Repertoire {
+    fn new_mode(self, random: &mut Rng) -> u32 {
+        pick(random, &MODES) & if self.rare_calls { 0o7777 } else { 0o777 }
+    }
+
+    pub(super) fn flags(self) -> impl Iterator<Item = &'static str> {
+        self.acls.then_some("--acls").into_iter().chain(self.rare_calls.then_some("--rare-calls"))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -153,13 +166,13 @@ impl Call {
     pub(super) fn from_seed(seed: u64, repertoire: Repertoire) -> Self {
         let random = &mut Rng::with_seed(seed);
         match random.u8(..10) {
-            0..4 => Self::on_content(random),
-            4..7 => Self::on_names(random),
+            0..4 => Self::on_content(random, repertoire),
+            4..7 => Self::on_names(random, repertoire),
             _ => Self::on_metadata(random, repertoire),
         }
     }
 
-    fn on_content(random: &mut Rng) -> Self {
+    fn on_content(random: &mut Rng, repertoire: Repertoire) -> Self {
         let slot = random.usize(..SLOTS);
         let path = pick(random, &PATHS);
         let offset = pick(random, &[0, 1, 100, 4096, 5000]);
@@ -176,28 +189,29 @@ impl Call {
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         let allocations = [FallocateFlags::empty(), FallocateFlags::KEEP_SIZE, FallocateFlags::ZERO_RANGE, punch];
         match random.u8(..14) {
-            0..4 => Self::Open { slot, path, flags: pick(random, &opens), mode: Octal(pick(random, &MODES)) },
+            0..4 => Self::Open { slot, path, flags: pick(random, &opens), mode: Octal(repertoire.new_mode(random)) },
             4..6 => Self::Write { slot, offset, length: length as usize, byte },
             6 => Self::Read { slot },
             7 => Self::Resize { slot, size: offset },
-            8 => Self::Allocate { slot, flags: pick(random, &allocations), offset, length },
+            8 if repertoire.rare_calls => Self::Allocate { slot, flags: pick(random, &allocations), offset, length },
             9 => Self::StatOpen { slot },
             10 => Self::Sync { slot },
             _ => Self::Redirect { path, flags: create | pick(random, &[OFlags::TRUNC, OFlags::APPEND]), byte },
         }
     }
 
-    fn on_names(random: &mut Rng) -> Self {
+    fn on_names(random: &mut Rng, repertoire: Repertoire) -> Self {
         let path = pick(random, &PATHS);
         let other = pick(random, &PATHS);
-        let mode = Octal(pick(random, &MODES) | 0o700);
+        let mode = Octal(repertoire.new_mode(random) | 0o700);
         let renames = [RenameFlags::empty(), RenameFlags::empty(), RenameFlags::NOREPLACE, RenameFlags::EXCHANGE];
         match random.u8(..20) {
             0..3 => Self::MakeDir { path, mode },
             3 => Self::MakeFifo { path, mode },
             4 => Self::Symlink { target: other, path },
             5..8 => Self::Link { existing: other, path },
-            8..13 => Self::Rename { from: other, to: path, flags: pick(random, &renames) },
+            8..13 if repertoire.rare_calls => Self::Rename { from: other, to: path, flags: pick(random, &renames) },
+            8..13 => Self::Rename { from: other, to: path, flags: RenameFlags::empty() },
             13..16 => Self::Unlink { path },
             16..18 => Self::RemoveDir { path },
             _ => Self::List { path },

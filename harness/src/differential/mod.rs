@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use round::{Round, Tally};
-use subject::Subject;
+use subject::{PLAIN, Subject};
 
 use crate::disk::{Disk, DiskChoice};
 use crate::recorded_dir::RecordedDir;
@@ -59,7 +59,14 @@ fn judge(everfs: &Path, args: &DifferentialArgs, disk: Disk, subject: Subject) -
     let mounted = disk.mount()?;
     let timeout = Duration::from_secs(300 + 120 * args.rounds);
     let dir = RecordedDir::within(mounted.sandbox(everfs, timeout)?)?;
-    let rounds: Vec<Round> = (0..args.rounds).map(|index| Round { seed: u64::from(args.seed) + index }).collect();
+    if let Some(real) = mounted.disk_behind() {
+        // bindfs itself loses set-id bits and shows stale links. A mount on it has to do as well as a local disk.
+        std::fs::create_dir(real.join(PLAIN))?;
+        std::os::unix::fs::symlink(real.join(PLAIN), dir.sandbox.path(PLAIN))?;
+    }
+    let repertoire = subject.repertoire(disk);
+    let round = |index| Round { seed: u64::from(args.seed) + index, repertoire };
+    let rounds: Vec<Round> = (0..args.rounds).map(round).collect();
     subject.prepare(&dir, &rounds)?;
     mounted.seal()?;
     let outcome = compare(&dir, subject, &rounds);

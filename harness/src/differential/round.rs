@@ -9,7 +9,7 @@ use everfs_testkit::tree::{self, Found};
 use everfs_testkit::{Sandbox, Tree, text};
 
 use super::actor::{Actor, OTHER, OWNER, ROOT, User};
-use super::call::Call;
+use super::call::{Call, Repertoire};
 use super::subject::{PLAIN, Subject};
 use super::worker::SUCCESS;
 use crate::{Result, ensure};
@@ -21,6 +21,7 @@ const GIVEN_TIMES: i64 = 1_000_000;
 
 pub(super) struct Round {
     pub seed: u64,
+    pub repertoire: Repertoire,
 }
 
 /// One user on both sides.
@@ -37,7 +38,7 @@ impl Round {
     }
 
     pub(super) fn play(&self, sandbox: &Sandbox, subject: Subject, tally: &mut Tally) -> Result<()> {
-        let repertoire = subject.repertoire();
+        let repertoire = self.repertoire;
         let users: &[User] = if rustix::process::geteuid().is_root() { &[ROOT, OWNER, OTHER] } else { &[OWNER] };
         let mut pairs = Vec::new();
         for &user in users {

@@ -6,6 +6,7 @@ use super::actor::{OWNER, PROGRAM};
 use super::call::Repertoire;
 use super::round::Round;
 use crate::Result;
+use crate::disk::Disk;
 use crate::recorded_dir::RecordedDir;
 
 /// The directory, beside the mount, that no daemon is concerned with.
@@ -42,8 +43,8 @@ impl Subject {
         }
     }
 
-    pub(super) fn repertoire(self) -> Repertoire {
-        Repertoire { acls: self == Self::Recording }
+    pub(super) fn repertoire(self, disk: Disk) -> Repertoire {
+        Repertoire { acls: self == Self::Recording, rare_calls: disk != Disk::Bindfs }
     }
 
     /// Makes the first tree of each round, on the plain disk and in what will be mounted.
