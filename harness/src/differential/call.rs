@@ -19,18 +19,18 @@ pub(crate) struct Repertoire {
     /// A workspace has none
     #[arg(long)]
     pub acls: bool,
-    /// `fallocate`, renames with flags and new nodes with special mode bits, which a network disk may not have
+    /// A network disk may lack `fallocate`, renames with flags, and special mode bits for new nodes
     #[arg(long)]
-    pub rare_calls: bool,
+    pub local_disk: bool,
 }
 
 impl Repertoire {
     fn new_mode(self, random: &mut Rng) -> u32 {
-        pick(random, &MODES) & if self.rare_calls { 0o7777 } else { 0o777 }
+        pick(random, &MODES) & if self.local_disk { 0o7777 } else { 0o777 }
     }
 
     pub(super) fn flags(self) -> impl Iterator<Item = &'static str> {
-        self.acls.then_some("--acls").into_iter().chain(self.rare_calls.then_some("--rare-calls"))
+        self.acls.then_some("--acls").into_iter().chain(self.local_disk.then_some("--local-disk"))
     }
 }
 
@@ -193,7 +193,7 @@ impl Call {
             4..6 => Self::Write { slot, offset, length: length as usize, byte },
             6 => Self::Read { slot },
             7 => Self::Resize { slot, size: offset },
-            8 if repertoire.rare_calls => Self::Allocate { slot, flags: pick(random, &allocations), offset, length },
+            8 if repertoire.local_disk => Self::Allocate { slot, flags: pick(random, &allocations), offset, length },
             9 => Self::StatOpen { slot },
             10 => Self::Sync { slot },
             _ => Self::Redirect { path, flags: create | pick(random, &[OFlags::TRUNC, OFlags::APPEND]), byte },
@@ -210,7 +210,7 @@ impl Call {
             3 => Self::MakeFifo { path, mode },
             4 => Self::Symlink { target: other, path },
             5..8 => Self::Link { existing: other, path },
-            8..13 if repertoire.rare_calls => Self::Rename { from: other, to: path, flags: pick(random, &renames) },
+            8..13 if repertoire.local_disk => Self::Rename { from: other, to: path, flags: pick(random, &renames) },
             8..13 => Self::Rename { from: other, to: path, flags: RenameFlags::empty() },
             13..16 => Self::Unlink { path },
             16..18 => Self::RemoveDir { path },

@@ -70,22 +70,26 @@ impl Round {
         let plain = sandbox.path(PLAIN).join(self.name());
         let mounted = sandbox.path(subject.mountpoint()).join(self.name());
         Tree::read(&mounted)?.compare(&Tree::read(&plain)?, "tree")?;
-        match text::diff("links and times", &links_and_times(&plain)?, &links_and_times(&mounted)?) {
+        match text::diff("links and times", &self.links_and_times(&plain)?, &self.links_and_times(&mounted)?) {
             Some(diff) => Err(diff.into()),
             None => Ok(()),
         }
     }
-}
 
-/// What a [`Tree`] leaves out. Disks count the links of a directory in different ways.
-fn links_and_times(root: &Path) -> Result<String> {
-    let mut lines = String::new();
-    for Found { path, metadata } in tree::walk(root, &[])? {
-        let links = if metadata.is_dir() { String::new() } else { format!(" links {}", metadata.nlink()) };
-        let time = if metadata.mtime() < GIVEN_TIMES { metadata.mtime().to_string() } else { "lately".into() };
-        lines += &format!("{}{links} modified {time}\n", path.display());
+    /// What a [`Tree`] leaves out. Disks count the links of a directory in different ways.
+    fn links_and_times(&self, root: &Path) -> Result<String> {
+        let mut lines = String::new();
+        for Found { path, metadata } in tree::walk(root, &[])? {
+            // A network disk changes a directory again when a file that was deleted from it is closed.
+            if metadata.is_dir() && !self.repertoire.local_disk {
+                continue;
+            }
+            let links = if metadata.is_dir() { String::new() } else { format!(" links {}", metadata.nlink()) };
+            let time = if metadata.mtime() < GIVEN_TIMES { metadata.mtime().to_string() } else { "lately".into() };
+            lines += &format!("{}{links} modified {time}\n", path.display());
+        }
+        Ok(lines)
     }
-    Ok(lines)
 }
 
 #[derive(Default)]

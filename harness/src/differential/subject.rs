@@ -44,7 +44,7 @@ impl Subject {
     }
 
     pub(super) fn repertoire(self, disk: Disk) -> Repertoire {
-        Repertoire { acls: self == Self::Recording, rare_calls: disk != Disk::Bindfs }
+        Repertoire { acls: self == Self::Recording, local_disk: disk != Disk::Bindfs }
     }
 
     /// Makes the first tree of each round, on the plain disk and in what will be mounted.
