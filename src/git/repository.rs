@@ -78,6 +78,12 @@ impl Repository {
         Ok(repository)
     }
 
+    /// Where the objects and refs of the working tree `top` are, if it is one.
+    pub(crate) fn common_dir_of(top: &Path) -> Option<PathBuf> {
+        let dot_git = top.join(".git");
+        Some(Self::at_git_dir(&pointer(&dot_git, b"gitdir: ").unwrap_or(dot_git))?.common_dir)
+    }
+
     /// `None` if this is no Git directory. The formats have yet to be read.
     fn at_git_dir(git_dir: &Path) -> Option<Self> {
         let common_dir = pointer(&git_dir.join("commondir"), b"").unwrap_or_else(|| git_dir.to_owned());

@@ -7,7 +7,9 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::invocation::{Invocation, Notice};
+use super::mount;
 use super::mounts::{self, Mount};
+use super::recorded::Recorded;
 use crate::backup::BackupSettings;
 use crate::os::confine::{self, Protection};
 use crate::os::{paths, probe, sys};
@@ -28,7 +30,10 @@ pub(super) struct Confinement {
 impl Confinement {
     /// Fails unless this system can confine a command. `allowed` has the paths as the user gave them.
     pub(super) fn prepare(invocation: &Invocation, allowed: &[PathBuf]) -> Result<Self> {
-        let temporary = tempfile::Builder::new().prefix("everfs-run-").permissions(private()).tempdir();
+        let temporary = tempfile::Builder::new()
+            .prefix("everfs-run-")
+            .permissions(private())
+            .tempdir_in(temporary_place(invocation)?);
         let temporary = temporary.context(|| "cannot make a temporary directory")?;
         let mut writable = vec![paths::resolve(temporary.path())?];
         for path in allowed {
@@ -91,6 +96,17 @@ impl Confinement {
     pub(super) fn leave_to_child(self) {
         let _ = self.temporary.keep();
     }
+}
+
+/// Not in the directory, where it would be recorded as the run's work.
+fn temporary_place(invocation: &Invocation) -> Result<PathBuf> {
+    let usual = paths::resolve(&std::env::temp_dir())?;
+    let here = invocation.here()?;
+    let top = match Recorded::search(invocation, &here)? {
+        Some(recorded) => recorded.top,
+        None => mount::directory_for_run(&here)?,
+    };
+    Ok(if usual.starts_with(top) { "/tmp".into() } else { usual })
 }
 
 fn private() -> std::fs::Permissions {

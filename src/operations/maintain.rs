@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::backup;
 use super::invocation::{Confirmation, Invocation, Notice};
 use super::recorded::{Recorded, StoreOwner};
-use crate::history::Moments;
+use crate::history::{History, Moments};
 pub(crate) use crate::maintain::{ForgetReach, Forgotten, PrunePreview, Pruned, ThinnedPath, Verdict};
 use crate::maintain::{beyond_repair, salvage_raw};
-use crate::opcode::{RelPath, Seq};
+use crate::opcode::{RelPath, RunId, Seq};
 use crate::os::confine;
 use crate::record::{Recording, RecordingRequest, store_commands};
 use crate::store::Config;
@@ -46,13 +46,31 @@ pub(crate) fn prune(invocation: &Invocation, request: &PruneRequest) -> Result<P
     let recorded = Recorded::here(invocation)?;
     let before = request.bound(&recorded)?;
     let max_size = request.max_size;
+    let unfinished = unfinished_runs(&recorded);
     let pruned = recorded.ask_store(&RecordingRequest::Prune { before, max_size }, |pipeline| {
         store_commands::prune(pipeline, before, max_size)
     })?;
     if pruned.before.is_some() {
+        warn_of_pruned_runs(&recorded, &unfinished);
         backup::follow_rewrite(invocation, &recorded);
     }
     Ok(pruned)
+}
+
+/// What cannot be read is no reason not to prune.
+fn unfinished_runs(recorded: &Recorded) -> Vec<RunId> {
+    let runs = History::open_as_indexed(&recorded.store).and_then(|history| history.runs()).unwrap_or_default();
+    runs.iter().filter(|run| run.status.is_none()).map(|run| run.id).collect()
+}
+
+fn warn_of_pruned_runs(recorded: &Recorded, unfinished: &[RunId]) {
+    let Ok(left) = History::open_as_indexed(&recorded.store).and_then(|history| history.runs()) else { return };
+    for id in unfinished.iter().filter(|&&id| !left.iter().any(|run| run.id == id)) {
+        recorded.invocation.notify(Notice::Warning(format!(
+            "run {id} has been pruned before its end, so it cannot be undone; \
+             `everfs undo --from REV` takes back what it changes from now on"
+        )));
+    }
 }
 
 pub(crate) struct ForgetRequest {

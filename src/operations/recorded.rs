@@ -14,6 +14,7 @@ use super::mounts::{self, Mount};
 use super::progress::{Ongoing, Task};
 use super::remembered::MountChoices;
 use crate::daemon::Mode;
+use crate::git::Repository;
 use crate::history::{History, Moments};
 use crate::maintain::Pipeline;
 use crate::opcode::{RelPath, Seq};
@@ -151,6 +152,13 @@ impl Recorded {
             Mounting::Live(mount) => Some(mount),
             Mounting::Dead | Mounting::Unmounted => None,
         }
+    }
+
+    /// A warning if it is a linked worktree or a submodule, whose repository it does not hold.
+    pub(super) fn repository_outside(&self) -> Option<String> {
+        let repository = Repository::common_dir_of(&self.top).filter(|dir| !dir.starts_with(&self.top))?;
+        let repository = text::path(&repository);
+        Some(format!("undo leaves commits and the index as they are: the Git repository {repository} lies outside"))
     }
 
     /// Its mount at a `--mountpoint`, even if the daemon has died.

@@ -104,7 +104,12 @@ pub(crate) fn list(invocation: &Invocation) -> Result<Vec<ListedRun>> {
 pub(super) fn list_in(store: &Path, history: &History) -> Result<Vec<ListedRun>> {
     let runs = history.runs()?;
     let attempts = Attempts::read(store)?;
-    let is_undone = |run: &Run| attempts.standing(&RevertSubject::Run(run.id), &runs).undone_at.is_some();
+    let is_undone = |run: &Run| {
+        let standing = attempts.standing(&RevertSubject::Run(run.id), &runs);
+        // Of what has been pruned, only the note of its undo is left.
+        let covers = || Selection::of_run(history, run).and_then(|all| standing.covers(history, &all)).unwrap_or(true);
+        standing.undone_at.is_some() && covers()
+    };
     Ok(runs.iter().map(|run| ListedRun { run: run.clone(), is_undone: is_undone(run) }).collect())
 }
 

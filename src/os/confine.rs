@@ -87,12 +87,12 @@ fn make_the_rest_read_only(writable: &[PathBuf]) -> Result<()> {
     rustix::mount::mount_change("/", downstream).context(|| "cannot change mounts")?;
     let whole_copy = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_RECURSIVE;
     let mut copies: Vec<(&Path, OwnedFd)> = Vec::new();
-    for path in writable {
+    // A mount of its own for one that lies in another would stop renames between the two.
+    let is_outermost = |path: &&PathBuf| !writable.iter().any(|outer| outer != *path && path.starts_with(outer));
+    for path in writable.iter().filter(is_outermost) {
         copies.push((path, rustix::mount::open_tree(CWD, path, whole_copy).cannot("bind", path)?));
     }
     sys::make_every_mount_read_only().context(|| "cannot make mounts read-only")?;
-    // An outer one would cover an inner one.
-    copies.sort_by_key(|(path, _)| *path);
     for (path, copy) in copies {
         rustix::mount::move_mount(copy, "", CWD, path, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH).cannot("bind", path)?;
     }

@@ -64,7 +64,7 @@ fn ends_with_hook(script: &str) -> bool {
 }
 
 fn names_everfs(before_call: &str) -> bool {
-    before_call.trim_end_matches(['\'', '"']).ends_with("everfs")
+    before_call.rsplit(['/', ' ', '\n', '(', '|', ';']).next().is_some_and(|program| program.contains("everfs"))
 }
 
 /// The copy of itself that a shell script makes for `$(…)`: its parent reads what it prints.

@@ -35,6 +35,7 @@ impl Recording {
         let _resting = self.working.try_write_for(LAST_WORK);
         // The next mount finds what this misses, but only as it is by then.
         let _ = self.between_changes(|recorder| self.record_all_dirty(recorder));
+        let _ = self.close_all_turns();
         std::mem::forget(self.following.lock());
         self.sync_directory()?;
         if let Err(error) = self.pipeline.raw.check_store() {

@@ -53,7 +53,7 @@ pub(crate) enum RecordingRequest {
     Births(Vec<RelPath>),
     /// Answered with a [`TurnOpened`].
     TurnStart(TurnOpening),
-    /// Only its agent and its session count.
+    /// Only its agent and its session count. Answered with a [`TurnClosed`].
     TurnEnd(Turn),
     /// Does nothing. A daemon that knows it serves a confined command only as [`Self::is_open_to_confined`] says.
     RefusesConfined,
@@ -121,6 +121,12 @@ pub(crate) struct TurnOpened {
     pub run: RunId,
     /// A turn of the same process that is still going on. It owns nothing until the new one ends.
     pub overlaps: Option<RunId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TurnClosed {
+    /// What was taken for the agent had gone before the turn's end, and had changed nothing.
+    pub had_no_process: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::Recording;
-use super::protocol::{TurnOpened, TurnOpening};
+use super::protocol::{TurnClosed, TurnOpened, TurnOpening};
 use super::recorder::{AgentProcess, OpenTurn, Recorder};
 use crate::opcode::{Event, Process, RunId, Turn};
 use crate::os::confine;
@@ -56,19 +56,26 @@ impl Recording {
     }
 
     /// Does nothing if the session of `turn` has no turn open.
-    pub(super) fn close_turn(&self, hook: u32, turn: &Turn) -> Result<()> {
+    pub(super) fn close_turn(&self, hook: u32, turn: &Turn) -> Result<TurnClosed> {
         let _turning = self.turning.lock();
         let is_confined = confine::is_confined(hook);
         self.between_changes(|recorder| {
             // A conversation that is resumed in a second terminal has the same session there.
             let is_own = |open: &OpenTurn| is_of_session(open, turn) && open.process.is_above(hook);
-            if is_confined || recorder.callers.turns().iter().any(is_own) {
-                return close_turns(recorder, Turn::ENDED, |open| {
-                    is_own(open) && (!is_confined || confine::is_confined(open.process.pid))
-                });
+            if is_confined {
+                close_turns(recorder, Turn::ENDED, |open| is_own(open) && confine::is_confined(open.process.pid))?;
+            } else if recorder.callers.turns().iter().any(is_own) {
+                close_turns(recorder, Turn::ENDED, is_own)?;
+            } else {
+                close_turns(recorder, Turn::ENDED, |open| is_of_session(open, turn))?;
             }
-            close_turns(recorder, Turn::ENDED, |open| is_of_session(open, turn))
+            Ok(TurnClosed { had_no_process: recorder.callers.take_orphaned_turn(&turn.agent, &turn.session) })
         })
+    }
+
+    /// The next mount would not know how many prompts have come meanwhile.
+    pub(super) fn close_all_turns(&self) -> Result<()> {
+        self.between_changes(|recorder| close_turns(recorder, Turn::CUT_SHORT, |_| true))
     }
 
     /// An agent that is killed cannot say so. Its turn owns nothing any more, so this is no reason to wait for a long
@@ -82,12 +89,15 @@ impl Recording {
     }
 
     fn find_agent(&self, hook: u32, generations: usize) -> Result<AgentProcess> {
+        // Before any lock: the hook gives up on a busy daemon, and the turn should begin all the same.
+        let process = AgentProcess::above(hook, generations);
+        let is_hook_confined = confine::is_confined(hook);
         let can_see = self.observer.recorder.lock().callers.can_see(hook);
-        let Some(process) = AgentProcess::above(hook, generations).filter(|_| can_see) else {
+        let Some(process) = process.filter(|_| can_see) else {
             return Err(Error::of(ErrorKind::Invalid, "the daemon cannot see the agent's process")
                 .hint("start the agent in the pid namespace in which the directory was mounted"));
         };
-        if confine::is_confined(hook) && !confine::is_confined(process.pid) {
+        if is_hook_confined && !confine::is_confined(process.pid) {
             return Err(Error::of(ErrorKind::Invalid, "a confined command cannot begin a turn outside its run"));
         }
         Ok(process)
@@ -95,7 +105,7 @@ impl Recording {
 }
 
 fn is_of_session(open: &OpenTurn, turn: &Turn) -> bool {
-    open.agent == turn.agent && open.session == turn.session
+    open.is_of(&turn.agent, &turn.session)
 }
 
 fn close_turns(recorder: &mut Recorder, status: i32, is_over: impl Fn(&OpenTurn) -> bool) -> Result<()> {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::apply::TEMPORARY;
 use super::power_cut;
-use super::selection::{family, ops_by, refuse_pruned};
+use super::selection::{Selection, family, ops_by, refuse_pruned};
 use crate::disk::Disk;
 use crate::history::{History, Run};
 use crate::opcode::{Process, RunId, Seq};
@@ -96,6 +96,14 @@ impl Standing {
     /// Whether it was last undone for its own sake, and not along with a run around it.
     pub(crate) fn is_undone_by_itself(&self) -> bool {
         self.attempts.last().is_some_and(|last| Some(last.after) == self.undone_at)
+    }
+
+    /// Whether all of `selection` is undone. A turn or a run's orphans may have gone on since, and the undo itself may
+    /// have been made from inside.
+    pub(crate) fn covers(&self, history: &History, selection: &Selection) -> Result<bool> {
+        let Some(undone_at) = self.undone_at else { return Ok(false) };
+        let later: BTreeSet<Seq> = selection.ops.range(undone_at.next()..).copied().collect();
+        Ok(later.is_empty() || later.is_subset(&self.ops(history)?))
     }
 
     /// The opcodes that the attempts made.

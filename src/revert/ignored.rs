@@ -63,6 +63,12 @@ impl<'a> Ignored<'a> {
         Ok(!is_dir && self.was_left_out(path, Kind::File, above)?)
     }
 
+    /// Whether a pattern leaves out the file `path`. Tags do not count.
+    pub(super) fn has_pattern_for(&self, path: &RelPath) -> bool {
+        let names = |path: &RelPath, kind| self.rules.leaves_out(path, kind, ParentDir::Ordinary);
+        names(path, Kind::File) || path.parent().prefixes().any(|dir| names(&dir, Kind::Dir))
+    }
+
     fn coverage(&self, dir: &RelPath, above: Coverage) -> Result<Coverage> {
         if self.was_left_out(dir, Kind::Dir, above)? {
             return Ok(Coverage::LeftOut);

@@ -81,6 +81,7 @@ impl<'a> Planner<'a> {
         taken.protect_moved_over(selection, self.surroundings.births)?;
         taken.spare_tags_of_new_caches();
         plan.warnings = taken.warn_of_discarded(paths)?;
+        plan.ignored = taken.made_and_ignored(self.surroundings.root, paths)?;
 
         let TakenBack { mut target, clashes, hidden, .. } = taken;
         let mut spared = Vec::new();

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::compound::Conflict;
+use super::ignored::Ignored;
 use super::lineage::{Episode, Lineage, Lineages, Sighting};
 use super::merge::{Aspect, Merger};
 use super::selection::{Selection, author};
 use super::target::{Place, Target};
 use crate::Result;
+use crate::beneath::Root;
 use crate::history::{History, same_metadata};
 use crate::opcode::{Process, RelPath, Seq, rules};
 use crate::store::index::{HistoryNode, NodeVersion, ROOT};
@@ -31,6 +33,8 @@ pub(super) struct TakenBack<'a> {
     pub clashes: Vec<Clash>,
     /// Files that the selection changed, and that have left history because they are now ignored.
     pub hidden: Vec<HistoryNode>,
+    /// Files that the selection made, and that have left history likewise. History has nothing to take back of them.
+    made_and_hidden: Vec<HistoryNode>,
     /// Files that the selection made and deleted, and in which someone else wrote in between.
     pub discarded: Vec<Discarded>,
     /// The nodes that the selection brought into history, and that are to go.
@@ -93,6 +97,7 @@ impl<'a> TakenBack<'a> {
             target,
             clashes: Vec::new(),
             hidden: Vec::new(),
+            made_and_hidden: Vec::new(),
             discarded: Vec::new(),
             newcomers: Vec::new(),
             replacements: Vec::new(),
@@ -139,6 +144,13 @@ impl<'a> TakenBack<'a> {
                 && last.after.living().is_none()
             {
                 self.discarded.push(Discarded { node, at: last.first.previous() });
+            }
+            if wish.present.is_none()
+                && episodes.last().is_some_and(|last| last.after.living().is_some())
+                && let Some(&last) = others.last()
+                && author(history, last)?.name == Process::IGNORED
+            {
+                self.made_and_hidden.push(node);
             }
             return Ok(());
         }
@@ -261,6 +273,20 @@ impl<'a> TakenBack<'a> {
             }
         }
         Ok(warnings)
+    }
+
+    /// The files that the selection made at or below `paths`, and that stay in `root` because a pattern names them now.
+    pub(super) fn made_and_ignored(&self, root: &Root, paths: &[RelPath]) -> Result<Vec<RelPath>> {
+        let ignored = Ignored::at(self.target.history, self.target.now)?;
+        let mut staying = Vec::new();
+        for &node in &self.made_and_hidden {
+            let path = self.target.shown_path(node)?;
+            let is_chosen = paths.is_empty() || paths.iter().any(|top| path.starts_with(top));
+            if is_chosen && ignored.has_pattern_for(&path) && root.stat(&path).is_ok_and(|stat| stat.is_some()) {
+                staying.push(path);
+            }
+        }
+        Ok(staying)
     }
 
     /// A cache that the selection made is ignored, and stays. Without its tag it would be recorded.

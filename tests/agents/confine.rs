@@ -219,3 +219,11 @@ fn without_namespaces_it_says_what_stays_open() {
     everfs: run 1 changed nothing
     ");
 }
+
+#[test]
+fn an_allowed_path_or_tmpdir_inside_the_directory_changes_nothing() {
+    let sandbox = mounted();
+    sandbox
+        .in_dir("mkdir sub tmp; TMPDIR=$PWD/tmp everfs run --confine --allow sub -- sh -ec 'ln notes sub; rm -r sub'");
+    assert_eq!(sandbox.in_dir("everfs undo >&2; find sub tmp"), "sub\ntmp\n");
+}

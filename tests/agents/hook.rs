@@ -113,3 +113,28 @@ fn a_turn_ends_although_the_agents_shell_has_left_the_directory() {
     ));
     assert_eq!(owners(&sandbox), "a:1 b:-");
 }
+
+#[rstest]
+fn the_user_hears_that_a_forwarding_script_was_taken_for_the_agent(#[values(":", "everfs log")] meanwhile: &str) {
+    let sandbox = hooked(&["claude"], "");
+    sandbox.write("forward", "m=$(cat); echo \"$m\" | everfs hook claude; :");
+    let end = r#"{"hook_event_name":"Stop","session_id":"s"}"#;
+    let script = format!("sh ../forward <<< '{BEGIN}'; echo > a; {meanwhile} >&2; sh ../forward <<< '{end}'");
+    assert!(shown(&sandbox, &script).contains("this turn is no undo step: the program that called"));
+}
+
+#[test]
+fn beside_a_mountpoint_the_user_is_sent_there() {
+    let sandbox = project("mkdir ../m");
+    sandbox.everfs("mount d --mountpoint m").succeeds();
+    assert_output!(shown(&sandbox, &format!("everfs hook claude <<< '{BEGIN}'")), @"everfs: what the agent changes in [SANDBOX]/d is no turn's, because that is mounted elsewhere; start it in [SANDBOX]/m");
+}
+
+#[test]
+fn an_unmount_ends_a_turn() {
+    let sandbox = hooked(&["claude"], "");
+    sandbox.sh(&format!(
+        "everfs -C d hook claude <<< '{BEGIN}'; echo > d/a; everfs unmount d; everfs mount d; echo > d/b"
+    ));
+    assert_eq!(owners(&sandbox), "a:1 b:-");
+}

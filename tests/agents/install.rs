@@ -138,3 +138,28 @@ fn a_binary_that_has_moved_to_an_odd_path_replaces_the_old_one() {
     sandbox.everfs("-C d hooks remove claude").succeeds();
     assert!(!sandbox.path("d/.claude").exists());
 }
+
+#[test]
+fn a_binary_of_another_name_has_its_hooks_removed() {
+    let sandbox = project("mkdir .cursor");
+    sandbox.write("d/.cursor/hooks.json", r#"{"hooks": {"stop": [{"command": "/opt/everfs-0.1 hook cursor"}]}}"#);
+    assert_eq!(sandbox.in_dir("everfs hooks remove cursor >&2; ls -A"), "");
+}
+
+#[test]
+fn in_a_linked_worktree_the_user_hears_that_commits_stay() {
+    const WARNING: &str = "warning: undo leaves commits and the index as they are";
+    let sandbox =
+        project("git init -q ../main; cd ../main; git commit -qm one --allow-empty; git worktree add -q ../d");
+    assert!(sandbox.everfs("-C d hooks install claude").remarks().contains(WARNING));
+    assert_eq!(sandbox.in_dir("git status --porcelain"), "");
+    StandIn::start(&sandbox, "claude").turn("one", "echo > a; git add a; git commit -qm two");
+    assert!(sandbox.everfs("-C d undo").remarks().contains(WARNING));
+}
+
+#[test]
+fn likely_mistakes_are_pointed_out() {
+    let sandbox = project(r#"mkdir .claude; echo '{"disableAllHooks": true}' > .claude/settings.local.json"#);
+    sandbox.everfs("-C home hooks install claude").fails_with("your whole home directory");
+    assert!(sandbox.everfs("-C d hooks install claude").remarks().contains("turns them off"));
+}

@@ -90,7 +90,7 @@ async def undoes_and_redoes(client: Client) -> None:
 
     sh("sed -i s/two/deux/ d/f")
     assert "ask the user" in await refusal(client, "undo", run=1)
-    assert "there is no run 9" in await refusal(client, "undo", run=9)
+    assert "there is no run 9\nhint: the tool runs" in await refusal(client, "undo", run=9)
     assert sh("grep '[a-z]' d/f") == "deux\nmine\n"
 
 
@@ -133,6 +133,7 @@ async def bounds_its_answers(client: Client) -> None:
     assert "binary" in await refusal(client, "show", path="binary")
     preview = await call(client, "undo", run=1, dry_run=True)
     assert len(preview["changes"]) < preview["change_count"] == 703
+    assert "only the first" in preview["notes"][0]
 
 
 async def follows_the_mount(client: Client) -> None:

@@ -285,3 +285,26 @@ fn the_log_names_a_turn_where_its_saves_begin() {
     create    a  [touch, run 1]
     ");
 }
+
+#[test]
+fn a_turn_that_goes_on_after_its_undo_is_not_listed_as_undone() {
+    let sandbox = hooked(&["claude"], "");
+    let agent = StandIn::start(&sandbox, "claude");
+    agent.prompt("work");
+    for file in ["one", "two"] {
+        agent.shell(&format!("echo > {file}"));
+        assert_eq!(runs(&sandbox)[0]["undone"], false);
+        assert_eq!(sandbox.in_dir("everfs undo >&2; ls"), "");
+        assert_eq!(runs(&sandbox)[0]["undone"], true);
+    }
+}
+
+#[test]
+fn pruning_says_that_it_takes_a_turn_before_its_end() {
+    let sandbox = hooked(&["claude"], "");
+    let agent = StandIn::start(&sandbox, "claude");
+    agent.prompt("work");
+    agent.shell("echo > a");
+    let remarks = sandbox.everfs("-C d prune --before now").remarks();
+    assert!(remarks.contains("run 1 has been pruned before its end"), "{remarks}");
+}

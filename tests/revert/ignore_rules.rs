@@ -46,3 +46,11 @@ fn a_save_through_an_ignored_temporary_file_is_undone() {
     sandbox.in_dir("everfs run -- sh -c 'echo new > f.tmp; touch -d 2001-01-01 f.tmp; sleep 0.1; mv f.tmp f'");
     assert_eq!(sandbox.in_dir("everfs undo >&2; cat f"), "old\n");
 }
+
+#[test]
+fn a_file_that_the_run_made_and_that_is_ignored_now_is_named() {
+    let sandbox = recorded("");
+    sandbox.in_dir("everfs run -- touch out.log other; echo '*.log' > .everfsignore");
+    sandbox.dir("d").everfs("undo").fails_with("what is ignored now stays as it is: 1 path, starting with out.log");
+    assert_eq!(sandbox.in_dir("ls; rm out.log; everfs undo >&2"), "out.log\n");
+}

@@ -97,11 +97,14 @@ fn report(outcome: Result<Reverted>, effect: Effect) -> Result<Value> {
         }
         _ => error,
     })?;
-    let remarks = reverted.warnings.iter().chain(&reverted.notes).map(|line| line.as_str().into());
+    let changes = RowPage::start_of(reverted.changes.iter().map(to_json));
+    let cut = (changes.len() < reverted.changes.len())
+        .then(|| format!("only the first {} changes are listed; a dry run with paths lists others", changes.len()));
+    let remarks = cut.iter().chain(&reverted.warnings).chain(&reverted.notes).map(|line| line.as_str().into());
     let mut answer = json!({
         "dry_run": effect == Effect::DryRun,
         "change_count": reverted.changes.len(),
-        "changes": RowPage::start_of(reverted.changes.iter().map(to_json)),
+        "changes": changes,
         "notes": RowPage::start_of(remarks),
     });
     if effect == Effect::Apply && !reverted.changes.is_empty() {

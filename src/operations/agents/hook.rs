@@ -12,10 +12,11 @@ use crate::daemon::Mode;
 use crate::opcode::RunId;
 use crate::operations::invocation::Invocation;
 use crate::operations::mounts::Mount;
+use crate::operations::recorded::Recorded;
 use crate::os::hook_caller::HookCaller;
 use crate::os::mount_table::FileId;
 use crate::os::{paths, probe};
-use crate::record::{RecordingRequest, TurnOpened, TurnOpening};
+use crate::record::{RecordingRequest, TurnClosed, TurnOpened, TurnOpening};
 use crate::{Error, ErrorKind, Result, text};
 
 /// The agent waits meanwhile. It leaves time to start and to end within two seconds.
@@ -66,20 +67,12 @@ fn answer(invocation: &Invocation, agent: Agent, input: &File) -> Result<HookRep
     let places = Places::of(invocation, &message, caller.as_ref())?;
     if message.event == HookEvent::TurnEnds {
         for mount in &places.mounts {
-            let closed: Result<()> = mount.client.service(&RecordingRequest::TurnEnd(message.turn.clone()));
-            // Where a turn cannot be ended it has hardly begun, and that has been said.
-            if let Some(error) = closed.err().filter(Error::is_disk_full) {
-                reply.warnings.push(format!("the end of this turn was not recorded: {}", with_hint(&error)));
-            }
+            reply.warnings.extend(close_turn(mount, &message));
         }
         return Ok(reply);
     }
     for dir in &places.unrecorded {
-        reply.warnings.push(format!(
-            "{} is not being recorded, so what the agent changes there cannot be undone; \
-             run `everfs mount` there, and start the agent again",
-            text::path(dir)
-        ));
+        reply.warnings.push(not_recorded(invocation, dir));
     }
     for mount in &places.mounts {
         if let Err(error) = open_turn(mount, &message, caller.as_ref(), &mut reply) {
@@ -87,6 +80,38 @@ fn answer(invocation: &Invocation, agent: Agent, input: &File) -> Result<HookRep
         }
     }
     Ok(reply)
+}
+
+/// Returns a warning, if there is one.
+fn close_turn(mount: &Mount, message: &HookMessage) -> Option<String> {
+    match mount.client.service(&RecordingRequest::TurnEnd(message.turn.clone())) {
+        Ok(TurnClosed { had_no_process: true }) => Some(
+            "this turn is no undo step: the program that called `everfs hook` ended before the turn did; \
+             have the agent call it directly, and not through a script that reads the message first. \
+             `everfs undo --from REV` takes back a stretch of time"
+                .into(),
+        ),
+        Err(error) if error.is_disk_full() => {
+            Some(format!("the end of this turn was not recorded: {}", with_hint(&error)))
+        }
+        // Where a turn cannot be ended it has hardly begun, and that has been said.
+        _ => None,
+    }
+}
+
+fn not_recorded(invocation: &Invocation, dir: &Path) -> String {
+    let shown = text::path(dir);
+    let recorded = Recorded::search(invocation, dir).ok().flatten();
+    match recorded.as_ref().and_then(Recorded::mount) {
+        Some(mount) => format!(
+            "what the agent changes in {shown} is no turn's, because that is mounted elsewhere; start it in {}",
+            text::path(&mount.mountpoint)
+        ),
+        None => format!(
+            "{shown} is not being recorded, so what the agent changes there cannot be undone; \
+             run `everfs mount` there, and start the agent again"
+        ),
+    }
 }
 
 /// Where an agent works.

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::agent::Agent;
 use super::settings::AgentSettings;
+use crate::git::Repository;
 use crate::operations::invocation::{Invocation, Notice};
 use crate::operations::recorded::Recorded;
 use crate::operations::{mount, systemd};
@@ -44,6 +45,10 @@ pub(crate) fn install(invocation: &Invocation, request: &HooksRequest) -> Result
     let command = hook_command(request)?;
     let recorded = Recorded::search(invocation, &here)?;
     let project = project_of(&here, recorded.as_ref())?;
+    if request.scope == SettingsScope::Project && recorded.is_none() && is_home(&project) {
+        return Err(Error::of(ErrorKind::Invalid, "this would record your whole home directory")
+            .hint("run it in a project, or add --user to have the hooks in every project"));
+    }
     // Settings that cannot be read stop it before anything is mounted.
     SettingsFile::read(request, &project)?;
     // With `--user` it may have been typed anywhere, such as in the home directory.
@@ -52,11 +57,17 @@ pub(crate) fn install(invocation: &Invocation, request: &HooksRequest) -> Result
     if is_project {
         let recorded = mount::ensure(invocation, &here).context(|| "no hook was installed")?;
         mountpoint = recorded.mount().map(|mount| mount.mountpoint.clone());
+        if let Some(warning) = recorded.repository_outside() {
+            invocation.notify(Notice::Warning(warning));
+        }
     }
 
     let file = SettingsFile::read(request, &project)?;
     file.settings.install(&command);
     let has_changed = file.write()?;
+    if file.settings.disables_hooks() {
+        invocation.notify(Notice::Warning(format!("disableAllHooks in {} turns them off", text::path(&file.path))));
+    }
     if is_local(request)
         && file.before.is_none()
         && let Err(error) = edit_exclusions(&project, |text| text.replace(EXCLUSION, "") + EXCLUSION)
@@ -77,7 +88,9 @@ pub(crate) fn remove(invocation: &Invocation, request: &HooksRequest) -> Result<
         fs::remove_file(&file.path).cannot("remove", &file.path)?;
         // It stays if it holds anything else.
         let _ = fs::remove_dir(file.path.parent().unwrap_or(&file.path));
-        if is_local(request) {
+        // Other worktrees share the line.
+        let is_alone = Repository::common_dir_of(&project).is_some_and(|dir| !dir.join("worktrees").exists());
+        if is_local(request) && is_alone {
             // A line that excludes nothing does no harm.
             let _ = edit_exclusions(&project, |text| text.replace(EXCLUSION, ""));
         }
@@ -93,6 +106,10 @@ fn existing_directory(invocation: &Invocation) -> Result<PathBuf> {
         return Err(Error::of(ErrorKind::NotFound, format!("{} does not exist", text::path(&here))));
     }
     Ok(here)
+}
+
+fn is_home(dir: &Path) -> bool {
+    std::env::home_dir().is_some_and(|home| paths::resolve(&home).is_ok_and(|home| home == dir))
 }
 
 fn is_local(request: &HooksRequest) -> bool {
@@ -132,10 +149,8 @@ fn hook_command(request: &HooksRequest) -> Result<String> {
 }
 
 fn edit_exclusions(project: &Path, edit: impl FnOnce(&str) -> String) -> Result<()> {
-    if !project.join(".git").is_dir() {
-        return Ok(());
-    }
-    let path = project.join(".git/info/exclude");
+    let Some(repository) = Repository::common_dir_of(project) else { return Ok(()) };
+    let path = repository.join("info/exclude");
     let before = match fs::read_to_string(&path) {
         Err(error) if error.kind() == IoErrorKind::NotFound => String::new(),
         read => read.cannot("read", &path)?,

@@ -72,6 +72,11 @@ impl AgentSettings {
         text == "{}" || (self.agent == Agent::Cursor && text == r#"{"version":1}"#)
     }
 
+    pub(super) fn disables_hooks(&self) -> bool {
+        let switch = self.root.object_value().and_then(|top| top.get("disableAllHooks")?.value());
+        switch.is_some_and(|value| value.to_string() == "true")
+    }
+
     /// Has each event call `command`. A hook that is there already keeps its place and its other settings.
     pub fn install(&self, command: &str) {
         let top = self.root.object_value_or_set();
@@ -170,7 +175,7 @@ fn is_hook_call(command: &str, agent: Agent) -> bool {
         Some(path) => !path.replace(r"'\''", "").contains('\''),
         None => !program.contains(|c: char| c.is_whitespace() || ";&|".contains(c)),
     };
-    is_one_word && quoted.unwrap_or(program).rsplit('/').next() == Some("everfs")
+    is_one_word && quoted.unwrap_or(program).rsplit('/').next().is_some_and(|name| name.starts_with("everfs"))
 }
 
 fn remove_with_empty_group(hook: CstObject, agent: Agent) {

@@ -60,11 +60,7 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
     let runs = history.runs()?;
     let mut selection = select(history, &subject)?;
     let standing = site.attempts.standing(&subject, &runs);
-    if let Some(undone_at) = standing.undone_at
-        // What a run's orphans have changed since is still to be undone.
-        && !has_gone_on(history, &selection, &standing, undone_at)?
-        && !has_come_back(&site, &selection, &standing)?
-    {
+    if standing.covers(history, &selection)? && !has_come_back(&site, &selection, &standing)? {
         return Ok(Reverted { notes: vec![already_undone(&site, &subject, &runs)], ..Reverted::default() });
     }
     let mut warnings = Vec::new();
@@ -73,6 +69,9 @@ pub(crate) fn undo(invocation: &Invocation, request: &UndoRequest<'_>) -> Result
         let run = history.run(Some(id))?;
         if matches!(request.changes, Changes::Run(None)) && run.turn().is_some() {
             chosen = Some(format!("run {id} is the last turn that changed something: {}", run.title()));
+        }
+        if run.turn().is_some() {
+            warnings.extend(recorded.repository_outside());
         }
         if run.status.is_none() {
             invocation.notify(Notice::RunUnfinished(id));
@@ -118,12 +117,6 @@ pub(crate) fn redo(invocation: &Invocation, request: &RedoRequest<'_>) -> Result
     let paths = globs::among_changed(invocation, &request.options.paths, paths, &site.history, &selection)?;
     let work = Work { site, subject, direction: Direction::Redo, fingerprint: String::new(), selection, paths };
     work.carry_out(&request.options, Vec::new())
-}
-
-/// Whether the selection has changes after `undone_at`, other than those of an undo that was made from inside it.
-fn has_gone_on(history: &History, selection: &Selection, standing: &Standing, undone_at: Seq) -> Result<bool> {
-    let later: BTreeSet<Seq> = selection.ops.range(undone_at.next()..).copied().collect();
-    Ok(!later.is_empty() && !later.is_subset(&standing.ops(history)?))
 }
 
 /// Whether changes that the undo did not find, as they were stashed or on another branch, are there now.

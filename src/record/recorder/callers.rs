@@ -97,6 +97,10 @@ impl Callers {
         self.threads.clear();
     }
 
+    pub(crate) fn take_orphaned_turn(&mut self, agent: &str, session: &str) -> bool {
+        self.turns.take_orphaned(agent, session)
+    }
+
     /// A leader that is killed cannot say that its run has gone. The leader of a turn is its agent.
     pub(crate) fn runs_with_a_leader(&self) -> BTreeSet<RunId> {
         let is_going_on = |pid, run| self.finished != Some(run) && is_leading(pid);

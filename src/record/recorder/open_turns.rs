@@ -68,10 +68,18 @@ pub(crate) struct OpenTurn {
     pub has_acted: bool,
 }
 
+impl OpenTurn {
+    pub(crate) fn is_of(&self, agent: &str, session: &str) -> bool {
+        self.agent == agent && self.session == session
+    }
+}
+
 pub(crate) struct OpenTurns {
     file: PathBuf,
     /// Oldest first.
     turns: Vec<OpenTurn>,
+    /// The last turn whose process went before it had done anything.
+    orphaned: Option<OpenTurn>,
 }
 
 impl OpenTurns {
@@ -83,7 +91,7 @@ impl OpenTurns {
         for turn in &mut turns {
             turn.process.find_again();
         }
-        Self { file, turns }
+        Self { file, turns, orphaned: None }
     }
 
     pub(crate) fn all(&self) -> &[OpenTurn] {
@@ -98,13 +106,23 @@ impl OpenTurns {
     }
 
     pub(super) fn add(&mut self, turn: OpenTurn) {
+        self.orphaned.take_if(|earlier| earlier.is_of(&turn.agent, &turn.session));
         self.turns.push(turn);
         self.keep();
     }
 
     pub(super) fn remove(&mut self, run: RunId) {
-        self.turns.retain(|turn| turn.run != run);
+        for turn in self.turns.extract_if(.., |turn| turn.run == run) {
+            if !turn.has_acted && !turn.process.is_alive() {
+                self.orphaned = Some(turn);
+            }
+        }
         self.keep();
+    }
+
+    /// Whether the last turn of a session was put down to a process that ended at once. It says so only once.
+    pub(super) fn take_orphaned(&mut self, agent: &str, session: &str) -> bool {
+        self.orphaned.take_if(|turn| turn.is_of(agent, session)).is_some()
     }
 
     /// An old file would open turns again that have ended, so none is better.
