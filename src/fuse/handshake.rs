@@ -9,6 +9,7 @@ use std::os::unix::net::UnixDatagram;
 use fuser::{Config, Filesystem, InitFlags, KernelConfig, Request, SessionACL};
 use serde::{Deserialize, Serialize};
 
+use crate::os::sys;
 use crate::{Context, Error, Result};
 
 /// What the kernel and the first daemon agreed on.
@@ -75,7 +76,7 @@ impl Filesystem for Negotiator {
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
         wanted.set(InitFlags::FUSE_POSIX_ACL, self.acls);
         let _ = config.add_capabilities(wanted & config.capabilities());
-        let _ = config.set_max_write(1 << 20);
+        let _ = config.set_max_write(sys::MAX_WRITE);
         let _ = config.set_max_background(64);
         Ok(())
     }

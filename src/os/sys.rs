@@ -1,6 +1,7 @@
-//! The only `unsafe` code: inherited descriptors, sockets' peers, forking, confining, shared memory, and giving memory back.
+//! The only `unsafe` code: inherited descriptors, sockets' peers, forking, confining, shared memory, and the allocator.
 #![allow(unsafe_code)]
 
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::collections::BTreeSet;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -244,6 +245,47 @@ pub(crate) fn file_handle_at(dir: BorrowedFd<'_>, name: &std::ffi::CStr) -> Resu
         }
     }
     Err(last_errno())
+}
+
+/// The most that one request writes.
+pub(crate) const MAX_WRITE: u32 = 1 << 20;
+/// The size of the buffer into which each of `fuser`'s threads reads requests.
+const REQUEST_BUFFER: usize = (16 << 20) + SMALLEST_PAGE;
+const SMALLEST_PAGE: usize = 4096;
+
+/// The system's allocator, except that the part of a request buffer that gets used is in memory from the start.
+///
+/// Linux fetches no page for a process that is being killed. A request that it was copying into such a page would
+/// fail with EIO, and never reach the next daemon. `fuser` gives no other access to its buffers.
+struct Allocator;
+
+#[global_allocator]
+static ALLOCATOR: Allocator = Allocator;
+
+// SAFETY: every call goes to the system's allocator as it came, and zeros are written only over new zeros.
+unsafe impl GlobalAlloc for Allocator {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        let memory = unsafe { System.alloc_zeroed(layout) };
+        if layout.size() == REQUEST_BUFFER && !memory.is_null() {
+            // The headers take less than the one page more.
+            for offset in (0..=MAX_WRITE as usize + SMALLEST_PAGE).step_by(SMALLEST_PAGE) {
+                unsafe { memory.add(offset).write_volatile(0) };
+            }
+        }
+        memory
+    }
+
+    unsafe fn realloc(&self, memory: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        unsafe { System.realloc(memory, layout, size) }
+    }
+
+    unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
+        unsafe { System.dealloc(memory, layout) };
+    }
 }
 
 /// Makes glibc shrink the end of each thread's heap. Left alone, these limits grow to the size of a

@@ -55,6 +55,17 @@ fn programs_in_a_workspace_see_no_error_and_nothing_happens_twice(mut workspace:
     everfs_testkit::assert_same(&workspace.tree("w"), &before, "the resumed workspace");
 }
 
+/// A request that meets a missing page while its daemon is being killed is lost, with EIO.
+#[rstest]
+fn requests_are_read_into_pages_that_are_in_memory(workspace: Sandbox) {
+    let pid = workspace.pid("w");
+    let ready_buffers = format!(
+        "awk '/^Size:/ {{ size = $2 }} /^Anonymous:/ && size > 16384 && $2 > 1024 {{ sum += $2 }}
+              END {{ print int(sum / 1028) }}' /proc/{pid}/smaps"
+    );
+    eventually("four workers have their pages", || workspace.sh(&ready_buffers).trim().parse::<u32>().unwrap() >= 4);
+}
+
 #[rstest]
 fn open_files_and_working_directories_in_a_git_mount_survive(git_mount: Sandbox) {
     let reader = git_mount.spawn(

@@ -112,6 +112,15 @@ def unlinked():
         assert os.pread(file, 14, 0) == b"first%9d" % number
 
 
+def bulk_writer():
+    """Each of its requests fills all the pages that a daemon reads requests into."""
+    file = os.open("bulk", os.O_CREAT | os.O_RDWR)
+    os.unlink("bulk")
+    for number in rounds():
+        assert os.pwrite(file, bytes([number % 256]) * 2**20, 0) == 2**20
+        time.sleep(0.02)
+
+
 def lister():
     names = sorted(f"{number:0200}" for number in range(400))
     os.mkdir("listed")
@@ -159,19 +168,20 @@ def status():
 
 open(f"{mount}/log", "x")
 workers = [start(appender, b"one"), start(appender, b"two"), start(database, "wal"), start(database, "delete")]
-workers += [start(work) for work in [renamer, replacer, exchanger, maker, mapper, unlinked, lister, shell]]
+workers += [start(work) for work in [renamer, replacer, exchanger, maker, mapper, unlinked, bulk_writer, lister, shell]]
 while not all(os.path.exists(f"{mount}/{name}") for name in ["deep/down/here", f"listed/{399:0200}"]) and not over[0]:
     time.sleep(0.05)
 pauses = random.Random(1)
+daemon = status()
 for kill in range(kills):
     if over[0]:
         break
-    daemon = status()
     assert daemon["restarts"] == kill, daemon
     time.sleep(pauses.random() * 0.06)
     os.kill(daemon["pid"], signal.SIGKILL)
-    while status()["pid"] == daemon["pid"]:
-        pass
+    dead = daemon["pid"]
+    while daemon["pid"] == dead:
+        daemon = status()
 time.sleep(0.5)
 over[0] = 1
 sys.exit(any([os.waitpid(worker, 0)[1] for worker in workers]))
