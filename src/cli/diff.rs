@@ -46,7 +46,8 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     if reply.hidden_scratch > 0 {
         note!("note: {} not shown; --all shows them", text::count(reply.hidden_scratch, "editor's scratch file"));
     }
-    if is_empty && std::io::stdout().is_terminal() {
+    let is_bare = request.paths.is_empty() && request.from.is_none() && run.is_none();
+    if is_empty && (is_bare || std::io::stdout().is_terminal()) {
         note!("note: no differences to show");
     }
     Ok(())

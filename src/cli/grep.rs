@@ -79,7 +79,7 @@ pub(super) fn run(invocation: &Invocation, args: Args, directory: Option<&Path>)
     if count > 0 {
         return Ok(());
     }
-    let mut hint = "binary files and what .everfsignore names are not searched".to_owned();
+    let mut hint = "binary files and ignored paths, such as node_modules, are not searched".to_owned();
     if !args.fixed_strings && request.wanted.pattern.contains(['(', '[', '*', '+', '?', '$', '^', '\\']) {
         hint += "; -F takes the pattern as plain text";
     }

@@ -57,6 +57,8 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
         run: args.run,
         changing: args.changing,
         with_patches: args.patch,
+        // A script takes each row for a version of the file.
+        with_moves: !args.json && (args.all || std::io::stdout().is_terminal()),
         folding: if args.all || args.json { Folding::Nothing } else { Folding::Bursts },
         limit: args.limit,
         marks: if args.json { Marks::LeftOut } else { Marks::Listed },

@@ -31,7 +31,8 @@ static IS_FEEDING: AtomicBool = AtomicBool::new(false);
 /// Has what follows go through a pager, if it would go to a terminal.
 pub(super) fn want() {
     let chosen = ["EVERFS_PAGER", "PAGER"].iter().find_map(|variable| std::env::var(variable).ok());
-    let command = chosen.unwrap_or("less".into());
+    // Whatever $LESS holds, colours have to get through.
+    let command = chosen.filter(|chosen| chosen != "less").unwrap_or("less -R".into());
     let is_able = std::env::var_os("TERM").is_some_and(|term| term != "dumb");
     if std::io::stdout().is_terminal() && is_able && command.trim() != "cat" && is_installed(&command) {
         *PAGING.lock() = Paging::Wanted(command);

@@ -32,6 +32,20 @@ impl History {
         Ok(self.lifetimes()?.into_iter().map(|lifetime| lifetime.path).collect())
     }
 
+    /// When `path` has led to something, oldest first. Two of them touch where one file replaced another.
+    pub(crate) fn stays_of(&self, path: &RelPath) -> Result<Vec<Range<Seq>>> {
+        let mut stays = vec![(ROOT, Seq::ZERO..self.seq.next())];
+        for name in path.names() {
+            for (dir, of_dir) in std::mem::take(&mut stays) {
+                for link in self.index.links_named(dir, name)? {
+                    stays.push((link.node, link.born.max(of_dir.start)..link.died.min(of_dir.end)));
+                }
+            }
+            stays.retain(|(_, moments)| !moments.is_empty());
+        }
+        Ok(stays.into_iter().map(|(_, moments)| moments).collect())
+    }
+
     /// In the order of their paths.
     pub(super) fn lifetimes(&self) -> Result<Vec<PathLifetime>> {
         let links = self.index.links_ever(self.seq)?;

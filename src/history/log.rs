@@ -50,6 +50,20 @@ impl SaveCursor {
         Ok(Self { is_of_everything: scope.is_everything(), dirs, own, since, page, before: SaveOrder::end_of(until) })
     }
 
+    /// Adds the renames that brought something to one of the paths or took it away, of the directories above them too.
+    pub(crate) fn add_moves(&mut self, history: &History, scope: &Scope) -> Result<()> {
+        let _held = history.index.hold()?;
+        for path in scope.paths().filter(|path| !path.is_root()) {
+            let ends = history.stays_of(path)?.into_iter().flat_map(|stay| [stay.start, stay.end]);
+            for seq in ends.filter(|&seq| seq > self.since) {
+                let mut saves = history.index.saves_between(seq.previous(), seq)?;
+                saves.retain(|save| save.kind == SaveKind::Rename && save.order() < self.before);
+                self.own.extend(saves.into_iter().map(|save| (save.order(), save)));
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn next(&mut self, history: &History) -> Result<Option<Save>> {
         if self.dirs.is_empty() {
             return Ok(self.own.pop_last().map(|(_, save)| save));

@@ -104,6 +104,12 @@ impl Arguments {
     }
 
     fn path_of(&self, invocation: &Invocation, word: &Path) -> Result<RelPath> {
+        // As in a shell, `link/` is the directory behind the link.
+        if word.as_os_str().as_bytes().ends_with(b"/")
+            && let Some(path) = invocation.resolve(word).ok().and_then(|dir| inside(&self.recorded.top, &dir))
+        {
+            return Ok(path);
+        }
         if let Some(path) = inside(&self.recorded.top, &invocation.resolve_parent(word)?) {
             return Ok(path);
         }
@@ -129,16 +135,21 @@ impl Arguments {
     /// Fails for a word that names nothing in history.
     pub(super) fn scope_and_revs(&self) -> Result<ScopeAndRevs> {
         let mut paths = Vec::new();
+        let mut scratch = Vec::new();
         let mut revs = Vec::new();
         for meaning in &self.meanings {
             match meaning {
                 Meaning::Path(path) if self.history.knows(path)? => paths.push(path.clone()),
                 Meaning::Path(path) | Meaning::Unknown(path) => return Err(no_history(path)),
-                Meaning::Glob(glob) => paths.extend(self.expand(glob, Star::AcrossDirectories)?),
+                Meaning::Glob(glob) => {
+                    let mut matching = self.expand(glob, Star::AcrossDirectories)?;
+                    scratch.extend(matching.extract_if(.., |path| is_scratch(path) && !is_scratch(glob)));
+                    paths.extend(matching);
+                }
                 Meaning::Revs(words) => revs.extend(words.iter().cloned()),
             }
         }
-        Ok(ScopeAndRevs { scope: Scope::of(paths), revs })
+        Ok(ScopeAndRevs { scope: Scope::with_incidental(paths, scratch), revs })
     }
 
     /// Every path that there ever was and that matches. It fails if there is none.
@@ -155,7 +166,7 @@ impl Arguments {
         let wants_hidden = below(glob).name().starts_with(b".") || star == Star::AcrossDirectories;
         let is_fair = |path: &RelPath| {
             (path.git_dir().is_none() || glob.git_dir().is_some())
-                && (!is_scratch(path) || is_scratch(glob))
+                && (!is_scratch(path) || is_scratch(glob) || star == Star::AcrossDirectories)
                 && (wants_hidden || !path.name().starts_with(b"."))
         };
         let mut paths = self.history.paths_ever()?;

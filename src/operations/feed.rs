@@ -92,6 +92,8 @@ pub(super) struct Query {
     /// In lower case. The path or the program's name must hold it.
     pub containing: Option<String>,
     pub folding: Folding,
+    /// Also the renames of other paths that explain why one of the scope came or went.
+    pub with_moves: bool,
 }
 
 impl Query {
@@ -106,6 +108,7 @@ impl Query {
             run: None,
             containing: None,
             folding,
+            with_moves: true,
         }
     }
 }
@@ -161,8 +164,12 @@ impl Feed {
         let has_marks = !is_narrowed && counter.is_none() && query.selection == SaveFilter::Everything;
         let mut marks = if has_marks { history.marks()? } else { Vec::new() };
         marks.retain(|mark| mark.seq <= query.until);
+        let mut cursor = SaveCursor::new(history, &query.scope, query.since, query.until)?;
+        if query.with_moves {
+            cursor.add_moves(history, &query.scope)?;
+        }
         Ok(Self {
-            cursor: SaveCursor::new(history, &query.scope, query.since, query.until)?,
+            cursor,
             reached: query.until.min(history.seq),
             query,
             counter,
@@ -252,26 +259,30 @@ impl Feed {
 
     /// `None` if it is left out.
     fn act_of(&mut self, history: &History, save: Save) -> Result<Option<Act>> {
-        let Some(mut act) = history.act(save.clone())? else {
-            // The file that took its place may have been moved away since.
-            let is_listed = self.query.selection == SaveFilter::Deleted;
-            return Ok(is_listed.then_some(Act { save, role: Role::Main, kept_as: None, is_first_name: false }));
-        };
+        let Some(mut act) = history.act(save)? else { return Ok(None) };
+        if !self.changes_count(history, &act)? {
+            return Ok(None);
+        }
         if self.query.folding == Folding::Nothing {
             act.is_first_name = false;
         } else if act.role != Role::Main && !self.asks_for(&act) {
             self.scratch_saves += u64::from(act.role == Role::Scratch);
             return Ok(None);
         }
-        let Some(counter) = &mut self.counter else { return Ok(Some(act)) };
+        Ok(Some(act))
+    }
+
+    /// Whether `act` changes how often its file has the pattern, if there is one.
+    fn changes_count(&mut self, history: &History, act: &Act) -> Result<bool> {
+        let Some(counter) = &mut self.counter else { return Ok(true) };
         let versions = history.versions_around(&act.save)?;
         let old = counter.count(history, versions.old.as_ref())?;
         let new = counter.count(history, versions.new.as_ref())?;
         let (Some(old), Some(new)) = (old, new) else {
             self.uncounted_saves += 1;
-            return Ok(None);
+            return Ok(false);
         };
-        Ok((old != new).then_some(act))
+        Ok(old != new)
     }
 
     /// Whether the scratch file or the backup that `act` is about was named.

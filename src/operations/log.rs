@@ -29,6 +29,8 @@ pub(crate) struct LogRequest {
     /// Only the saves that change how often a file has this text.
     pub changing: Option<String>,
     pub with_patches: bool,
+    /// Also the renames of other paths that explain why one of `paths` came or went.
+    pub with_moves: bool,
     pub folding: Folding,
     /// The most items to list.
     pub limit: Option<u64>,
@@ -71,6 +73,7 @@ pub(crate) fn saves(
         selection: request.selection,
         process: request.process.clone(),
         run: request.run,
+        with_moves: request.with_moves,
         ..Query::everything_in(scope, folding)
     };
     let mut feed = Feed::new(history, query, counter)?;

@@ -95,14 +95,42 @@ pub(super) fn find(history: &History, path: &RelPath, seq: Seq) -> Result<NodeVe
     if save.seq > seq {
         return Err(missing.hint(format!("its first version is at {}", save.seq)));
     }
-    let had_another_name = save.path != *path
-        && !history.index.paths_of(save.node, seq)?.is_empty()
-        && history.index.node_at(path, history.seq)?.is_some();
-    if had_another_name {
+    if name_at(history, path, &save, seq)?.is_some() {
         return history.index.entry(save.node, seq);
     }
-    let last = Moments::of(history).kept_at(save.seq.previous())?;
-    Err(missing.hint(format!("it was deleted or renamed at {}; try --at {last}", save.seq)))
+    let stays = history.stays_of(path)?;
+    let hint = match (stays.iter().rfind(|stay| stay.start <= seq), stays.first()) {
+        (Some(stay), _) => {
+            let last = Moments::of(history).kept_at(stay.end.previous())?;
+            format!("it was deleted or renamed at {}; try --at {last}", stay.end)
+        }
+        (None, Some(first)) => format!("it got that name at {}", first.start),
+        (None, None) => "`everfs log` with its path shows what there was".into(),
+    };
+    Err(missing.hint(hint))
+}
+
+/// If nothing was at `path` at `seq`, the name then of what is there now.
+pub(super) fn former_name(history: &History, path: &RelPath, seq: Seq) -> Result<Option<RelPath>> {
+    if history.index.node_at(path, seq)?.is_some() {
+        return Ok(None);
+    }
+    let Some(now) = history.index.entry_at(path, history.seq)? else { return Ok(None) };
+    if now.is_dir() {
+        return Ok(history.index.paths_of(now.node, seq)?.pop());
+    }
+    match nearest_save(history, path, seq)? {
+        Some(save) if save.seq <= seq => name_at(history, path, &save, seq),
+        _ => Ok(None),
+    }
+}
+
+/// The other name at `seq` of the file that is at `path` now. `save` is its last up to then.
+fn name_at(history: &History, path: &RelPath, save: &Save, seq: Seq) -> Result<Option<RelPath>> {
+    if save.path == *path || history.index.node_at(path, history.seq)?.is_none() {
+        return Ok(None);
+    }
+    Ok(history.index.paths_of(save.node, seq)?.pop())
 }
 
 /// The last save of `path` up to `seq`, or else its first.

@@ -1,5 +1,6 @@
 //! History held open for a front end that moves about in it. Nothing is read before it is wanted.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::arguments::{Arguments, ScopeAndRevs, Stretch};
@@ -11,10 +12,10 @@ use super::revert::{self, Changes, Effect, GitDirs, OnConflict, Question, Revert
 use super::revert::{RedoRequest, RestoreRequest, UndoOptions, UndoRequest};
 use super::run;
 use crate::history::search::Pattern;
-use crate::history::{Moments, Scope};
+use crate::history::{History, Moments, Scope};
 use crate::opcode::{RelPath, RunId, Seq};
 use crate::shell::Kind;
-use crate::store::index::Save;
+use crate::store::index::{Save, SaveKind};
 use crate::text::decoding;
 use crate::{Error, ErrorKind, Result};
 
@@ -160,15 +161,26 @@ impl Timeline {
         Ok(runs.into_iter().filter(|listed| listed.is_undone).map(|listed| listed.run.id).collect())
     }
 
-    /// The first `limit` lines that match. What is no regular expression is plain text, and lower case matches any.
-    pub(crate) fn search(&self, pattern: &str, limit: usize) -> Result<Vec<FoundLine>> {
-        let ignores_case = !pattern.contains(char::is_uppercase);
-        let wanted = Wanted { pattern: pattern.into(), ignores_case, ..Wanted::default() };
+    /// The first `limit` lines that have `text`, or else that match it as a regular expression. Lower case matches any.
+    pub(crate) fn search(&self, text: &str, limit: usize) -> Result<Vec<FoundLine>> {
+        let ignores_case = !text.contains(char::is_uppercase);
+        let plain = Wanted { pattern: text.into(), is_fixed: true, ignores_case, is_word: false };
+        let found = self.first_lines(Pattern::new(&plain)?, limit)?;
+        if found.is_empty()
+            && text.contains(|c| r".*+?|^$[({\".contains(c))
+            && let Ok(pattern) = Pattern::new(&Wanted { is_fixed: false, ..plain })
+        {
+            return self.first_lines(pattern, limit);
+        }
+        Ok(found)
+    }
+
+    fn first_lines(&self, pattern: Pattern, limit: usize) -> Result<Vec<FoundLine>> {
         let search = Search {
             invocation: &self.invocation,
             arguments: &self.arguments,
             request: &GrepRequest::default(),
-            pattern: Pattern::new(&wanted).or_else(|_| Pattern::new(&Wanted { is_fixed: true, ..wanted }))?,
+            pattern,
             scope: self.scope.clone(),
             window: Seq::ZERO..=self.now(),
         };
@@ -182,6 +194,47 @@ impl Timeline {
             Err(error) if found.len() < limit => Err(error),
             _ => Ok(found),
         }
+    }
+
+    /// The paths that the chosen saves of `view` changed, and that exist at `at` or now. None lies in another.
+    pub(crate) fn paths_saved(&self, view: &View, is_chosen: impl Fn(&Save) -> bool, at: Seq) -> Result<Vec<RelPath>> {
+        let mut saved = BTreeSet::new();
+        let mut add = |item| {
+            if let LogItem::Save(LoggedSave { save, .. }) = item
+                && is_chosen(&save)
+                && !(save.is_dir && save.kind == SaveKind::Metadata)
+            {
+                saved.extend(save.old_path().cloned());
+                saved.insert(self.scope.unasked_git_dir(&save.path).unwrap_or(save.path));
+            }
+        };
+        let mut reading = self.read(&View { folding: Folding::Noise, ..view.clone() })?;
+        while self.read_on(&mut reading, &mut add)? {}
+
+        let index = &self.arguments.history.index;
+        let mut paths: Vec<RelPath> = Vec::new();
+        for path in saved {
+            let is_covered = paths.last().is_some_and(|dir| path.starts_with(dir));
+            if !is_covered && (index.node_at(&path, at)?.is_some() || index.node_at(&path, self.now())?.is_some()) {
+                paths.push(path);
+            }
+        }
+        Ok(paths)
+    }
+
+    /// Whether the dry run `later` would do anything else than `earlier` said, or overwrite something newer.
+    pub(crate) fn is_overtaken(&self, earlier: &Reverted, later: &Reverted) -> Result<bool> {
+        if earlier.changes != later.changes {
+            return Ok(true);
+        }
+        let history = History::open_as_indexed(&self.arguments.recorded.store)?;
+        for change in later.changes.iter().filter(|change| !change.is_dir) {
+            let then = history.index.entry_at(&change.path, earlier.before)?;
+            if !history.alike(then.as_ref(), history.index.entry_at(&change.path, later.before)?.as_ref())? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// What `dir` held at `seq`: directories first, and then by name.

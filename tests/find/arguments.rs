@@ -27,6 +27,7 @@ fn edited() -> Sandbox {
 #[case::undo_from_before_history("everfs undo --from 3d >&2; cat a.rs c.txt", "1 1")]
 #[case::log_since_a_mark("everfs log two a.rs c.txt | awk '{ print $5 }'", "c.txt a.rs")]
 #[case::glob_below_here("cd sub; everfs log two '*.rs' | awk '{ print $5 }'", "sub/b.rs")]
+#[case::behind_a_link("ln -s sub link; everfs grep -l 1 link/", "sub/b.rs")]
 #[case::from_outside("cd ..; everfs show one d/a.rs", "1")]
 #[case::restore_to_a_mark("everfs restore a.rs one >&2; cat a.rs c.txt", "1 3")]
 #[case::restore_all_to_a_mark("everfs restore two >&2; cat a.rs c.txt", "2 2")]
@@ -87,4 +88,21 @@ fn a_replay_never_gives_nothing_in_silence() {
     sandbox.sh("everfs unmount d; rmdir d");
     assert!(sandbox.everfs("-C d replay d").remarks().ends_with("so this is the moment before that, 4\n"));
     assert_eq!(sandbox.sh("cat d/notes d/sub/more"), "precious\nprecious\n");
+}
+
+#[test]
+fn a_restore_says_what_a_rename_has_to_do_with_it() {
+    let sandbox = recorded("echo v1 > f");
+    sandbox.in_dir("everfs mark good; echo v2 > f; mv f g");
+    sandbox.everfs("-C d restore g").fails_with("g has not changed since it got that name, and was f before");
+    assert!(sandbox.everfs("-C d restore g good --dry-run").remarks().contains("it was called f; restore that too"));
+    assert!(!sandbox.everfs("-C d restore g f good").remarks().contains("warning"));
+    assert_eq!(sandbox.in_dir("ls; cat f"), "f\nv1\n");
+}
+
+#[test]
+fn a_restore_names_the_file_that_has_taken_the_place_of_a_directory() {
+    let sandbox = recorded("mkdir k; echo inner > k/i");
+    sandbox.in_dir("everfs mark good; rm -r k; echo file > k");
+    sandbox.everfs("-C d restore k/i good").fails_with("k/i cannot come back, because k is now a file");
 }

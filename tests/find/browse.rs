@@ -115,6 +115,7 @@ fn a_search_finds_a_lost_line_and_brings_its_file_back() {
     screen.press("Enter", &["Lines with lost( (1)", "52 the body"]).selects("gone").selects("f:51");
     screen.press("r", &["Restore f as of"]).press("y", &["restored f"]).selects("now");
     assert!(sandbox.read("d/f").ends_with("the body\n"));
+    screen.press("/ '^the.b' Enter", &["Lines with ^the.b (1)"]).press("/ 'lost()' Enter", &["with lost() (1)"]);
     screen.press("/ absent Enter", &["nothing here"]).press("r", &["error: nothing is selected"]);
 }
 
@@ -173,4 +174,36 @@ fn each_turn_of_an_agent_is_a_group_also_inside_a_run() {
     screen.press("l", &["Saves (2)"]).selects("▸ bash ../agent").press("Enter", &["Run 1: bash ../agent (2)"]);
     screen.press("j u", &["Undo turn 2? y/n", "create notes"]).press("y", &["undid turn 2", "2 undone"]);
     assert_eq!(sandbox.in_dir("cat notes code"), "precious\n1\n");
+}
+
+#[test]
+fn restoring_a_group_leaves_other_files_alone() {
+    let sandbox = recorded("touch f{1..12} by-run; echo early > mine");
+    sandbox.in_dir("rm f*; everfs run -- rm by-run; echo later > mine");
+    let screen = browse(&sandbox);
+    screen.press("j R", &["Restore by-run as of"]).press("y", &["restored by-run"]);
+    screen.press("j j j r", &["Restore 12 paths as of"]).press("y", &["restored 12 paths"]);
+    assert_eq!(sandbox.in_dir("ls | wc -l; cat mine"), "14\nlater\n");
+}
+
+#[test]
+fn it_asks_again_if_a_file_has_changed_since_the_question() {
+    let sandbox = recorded("echo old > x");
+    sandbox.in_dir("echo new > x");
+    let screen = browse(&sandbox);
+    screen.press("R", &["Restore x as of"]);
+    sandbox.in_dir("echo newest > x");
+    screen.press("y", &["Files have changed meanwhile", "y/n"]);
+    assert_eq!(sandbox.read("d/x"), "newest\n");
+    screen.press("y", &["restored x"]);
+    assert_eq!(sandbox.read("d/x"), "old\n");
+}
+
+#[test]
+fn a_kill_leaves_the_terminal_as_it_was() {
+    let sandbox = recorded("echo one > f");
+    let screen = Screen::running(&sandbox, "echo earlier; sh -c 'echo $$ > ../pid; exec everfs browse'");
+    screen.shows(&["? help", "!earlier"]);
+    sandbox.sh("kill $(cat pid)");
+    screen.shows(&["earlier\nexit 143", "!? help"]);
 }

@@ -85,6 +85,16 @@ fn an_unmounted_and_a_pruned_history_are_searched() {
 }
 
 #[test]
+fn a_damaged_version_fails_the_search_after_all_else_is_listed() {
+    let sandbox = recorded("{ head -c 30000 /dev/urandom | base64; echo needle; } > large; echo needle > small");
+    let store = sandbox.store();
+    sandbox.everfs("unmount d").succeeds();
+    sandbox.sh(&format!("printf damage | dd conv=notrunc bs=1 seek=500 of=$(ls {store}/packs/* | head -n 1)"));
+    let said = sandbox.sh("everfs -C d grep -l needle 2>&1 || echo failed");
+    assert!(said.contains("small\nerror: some versions were not searched: of 1 file") && said.ends_with("failed\n"), "{said}");
+}
+
+#[test]
 fn what_cannot_be_searched_is_named() {
     let sandbox = recorded("head -c 33M /dev/zero | tr '\\0' x > one-line; truncate -s 1T holes; echo x > f");
     assert_eq!(found(&sandbox, "x"), ["f: x: true"]);

@@ -86,3 +86,55 @@ fn the_saves_that_add_or_remove_a_text_are_found_with_their_patches() {
     ");
     assert_eq!(sandbox.in_dir("everfs log -p -S 'lost()' g | grep '^[-+]f'"), "-fn lost()\n+fn lost()\n");
 }
+
+#[test]
+fn a_file_that_was_replaced_and_then_renamed_is_not_deleted() {
+    let sandbox = recorded("echo old > f; echo new > ../new");
+    sandbox.in_dir("install ../new f; mv f g");
+    assert_eq!(listed(&sandbox, "--deleted"), "");
+}
+
+#[test]
+fn the_renames_that_gave_a_path_or_took_it_are_listed() {
+    let sandbox = recorded("mkdir src; echo v1 > src/a; echo 1 > b");
+    sandbox.in_dir("echo v2 > src/a; mv src lib; mv b c; touch b");
+    assert_output!(listed(&sandbox, "--all lib/a") + &listed(&sandbox, "--all b"), @"
+    rename    src/ -> lib/  [mv]
+    modify    src/a  [bash]
+    create    src/a  [(import)]
+    create    b  [touch]
+    rename    b -> c  [mv]
+    create    b  [(import)]
+    ");
+    assert_eq!(sandbox.logged("lib/a", "kind"), ["create", "modify"]);
+    let hint = sandbox.everfs("-C d show src/a").fails();
+    let last = hint.split_whitespace().last().unwrap();
+    assert_eq!(sandbox.in_dir(&format!("everfs show src/a {last}; everfs diff src/a | tail -n 1")), "v2\n-v2\n");
+}
+
+#[test]
+fn a_run_keeps_its_save_when_someone_else_moves_the_file_over_another() {
+    let sandbox = recorded("echo old > final");
+    sandbox.in_dir("everfs run -- sh -c 'echo precious > draft'; mv draft final");
+    assert_eq!(sandbox.logged("--run 1", "path"), ["draft"]);
+    assert_eq!(sandbox.everfs("-C d blame final --json").json()[0]["run"], 1);
+}
+
+#[test]
+fn a_scratch_file_is_mentioned_only_if_it_would_be_listed() {
+    let sandbox = recorded("echo words > '#report#'");
+    sandbox.in_dir("rm *");
+    assert_eq!(sandbox.everfs("-C d log -S absent").remarks(), "note: no saves to list\n");
+    assert!(sandbox.everfs("-C d log *report*").remarks().contains("2 saves of editors' scratch files"));
+    assert_eq!(listed(&sandbox, "--all '*report*'").lines().count(), 2);
+    assert_eq!(sandbox.in_dir("everfs grep -l words '*report*'"), "#report#\n");
+}
+
+#[test]
+fn a_bare_diff_looks_past_directories_or_says_that_it_has_nothing() {
+    let sandbox = recorded("mkdir old; echo 1 | tee old/a old/b > c");
+    sandbox.in_dir("rm c; rm -r old; mkdir new");
+    assert_eq!(sandbox.in_dir("everfs diff --stat | head -n -1"), " old/a | +0 -1\n old/b | +0 -1\n");
+    sandbox.in_dir("rmdir new");
+    assert_eq!(sandbox.everfs("-C d diff").remarks(), "note: no differences to show\n");
+}

@@ -8,6 +8,7 @@ use crate::screen::Screen;
 
 #[rstest]
 #[case::terminal("everfs COMMAND", true)]
+#[case::own_options_for_less("LESS=FX everfs COMMAND", true)]
 #[case::declined("NO_COLOR=1 everfs COMMAND", false)]
 #[case::never("everfs COMMAND --color=never", false)]
 #[case::pipe("everfs COMMAND | cat", false)]
@@ -22,7 +23,7 @@ fn colour_is_as_in_git(#[case] line: &str, #[case] is_coloured: bool) {
         .collect();
     let screen = Screen::running(&sandbox, &script.join("; "));
     for command in commands {
-        screen.shows(&[&format!("ran {command}")]);
+        screen.shows(&[&format!("ran {command}"), "!ESC"]);
         assert_eq!(screen.with_colours().contains('\x1b'), is_coloured, "{command}");
         screen.press("Enter", &[]);
     }

@@ -33,8 +33,8 @@ pub(super) enum Mode {
     Browsing,
     Help,
     Typing(Prompt, String),
-    /// The preview has what it would change.
-    Confirming(Intent),
+    /// With its dry run, which the preview has.
+    Confirming(Intent, Reverted),
     /// The preview has the part `shown` of an undo.
     Choosing {
         intent: Intent,
@@ -150,10 +150,10 @@ impl Browser {
             Mode::Browsing => self.act(key.code),
             Mode::Help => {}
             Mode::Typing(prompt, typed) => self.type_in(prompt, typed, key.code),
-            Mode::Confirming(intent) if key.code == KeyCode::Char('y') => {
-                self.start("working", move |browser| browser.carry_out(&intent, None));
+            Mode::Confirming(intent, planned) if key.code == KeyCode::Char('y') => {
+                self.start("working", move |browser| browser.carry_out_as(intent, &planned));
             }
-            Mode::Confirming(_) => self.cancel(),
+            Mode::Confirming(..) => self.cancel(),
             Mode::Choosing { intent, parts, shown } => self.choose(intent, parts, shown, key.code),
         }
         AfterKey::Stay
@@ -333,12 +333,25 @@ impl Browser {
 
     fn confirm(&mut self, intent: Intent) -> Result<()> {
         let planned = self.timeline.revert(&intent.revert, Effect::DryRun, None)?;
+        self.ask("Would change", intent, planned)
+    }
+
+    fn ask(&mut self, title: &str, intent: Intent, planned: Reverted) -> Result<()> {
         if planned.changes.is_empty() {
             return self.nothing_to_change(&planned);
         }
-        self.preview = Some(Preview::of_revert("Would change", &planned));
-        self.mode = Mode::Confirming(intent);
+        self.preview = Some(Preview::of_revert(title, &planned));
+        self.mode = Mode::Confirming(intent, planned);
         Ok(())
+    }
+
+    /// The question may have been on the screen for long.
+    fn carry_out_as(&mut self, intent: Intent, agreed: &Reverted) -> Result<()> {
+        let planned = self.timeline.revert(&intent.revert, Effect::DryRun, None)?;
+        if self.timeline.is_overtaken(agreed, &planned)? {
+            return self.ask("Files have changed meanwhile. Would now change", intent, planned);
+        }
+        self.carry_out(&intent, None)
     }
 
     fn nothing_to_change(&mut self, planned: &Reverted) -> Result<()> {

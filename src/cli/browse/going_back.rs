@@ -1,11 +1,11 @@
 //! What restoring or undoing an item means.
 
-use super::page::Item;
+use super::page::{self, Item};
 use crate::cli::listing;
 use crate::operations::log::{Fold, LoggedSave};
 use crate::operations::revert::Changes;
 use crate::operations::timeline::{Revert, Timeline};
-use crate::operations::{RelPath, SaveKind, Seq};
+use crate::operations::{RelPath, Save, SaveKind, Seq};
 use crate::{Error, ErrorKind, Result, text};
 
 /// A revert, and the words for it.
@@ -22,7 +22,11 @@ impl Intent {
     /// Without paths, it is of all that is being browsed.
     fn restore(paths: Vec<RelPath>, at: Seq) -> Self {
         let names: Vec<String> = paths.iter().filter(|path| !path.is_root()).map(RelPath::to_string).collect();
-        let what = if names.is_empty() { "everything".into() } else { names.join(" and ") };
+        let what = match names.len() {
+            0 => "everything".into(),
+            1 | 2 => names.join(" and "),
+            count => text::count(count, "path"),
+        };
         let object = format!("{what} as of {at}");
         Self { revert: Revert::Restore { paths, at }, verb: "Restore", done: "restored", object }
     }
@@ -35,7 +39,7 @@ impl Intent {
     pub(super) fn restore_to(timeline: &Timeline, item: &Item) -> Result<Self> {
         match item {
             Item::Save(logged) if is_deletion(logged) => Self::restore_before(timeline, item),
-            Item::Save(logged) => Ok(Self::restore(paths_of(logged), logged.save.seq)),
+            Item::Save(logged) => Ok(Self::restore(paths_of(timeline, logged, logged.save.seq)?, logged.save.seq)),
             _ => Ok(Self::restore(item.path().into_iter().cloned().collect(), item.seq())),
         }
     }
@@ -47,7 +51,7 @@ impl Intent {
             Some(Fold::Git(saves) | Fold::Burst(saves, _)) => saves.before,
             None => timeline.moment_before(&logged.save)?,
         };
-        let mut paths = paths_of(logged);
+        let mut paths = paths_of(timeline, logged, before)?;
         if logged.fold.is_none() {
             paths.extend(logged.save.old_path().cloned());
         }
@@ -89,10 +93,19 @@ fn is_deletion(logged: &LoggedSave) -> bool {
     }
 }
 
-fn paths_of(logged: &LoggedSave) -> Vec<RelPath> {
-    match &logged.fold {
-        None => vec![logged.save.path.clone()],
-        Some(Fold::Git(saves) | Fold::Burst(saves, _)) if !saves.dir.is_root() => vec![saves.dir.clone()],
-        Some(_) => Vec::new(),
+/// Of a group, only the paths that it has changed.
+fn paths_of(timeline: &Timeline, logged: &LoggedSave, at: Seq) -> Result<Vec<RelPath>> {
+    let fold = match &logged.fold {
+        None => return Ok(vec![logged.save.path.clone()]),
+        Some(Fold::Git(saves)) => return Ok(vec![saves.dir.clone()]),
+        Some(fold) => fold,
+    };
+    // A run may have gone on during a burst.
+    let is_its_own = |save: &Save| matches!(fold, Fold::Run(_)) || save.process.run == logged.save.process.run;
+    let paths = timeline.paths_saved(&page::inside(&timeline.first_view, logged, fold), is_its_own, at)?;
+    if paths.is_empty() {
+        return Err(Error::of(ErrorKind::NotFound, format!("none of its paths existed at {at}, or does now"))
+            .hint("Enter lists its saves"));
     }
+    Ok(paths)
 }

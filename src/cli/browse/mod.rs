@@ -14,7 +14,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use browser::{AfterKey, Browser};
+use nix::sys::signal::{SigSet, Signal};
 use ratatui::crossterm::event::{self, Event};
+use ratatui::crossterm::{cursor, execute};
 
 use crate::operations::timeline::Timeline;
 use crate::operations::{Invocation, Notice};
@@ -46,9 +48,25 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
             .hint("`everfs log` and `everfs diff` print the same as text"));
     }
     let mut browser = Browser::new(timeline, warnings)?;
+    tidy_up_on_signals()?;
     let outcome = interact(&mut browser);
     let _ = ratatui::try_restore();
     outcome
+}
+
+/// Otherwise `kill` would leave the terminal without echo and cursor.
+fn tidy_up_on_signals() -> Result<()> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    crate::spawn("signals", move || {
+        let Ok(signal) = signals.wait() else { return };
+        // While this is held, nothing more is drawn.
+        let mut stdout = std::io::stdout().lock();
+        let _ = ratatui::try_restore();
+        let _ = execute!(stdout, cursor::Show);
+        std::process::exit(128 + signal as i32);
+    })?;
+    Ok(())
 }
 
 /// Slow work is done in short turns after drawing, and a key always goes first.

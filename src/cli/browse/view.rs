@@ -18,7 +18,7 @@ const HELP: [(&str, &str); 19] = [
     ("↑ ↓ j k", "Select. PgUp, PgDn, g and G go further"),
     ("space b J K", "Scroll the lower half, by a page or by a line"),
     ("Enter", "Open a run, a turn, a burst or a directory"),
-    ("Esc", "Go back"),
+    ("Esc", "Go back, or quit from the first list"),
     ("", ""),
     ("/", "Search the lines of every version of every file"),
     ("f", "Filter saves by a part of their path or program"),
@@ -127,7 +127,7 @@ fn draw_last_line(frame: &mut Frame<'_>, area: Rect, browser: &Browser) {
             frame.set_cursor_position((area.x + line.width() as u16, area.y));
             line
         }
-        Mode::Confirming(intent) => format!("{} {}? y/n", intent.verb, intent.object),
+        Mode::Confirming(intent, _) => format!("{} {}? y/n", intent.verb, intent.object),
         Mode::Choosing { parts, shown, .. } => {
             format!("Hunk {} of {}:  y undo it   n next   Esc cancel", shown + 1, parts.len())
         }

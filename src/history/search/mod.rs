@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
@@ -33,12 +34,16 @@ use super::scope::Scope;
 use crate::opcode::{RelPath, Seq};
 use crate::shell::Kind;
 use crate::store::index::NodeVersion;
+use crate::store::packs::KnownChunks;
 use crate::{Context, Result};
 
 /// How many paths a thread takes at a time.
 const BATCH: usize = 32;
 /// Each thread has caches of its own, so this bounds memory.
 const MOST_THREADS: usize = 4;
+/// Reading where the chunks are in one pass costs far less than asking for each. Those beyond these limits are asked for.
+const CHUNKS_PRELOADED_PER_PATH: usize = 40;
+const MOST_CHUNKS_PRELOADED: usize = 200_000;
 
 /// The paths that a search goes through, in order.
 pub(crate) struct Haystack(Vec<PathLifetime>);
@@ -79,6 +84,7 @@ struct Search<'a> {
     batches: Vec<&'a [PathLifetime]>,
     next_batch: AtomicUsize,
     memo: Memo,
+    chunks: Arc<KnownChunks>,
 }
 
 /// A batch's number, and what was found in it.
@@ -93,7 +99,7 @@ impl Search<'_> {
             return Err(pruned_meanwhile());
         }
         history.seq = self.seq;
-        history.packs.get_mut().widen_caches();
+        history.packs.get_mut().prepare_for_search(self.chunks.clone());
         let scanner = Scanner::new(self.pattern);
         let mut searcher = PathSearcher { history: &history, scanner, memo: &self.memo, window: self.window.clone() };
         loop {
@@ -135,6 +141,7 @@ impl History {
         window: &RangeInclusive<Seq>,
         visit: &mut dyn FnMut(PathFindings) -> Result<()>,
     ) -> Result<()> {
+        let preloaded = (haystack.paths() * CHUNKS_PRELOADED_PER_PATH).min(MOST_CHUNKS_PRELOADED);
         let search = &Search {
             store_dir: &self.store_dir,
             generation: self.progress.generation,
@@ -144,6 +151,7 @@ impl History {
             batches: haystack.0.chunks(BATCH).collect(),
             next_batch: AtomicUsize::new(0),
             memo: Memo::default(),
+            chunks: Arc::new(self.index.first_chunks(preloaded)?.into_iter().collect()),
         };
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         std::thread::scope(|threads| {

@@ -72,6 +72,8 @@ impl PathSearcher<'_> {
         for tenure in &lifetime.tenures {
             self.search_tenure(tenure, &mut sightings, &mut findings)?;
         }
+        // Other paths seldom share them, and memory that has just been used is the quickest to use again.
+        self.history.packs.borrow_mut().drop_cached();
         findings.sightings = sightings.finish();
         if !findings.sightings.is_empty() {
             findings.drafted = self.drafted(lifetime)?;
@@ -95,8 +97,7 @@ impl PathSearcher<'_> {
 
     fn search_tenure(&mut self, tenure: &Tenure, sightings: &mut Sightings, findings: &mut PathFindings) -> Result<()> {
         let edits = self.history.index.content_edits(tenure.node, tenure.moments.end.previous())?;
-        // Most nodes are written once and have no match. When they were saved is then of no interest.
-        let mut save_ends = if edits.len() > 1 { Some(self.save_ends(tenure)?) } else { None };
+        let mut save_ends = None;
         let mut extents = Extents::default();
         let mut growth = Growth::Rewritten;
         let mut edits = edits.into_iter().peekable();
@@ -105,6 +106,14 @@ impl PathSearcher<'_> {
             growth = growth.after(&edit);
             extents.apply(edit);
             let unedited = state.seq..edits.peek().map_or(tenure.moments.end, |next| next.state.seq);
+            if unedited.end <= tenure.moments.start {
+                continue;
+            }
+            // Most versions are replaced whole and have no match. When they were saved is then of no interest.
+            let is_built_on = edits.peek().is_some_and(|next| !matches!(next.edit, ExtentEdit::All(_)));
+            if save_ends.is_none() && (is_built_on || is_thinned) {
+                save_ends = Some(self.save_ends(tenure)?);
+            }
             if save_ends.as_ref().is_some_and(|ends| as_saved(ends, &unedited, tenure).is_none()) {
                 continue;
             }

@@ -10,7 +10,7 @@ use crate::history::{History, Moments, Role, SaveCursor, Tree, Version};
 use crate::opcode::{Process, RelPath, Seq};
 use crate::operations::arguments::Stretch;
 use crate::shell::Kind;
-use crate::store::index::{NodeVersion, Save};
+use crate::store::index::{NodeVersion, Save, SaveKind};
 
 struct TreeAtMoment<'a> {
     history: &'a History,
@@ -91,6 +91,7 @@ pub(super) fn diff(
 fn before_last_save(history: &History, filter: &Filter, to: Seq) -> Result<Seq> {
     let scope = &filter.scope;
     let mut cursor = SaveCursor::new(history, scope, Seq::ZERO, to)?;
+    cursor.add_moves(history, scope)?;
     while let Some(save) = cursor.next(history)? {
         if scope.unasked_git_dir(&save.path).is_some() {
             continue;
@@ -102,8 +103,27 @@ fn before_last_save(history: &History, filter: &Filter, to: Seq) -> Result<Seq> 
         // Nobody has changed what the import found, so it is not shown as one difference.
         let may_be_burst = save.process.name != Process::IMPORT && (save.is_dir || !scope.names(&save.path));
         let burst = if may_be_burst { history.burst_ending_with(&save)? } else { None };
-        let first = burst.map_or(save, |burst| burst.oldest);
+        let first = match burst {
+            Some(burst) => burst.oldest,
+            None if !save.is_dir || save.kind == SaveKind::Rename => save,
+            None if save.kind == SaveKind::Delete => first_deletion(history, &mut cursor, save)?,
+            // A directory has no patch.
+            None => continue,
+        };
         return Moments::of(history).kept_at(history.moment_before(&first)?);
     }
     Ok(to)
+}
+
+/// Where the `rm -r` began that ended with `last`, which `cursor` has just given.
+fn first_deletion(history: &History, cursor: &mut SaveCursor, last: Save) -> Result<Save> {
+    let mut first = last.clone();
+    while let Some(earlier) = cursor.next(history)?
+        && earlier.kind == SaveKind::Delete
+        && earlier.process == last.process
+        && earlier.path.starts_with(&last.path)
+    {
+        first = earlier;
+    }
+    Ok(first)
 }

@@ -8,7 +8,7 @@ use crate::revert::{Action, Plan};
 use crate::{Error, ErrorKind, Result, text};
 
 /// What happens to one path.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct PathChange {
     pub action: Action,
     pub path: RelPath,

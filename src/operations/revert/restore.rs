@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use super::globs;
 use super::reply::{Reverted, refusal};
 use super::site::{self, Effect, Site};
-use crate::history::Moments;
+use crate::history::{History, Moments};
 use crate::opcode::{RelPath, Seq};
 use crate::operations::arguments::{Arguments, Meaning};
 use crate::operations::invocation::Invocation;
+use crate::operations::show;
 use crate::revert::compound::GitDirs;
 use crate::revert::{Completion, Direction, OnConflict, RestoredPath, RevertSubject, previous_version};
 use crate::shell::Kind;
@@ -40,6 +41,9 @@ pub(crate) fn restore(invocation: &Invocation, request: &RestoreRequest) -> Resu
     let at = request.at.as_deref().map(|rev| recorded.moment(rev)).transpose()?;
     let site = Site::open(&recorded, request.effect)?;
     if let Some(at) = at {
+        if request.on_conflict == OnConflict::Refuse {
+            refuse_file_in_way(&site.history, &tops, at)?;
+        }
         for argument in &request.paths {
             refuse_changed_way(&site, &recorded.top, &invocation.here()?.join(argument), at)?;
         }
@@ -109,6 +113,34 @@ fn refuse_changed_way(site: &Site, top: &Path, argument: &Path, at: Seq) -> Resu
     Ok(())
 }
 
+/// A path below a directory has nowhere to go back to, while a file has that directory's name.
+fn refuse_file_in_way(history: &History, tops: &[RelPath], at: Seq) -> Result<()> {
+    for top in tops {
+        for dir in top.parent().prefixes() {
+            if history.index.entry_at(&dir, history.seq)?.is_some_and(|now| now.state.kind == Kind::File)
+                && history.index.node_at(top, at)?.is_some()
+                && !tops.iter().any(|other| dir.starts_with(other))
+            {
+                let cause = format!("{top} cannot come back, because {dir} is now a file");
+                return Err(Error::of(ErrorKind::Conflict, cause).hint(format!("move it aside, or restore {dir} itself")));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Warns of each path that the restore deletes only because it had another name then.
+fn renamed_since(history: &History, paths: &[RestoredPath]) -> Result<Vec<String>> {
+    let mut warnings = Vec::new();
+    for RestoredPath { top, at } in paths {
+        let Some(former) = show::former_name(history, top, *at)? else { continue };
+        if !paths.iter().any(|path| former.starts_with(&path.top)) {
+            warnings.push(format!("{top} is deleted, because at {at} it was called {former}; restore that too, to have it back"));
+        }
+    }
+    Ok(warnings)
+}
+
 /// A directory's previous version is the last whose restore has something to do or to say.
 fn previous_of(site: &Site, top: &RelPath) -> Result<Seq> {
     previous_version(&site.history, top, &|at| {
@@ -147,6 +179,7 @@ fn carry_out(
     }
     let mut reverted = Reverted { before: site.history.seq, ..Reverted::default() };
     reverted.add(&plan);
+    reverted.warnings.extend(renamed_since(&site.history, paths)?);
     if site.effect == Effect::DryRun || plan.is_empty() {
         return Ok(reverted);
     }

@@ -11,6 +11,9 @@ use lru::LruCache;
 use super::{FrameHeader, HEADER, Pos, damage, segment_path};
 use crate::{Context, Result};
 
+/// Most frames are no longer than this, and so take one system call.
+const FIRST_READ: usize = 4096;
+
 pub struct Reader {
     dir: PathBuf,
     files: LruCache<u32, File>,
@@ -39,11 +42,16 @@ impl Reader {
 
     fn read_if_intact(&mut self, pos: Pos) -> io::Result<Option<Vec<u8>>> {
         let file = self.files.try_get_or_insert(pos.segment, || File::open(segment_path(&self.dir, pos.segment)))?;
-        let mut header = [0; HEADER as usize];
-        file.read_exact_at(&mut header, pos.offset)?;
-        let Some(header) = FrameHeader::parse(&header) else { return Ok(None) };
-        let mut payload = vec![0; header.length];
-        file.read_exact_at(&mut payload, pos.offset + HEADER)?;
+        let mut start = [0; FIRST_READ];
+        // If what follows the frame cannot be read, the frame itself still may.
+        let read = file.read_at(&mut start, pos.offset).unwrap_or(0);
+        let known = read.max(HEADER as usize);
+        file.read_exact_at(&mut start[read..known], pos.offset + read as u64)?;
+        let Some(header) = FrameHeader::parse(&start) else { return Ok(None) };
+        let mut payload = start[HEADER as usize..known.min(HEADER as usize + header.length)].to_vec();
+        let known = payload.len();
+        payload.resize(header.length, 0);
+        file.read_exact_at(&mut payload[known..], pos.offset + HEADER + known as u64)?;
         Ok(header.matches(&payload).then_some(payload))
     }
 }

@@ -11,6 +11,12 @@ impl Index {
         self.one("SELECT segment, offset FROM chunks WHERE hash = ?", [hash], |row| position(row, 0))
     }
 
+    /// Up to `limit` chunks, in no order.
+    pub fn first_chunks(&self, limit: usize) -> Result<Vec<(Hash, Pos)>> {
+        let sql = "SELECT hash, segment, offset FROM chunks LIMIT ?";
+        self.all(sql, [int(limit as u64)], |row| Ok((row.get(0)?, position(row, 1)?)))
+    }
+
     /// Visits every chunk, in no order.
     pub fn each_chunk(&self, mut visit: impl FnMut(Hash, Pos)) -> Result<()> {
         self.all("SELECT hash, segment, offset FROM chunks", [], |row| {

@@ -144,7 +144,9 @@ impl Grouper<'_> {
 
     fn is_temporary(&self, only: &Save) -> bool {
         let recent = self.record.time.saturating_sub(only.time) <= self.quiet.saturating_mul(TEMPORARY_REST);
-        recent && only.process.pid != 0 && only.seq > self.marked
+        // A run keeps its save, whoever moves the file afterwards.
+        let is_same_run = only.process.run == self.record.process.run;
+        recent && is_same_run && only.process.pid != 0 && only.seq > self.marked
     }
 
     pub(super) fn touched(&self, at: Placement<'_>, entry: &NodeVersion, touch: Touch) -> Result<()> {

@@ -9,7 +9,7 @@ mod writer;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use blob::BlobWriter;
-pub(crate) use reader::{DataSink, PackReader};
+pub(crate) use reader::{DataSink, KnownChunks, PackReader};
 pub(crate) use writer::PackWriter;
 
 use super::frames::Pos;

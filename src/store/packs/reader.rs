@@ -1,4 +1,4 @@
-//! Reading blobs back from the packs, with every chunk checked against its hash.
+//! Reading blobs back from the packs, with every chunk checked against its hash. A search relies on the checksums.
 
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
@@ -7,10 +7,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use lru::LruCache;
+use rustc_hash::FxHashMap;
 
 use super::{ChunkFrame, ChunkLocations, DIR, Encoding, Part, PartKind};
 use crate::opcode::Hash;
-use crate::store::frames::Reader;
+use crate::store::frames::{Pos, Reader};
 use crate::{Error, Result, text};
 
 /// Bounds the memory that a damaged chunk or list can ask for.
@@ -19,7 +20,12 @@ const MAX_UNPACKED: u64 = 4 << 20;
 /// Is given each stretch of data with its offset. What it is not given is a hole.
 pub(crate) type DataSink<'a> = dyn FnMut(u64, &[u8]) -> Result<()> + 'a;
 
+/// Where some of the chunks are.
+pub(crate) type KnownChunks = FxHashMap<Hash, Pos>;
+
 pub(crate) struct PackReader {
+    /// Set if it serves a search.
+    search: Option<Arc<KnownChunks>>,
     frames: Reader,
     chunks: LruCache<Hash, Arc<Vec<u8>>>,
     lists: LruCache<Hash, Arc<Vec<Part>>>,
@@ -29,6 +35,7 @@ pub(crate) struct PackReader {
 impl PackReader {
     pub(crate) fn new(store_dir: &Path) -> Result<Self> {
         Ok(Self {
+            search: None,
             frames: Reader::new(&store_dir.join(DIR)),
             chunks: LruCache::new(const { NonZeroUsize::new(128).unwrap() }),
             lists: LruCache::new(const { NonZeroUsize::new(16).unwrap() }),
@@ -36,11 +43,18 @@ impl PackReader {
         })
     }
 
-    /// Keeps more at hand, for reading many versions of one file after another.
-    pub(crate) fn widen_caches(&mut self) {
+    /// Keeps more at hand, for reading many versions of one file after another. A chunk is no longer hashed, so
+    /// nothing that it reads may be stored.
+    pub(crate) fn prepare_for_search(&mut self, known: Arc<KnownChunks>) {
+        self.search = Some(known);
         self.frames.keep_open(const { NonZeroUsize::new(64).unwrap() });
         self.chunks.resize(const { NonZeroUsize::new(512).unwrap() });
         self.lists.resize(const { NonZeroUsize::new(128).unwrap() });
+    }
+
+    pub(crate) fn drop_cached(&mut self) {
+        self.chunks.clear();
+        self.lists.clear();
     }
 
     /// The data of a frame, checked against its hash.
@@ -144,8 +158,15 @@ impl PackReader {
     }
 
     fn load(&mut self, locations: &impl ChunkLocations, hash: &Hash) -> Result<Vec<u8>> {
-        let Some(pos) = locations.locate(hash)? else { return Err(bad_chunk(hash, "is missing")) };
+        let pos = match self.search.as_ref().and_then(|known| known.get(hash)) {
+            Some(&pos) => pos,
+            None => locations.locate(hash)?.ok_or_else(|| bad_chunk(hash, "is missing"))?,
+        };
         let payload = self.frames.read(pos)?;
+        // The frame has passed its checksum, and says which chunk it is.
+        if self.search.is_some() && payload.starts_with(hash) {
+            return self.decode(&payload).ok_or_else(|| bad_chunk(hash, "cannot be unpacked"));
+        }
         self.unpack(hash, &payload)
     }
 
