@@ -35,6 +35,12 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
             note!("everfs: the command still succeeds at {last_good}, and first fails after {found}:");
             print_saves(saves, args.json)
         }
+        Bisected::Unsuspected { saves, last_good } => {
+            note!(
+                "everfs: the command still succeeds at {last_good}, and first fails after these changes to Git's or an editor's own files:"
+            );
+            print_saves(saves, args.json)
+        }
         Bisected::Undecided(saves) => {
             let count = text::count(saves.len(), "save");
             print_saves(saves, args.json)?;

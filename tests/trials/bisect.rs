@@ -85,6 +85,21 @@ fn work_that_fails_only_while_it_is_half_done_is_not_blamed(#[case] starting: &s
     assert_eq!((found.len(), &found[0]["path"]), (1, &"13".into()));
 }
 
+#[rstest]
+#[case::git("git commit -qam second", "test $(git rev-list --count HEAD) = 1", "  .git/ (")]
+#[case::backup("cp f f~", "test ! -e f~", "create    f~  [cp]")]
+fn a_failure_that_begins_in_git_or_a_backup_is_not_blamed_on_the_next_save(
+    #[case] cause: &str,
+    #[case] check: &str,
+    #[case] listed: &str,
+    #[values("true", "touch innocent")] then: &str,
+) {
+    let sandbox = recorded("echo 0 > f; git init -q; git add f; git commit -qm first");
+    sandbox.in_dir(&format!("echo 1 > f; {cause}; {then}"));
+    let found = sandbox.everfs("-C d bisect --good good -- sh -c").arg(check).succeeds();
+    assert!(found.contains(listed) && found.lines().count() == 1, "{found}");
+}
+
 fn eight_saves() -> Sandbox {
     let sandbox = recorded("echo 0 > f");
     sandbox.in_dir("for n in {1..8}; do echo $n > f; done");

@@ -9,9 +9,9 @@ use super::command::{Ended, Streams};
 use super::exec::serve_if_daemon;
 use super::stand::Stand;
 use super::whole_saves::{self, WholeMoment};
-use crate::history::{Act, Moments};
+use crate::history::{Act, Moments, Scope};
 use crate::opcode::Seq;
-use crate::operations::feed::{self, Folding, LoggedSave};
+use crate::operations::feed::{self, Feed, Folding, LogItem, LoggedSave, Query};
 use crate::operations::invocation::Invocation;
 use crate::operations::workspace::whole_moment;
 use crate::{Error, ErrorKind, Result};
@@ -60,6 +60,8 @@ pub(crate) enum Bisected {
         /// The moment just before them, at which the command still succeeds.
         last_good: Seq,
     },
+    /// The failure begins among these saves of Git's or an editor's own files, which are not tried one by one.
+    Unsuspected { saves: Vec<LoggedSave>, last_good: Seq },
     /// The first bad save is one of these, and the moments between them were skipped.
     Undecided(Vec<LoggedSave>),
     /// With the status to exit with.
@@ -135,9 +137,38 @@ impl Search<'_> {
             is_decided &= self.confirm(self.good, Judgement::Good)?;
         }
         let last_good = self.first.checked_sub(1).map_or(self.good, |before| self.moments[before].seq);
+        if is_decided && let Some(saves) = self.unsuspected_cause(last_good)? {
+            return Ok(Bisected::Unsuspected { saves, last_good });
+        }
         let suspects = self.moments[self.first..=self.last].iter().flat_map(|moment| &moment.acts).rev();
         let saves = suspects.map(|act| self.logged(act.clone())).collect();
         Ok(if is_decided { Bisected::Found { saves, last_good } } else { Bisected::Undecided(saves) })
+    }
+
+    /// The saves between the last good moment and the suspect, if the command already fails after those.
+    fn unsuspected_cause(&self, last_good: Seq) -> std::result::Result<Option<Vec<LoggedSave>>, Stop> {
+        let WholeMoment { acts, before, .. } = &self.moments[self.last];
+        let all = self.listed(last_good, *before, Folding::Nothing)?;
+        if all.is_empty() || (!acts.is_empty() && self.judge(*before)? != Judgement::Bad) {
+            return Ok(None);
+        }
+        let folded = self.listed(last_good, *before, self.request.folding)?;
+        Ok(Some(if folded.is_empty() { all } else { folded }))
+    }
+
+    /// What a log lists after `since`, and up to `until`.
+    fn listed(&self, since: Seq, until: Seq, folding: Folding) -> Result<Vec<LoggedSave>> {
+        let history = self.stand.recorded.history()?;
+        let mut feed =
+            Feed::new(&history, Query { since, until, ..Query::everything_in(Scope::of([]), folding) }, None)?;
+        while feed.step(&history)? {}
+        let mut saves = Vec::new();
+        while let Some(item) = feed.take() {
+            if let LogItem::Save(logged) = item {
+                saves.push(logged);
+            }
+        }
+        Ok(saves)
     }
 
     fn logged(&self, mut act: Act) -> LoggedSave {
