@@ -47,7 +47,7 @@ fn name_what_is_left_out(reply: &ApplyReply) {
         if reply.ignored.len() > NAMED {
             named.push(format!("and {} more", reply.ignored.len() - NAMED));
         }
-        note!("left out what is ignored: {}", named.join(", "));
+        note!("left out what is ignored or cannot be applied: {}", named.join(", "));
     }
     for git_dir in &reply.git_dirs {
         note!("warning: the commits and branches in {git_dir} stay in the workspace; `git fetch` gets them from there");

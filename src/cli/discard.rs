@@ -32,6 +32,7 @@ pub(super) fn list_losses(action: &str, losses: &[Loss]) {
             LostWork::Created => "created",
             LostWork::Modified => "modified",
             LostWork::Deleted => "deleted",
+            LostWork::Staged => "staged",
         };
         note!("  {work:<8}  {path}{}", if *is_dir { "/" } else { "" });
     }

@@ -11,10 +11,10 @@ use crate::daemon::{Inherited, Mode};
 use crate::fuse::MountOptions;
 use crate::git::Repository;
 use crate::history::Moments;
-use crate::opcode::Seq;
+use crate::opcode::{RelPath, Seq};
 use crate::record::{Recording, RecordingRequest};
 use crate::workspace::{
-    Announcement, CommitOutcome, Description, Home, NewCommit, Origin, Start, Workspace, WorkspaceRequest,
+    Announcement, Applied, CommitOutcome, Description, Home, NewCommit, Origin, Start, Workspace, WorkspaceRequest,
     reset_to_head,
 };
 pub(crate) use crate::workspace::{Doomed, Loss, LostWork};
@@ -211,12 +211,14 @@ pub(crate) fn discard(invocation: &Invocation, confirm: impl FnOnce(&[Loss]) -> 
         return Err(Error::of(ErrorKind::Unconfirmed, "discarding cannot be undone")
             .hint("`everfs diff` shows the work, but for ignored files, which go too; add --yes to drop it"));
     }
-    let announcement = Announcement { mountpoint: &mount.mountpoint, losses: &losses };
-    announcement.before();
-    let description: Description = mount.client.service(&WorkspaceRequest::Discard)?;
-    announcement.after();
-    match description.origin {
-        Origin::Commit(worktree) => reset_to_head(&worktree.repository, &mount.mountpoint),
-        Origin::Moment { .. } => Ok(()),
-    }
+    let description: Description = mount.client.service(&WorkspaceRequest::Describe)?;
+    Applied::around_discard(&description, &mount.mountpoint, || {
+        let announcement = Announcement { mountpoint: &mount.mountpoint, losses: &losses };
+        announcement.before();
+        let description: Description = mount.client.service(&WorkspaceRequest::Discard)?;
+        announcement.after();
+        let Origin::Commit(worktree) = description.origin else { return Ok(()) };
+        let own_files: Vec<RelPath> = mount.client.service(&WorkspaceRequest::Changes)?;
+        reset_to_head(&worktree.repository, &mount.mountpoint, &own_files)
+    })
 }

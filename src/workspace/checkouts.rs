@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::origin::Origin;
 use super::private_repository::is_private;
 use crate::Result;
-use crate::git::{Repository, fields_of, output_of};
+use crate::git::{Repository, fields_of, output_of, output_with_input};
 use crate::opcode::RelPath;
 
 /// A submodule that is checked out.
@@ -40,18 +40,41 @@ fn submodules_of(repository: &Repository, top: &Path) -> Result<Vec<Submodule>> 
     Ok(submodules)
 }
 
-/// Makes the index and the tracked files as `HEAD` has them, and so in each submodule.
-pub(crate) fn reset_to_head(repository: &Repository, top: &Path) -> Result<()> {
+/// Makes the index as `HEAD` has it. Git is kept from reading the files, which would run each one's filter.
+fn reset_index(repository: &Repository, top: &Path) -> Result<()> {
+    let reset = ["reset", "--quiet", "--no-recurse-submodules"];
+    // Before Git 2.36, `--quiet` means that.
+    output_of(repository.git_at(top).args(reset).arg("--no-refresh"))
+        .or_else(|_| output_of(repository.git_at(top).args(reset)))?;
+    Ok(())
+}
+
+/// Checks out those of `paths` that Git tracks, and that are not as the index has them.
+fn check_out(repository: &Repository, top: &Path, paths: &[RelPath]) -> Result<()> {
+    let git = || repository.git_at(top);
+    output_of(git().args(["update-index", "-q", "--refresh"]))?;
+    let paths: HashSet<&[u8]> = paths.iter().map(RelPath::as_bytes).collect();
+    let mut tracked = fields_of(git().args(["ls-files", "-z"]))?;
+    tracked.retain(|path| paths.contains(path.as_slice()));
+    output_with_input(git().args(["checkout-index", "--force", "--index", "-z", "--stdin"]), &tracked.join(&0))?;
+    Ok(())
+}
+
+/// Makes the index and the tracked files as `HEAD` has them, and so in each submodule. Only `own_files` can differ
+/// from the base. Git must write no other, since it writes a file unconverted if its filter fails.
+pub(crate) fn reset_to_head(repository: &Repository, top: &Path, own_files: &[RelPath]) -> Result<()> {
     // What was staged, and a merge that was begun, are work too.
-    output_of(repository.git_at(top).args(["reset", "--quiet", "--no-recurse-submodules"]))?;
-    // A file may have been written while the last commit was being made.
-    output_of(repository.git_at(top).args(["checkout-index", "--all", "--force", "--index"]))?;
+    reset_index(repository, top)?;
+    if !own_files.is_empty() {
+        // A file may have been written while the last commit was being made.
+        check_out(repository, top, own_files)?;
+    }
     for Submodule { top, repository, commit, .. } in submodules_of(repository, top)? {
         if repository.commit_named("HEAD")?.is_none_or(|head| head.to_string() != commit) {
             output_of(repository.git_at(&top).args(["update-ref", "--no-deref", "HEAD", &commit]))?;
         }
         // Its files stay: changes that it had at the last commit are in no Git commit.
-        output_of(repository.git_at(&top).args(["reset", "--quiet", "--no-recurse-submodules"]))?;
+        reset_index(&repository, &top)?;
     }
     Ok(())
 }

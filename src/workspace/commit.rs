@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use super::checkouts::submodules_with_changes;
+use super::gitlinks::GitlinkKeeper;
 use super::origin::Origin;
 use super::service::Description;
 use crate::git::{ObjectId, Repository, fields_of, output_of, output_with_input, succeeds};
 use crate::history::History;
 use crate::opcode::{RelPath, Seq};
 use crate::revert::Ignored;
+use crate::store::Config;
 use crate::{Context, Error, ErrorKind, Result, text};
 
 /// A commit that is to be made of a mounted workspace.
@@ -88,7 +90,7 @@ impl NewCommit<'_> {
             refs.push(branch);
         }
         refs.push(head);
-        self.commit(&git, parent, &refs)
+        self.commit(&git, &tree_of_files(&git)?, parent, &refs)
     }
 
     fn on_moment(
@@ -97,6 +99,8 @@ impl NewCommit<'_> {
         moment: &PinnedMoment<'_>,
         last_commit: Option<&str>,
     ) -> Result<CommitOutcome> {
+        let dir = Config::load(moment.store)?.dir;
+        self.check_same_top(repository, &dir)?;
         let branch = self.read_branch(repository)?;
         let last_commit = match last_commit {
             Some(id) => repository.commit_named(id)?,
@@ -127,7 +131,26 @@ impl NewCommit<'_> {
         };
         output_of(git().arg("read-tree").arg(tracked))?;
         moment.keep_unrecorded(&git)?;
-        self.commit(&git, parent, &[target])
+        let tree = tree_of_files(&git)?;
+        let real_tops = repository.main_tree().into_iter().chain([dir]).collect();
+        GitlinkKeeper { mountpoint: self.mountpoint, real_tops }.keep_all(git(), &tree, &RelPath::ROOT)?;
+        self.commit(&git, &tree, parent, &[target])
+    }
+
+    /// The copy becomes the commit's whole tree, which is wrong if `dir` lies inside that tree, or around it.
+    fn check_same_top(&self, repository: &Repository, dir: &Path) -> Result<()> {
+        let is_top = |top: &Path| {
+            Repository::open(&top.join(".git")).is_ok_and(|found| found.common_dir == repository.common_dir)
+        };
+        let is_nested =
+            dir.ancestors().skip(1).any(is_top) || repository.main_tree().is_some_and(|top| top.starts_with(dir));
+        if is_top(dir) || !is_nested {
+            return Ok(());
+        }
+        let message =
+            format!("the workspace is a copy of {}, which is not the top of that repository", text::path(dir));
+        Err(Error::of(ErrorKind::Invalid, message)
+            .hint("`everfs apply` brings the work there, where Git can commit it"))
     }
 
     /// The branch that was asked for, if one was.
@@ -142,9 +165,13 @@ impl NewCommit<'_> {
         Ok(Some(RefToMove::read(repository, name)?))
     }
 
-    fn commit(&self, git: &GitInWorkspace<'_>, parent: Option<ObjectId>, refs: &[RefToMove]) -> Result<CommitOutcome> {
-        output_of(git().args(["add", "--all"]))?;
-        let tree = line_of(git().arg("write-tree"))?;
+    fn commit(
+        &self,
+        git: &GitInWorkspace<'_>,
+        tree: &str,
+        parent: Option<ObjectId>,
+        refs: &[RefToMove],
+    ) -> Result<CommitOutcome> {
         let unchanged = match parent {
             Some(parent) => line_of(git().args(["rev-parse", &format!("{parent}^{{tree}}")]))? == tree,
             None => ObjectId::from_hex(tree.as_bytes()).is_ok_and(|tree| tree.is_empty_tree()),
@@ -163,7 +190,7 @@ impl NewCommit<'_> {
         if let Some(parent) = parent {
             commit_tree.args(["-p", &parent.to_string()]);
         }
-        let commit = line_of(commit_tree.args(["-m", self.message, &tree]))?;
+        let commit = line_of(commit_tree.args(["-m", self.message, tree]))?;
         self.move_refs(git, refs, &commit)?;
         Ok(CommitOutcome::Made(commit))
     }
@@ -290,6 +317,12 @@ fn git_dirs_of(repository: &Repository) -> Vec<PathBuf> {
     }
     git_dirs.push(repository.common_dir.clone());
     git_dirs
+}
+
+/// Stages every file, and returns the id of the tree.
+fn tree_of_files(git: &GitInWorkspace<'_>) -> Result<String> {
+    output_of(git().args(["add", "--all"]))?;
+    line_of(git().arg("write-tree"))
 }
 
 fn line_of(git: &mut Command) -> Result<String> {

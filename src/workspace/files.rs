@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use parking_lot::MutexGuard;
+use rustix::io::Errno;
 
 use super::content;
 use super::journal::SpaceEffect;
@@ -74,7 +75,36 @@ impl MergedView {
     }
 }
 
+impl MergedView {
+    /// Whether the node shows what another directory has now, or is a directory that was made in such a one.
+    fn is_live(&self, mut id: NodeId) -> FsResult<bool> {
+        loop {
+            let node = self.node(id)?;
+            match &node.origin {
+                Some(origin) => return Ok(node.body == Body::Base && self.base.is_live(origin)),
+                None if node.kind == Kind::Dir && node.nlink > 0 => id = node.parent,
+                None => return Ok(false),
+            }
+        }
+    }
+}
+
 impl Overlay {
+    /// Call it before the node gets a name in `dir`. What leaves the unrecorded paths becomes the workspace's own
+    /// work, and must outlast the original. A file is copied. For the rest, `mv` does that when it is told EXDEV.
+    pub(super) fn make_own(&self, id: NodeId, dir: NodeId) -> FsResult<()> {
+        let mut view = self.view.lock();
+        if !view.is_live(id)? || view.is_live(dir)? {
+            return Ok(());
+        }
+        if view.node(id)?.kind != Kind::File {
+            return Err(Errno::XDEV.into());
+        }
+        self.make_sole_owner(&mut view, id, WHOLE_FILE)?;
+        view.hot.insert(id, Instant::now());
+        Ok(())
+    }
+
     /// May write less than all.
     pub(crate) fn write_some(
         &self,

@@ -22,6 +22,8 @@ pub(crate) enum LostWork {
     Created,
     Modified,
     Deleted,
+    /// The file is as it was, but Git's index has another version.
+    Staged,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,6 +92,17 @@ pub(super) fn against(view: &Mutex<MergedView>, kept: &Arc<dyn Base>, committed:
         }
     }
     Ok(losses.folded())
+}
+
+/// Adds those of the paths `staged` that no loss stands for yet.
+pub(super) fn with_staged(mut losses: Vec<Loss>, staged: &[Vec<u8>]) -> Vec<Loss> {
+    let named: BTreeSet<RelPath> = losses.iter().map(|loss| loss.path.clone()).collect();
+    for path in staged.iter().filter_map(RelPath::new) {
+        if !path.prefixes().any(|top| named.contains(&top)) {
+            losses.push(Loss { path, work: LostWork::Staged, is_dir: false });
+        }
+    }
+    losses
 }
 
 fn is_kept(

@@ -14,6 +14,7 @@ mod files;
 mod flush;
 mod follow;
 mod git_files;
+mod gitlinks;
 mod home;
 mod journal;
 mod layout;

@@ -15,6 +15,7 @@ use crate::beneath::Root;
 use crate::disk::Disk;
 use crate::git::Repository;
 use crate::opcode::Seq;
+use crate::os::mount_table;
 use crate::store::{self, Config, registry};
 use crate::{Context, Error, ErrorKind, Result, text};
 
@@ -150,10 +151,13 @@ impl Origin {
 /// If the directory that `store` records has moved, has the store follow it.
 fn follow_recorded_dir(store: &Path) {
     let Ok(config) = Config::load(store) else { return };
-    if config.dir.exists() {
+    let is_it = |dir: &Path| Root::open(dir).and_then(|root| root.identity()) == Ok(config.identity);
+    let is_mounted =
+        mount_table::mounts().is_ok_and(|mounts| mounts.iter().any(|mount| mount.mountpoint == config.dir));
+    // Another directory may have taken its path.
+    if is_mounted || is_it(&config.dir) {
         return;
     }
-    let is_it = |dir: &Path| Root::open(dir).and_then(|root| root.identity()) == Ok(config.identity);
     if let Some(dir) = nearby::find(&config.dir, is_it) {
         let _ = registry::find(&dir);
     }

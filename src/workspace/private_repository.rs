@@ -146,12 +146,7 @@ impl InnerRepository {
         if tips.is_empty() {
             return Ok(());
         }
-        let mut fetch = outer.git_without_files();
-        fetch.args(["-c", "protocol.version=2", "-c", "protocol.file.allow=always", "fetch", "--quiet", "--no-tags"]);
-        fetch.args(["--no-recurse-submodules", "--no-write-fetch-head", "--no-auto-gc"]).arg(&self.repository.git_dir);
-        fetch.args(tips.iter().map(|tip| format!("{tip}:refs/everfs/kept/{tip}")));
-        output_of(&mut fetch).cannot("keep the workspace's commits in", &self.outer)?;
-        Ok(())
+        keep_commits(&tips, &self.repository, &outer)
     }
 
     /// Sees to it that nothing is lost when this repository is deleted.
@@ -187,6 +182,16 @@ impl InnerRepository {
         }
         Ok(())
     }
+}
+
+/// Copies commits from `inner` to `outer`, where a ref keeps each.
+pub(super) fn keep_commits(tips: &BTreeSet<String>, inner: &Repository, outer: &Repository) -> Result<()> {
+    let mut fetch = outer.git_without_files();
+    fetch.args(["-c", "protocol.version=2", "-c", "protocol.file.allow=always", "fetch", "--quiet", "--no-tags"]);
+    fetch.args(["--no-recurse-submodules", "--no-write-fetch-head", "--no-auto-gc"]).arg(&inner.git_dir);
+    fetch.args(tips.iter().map(|tip| format!("{tip}:refs/everfs/kept/{tip}")));
+    output_of(&mut fetch).cannot("keep the workspace's commits in", &outer.git_dir)?;
+    Ok(())
 }
 
 /// The Git directory from which a private repository borrows.

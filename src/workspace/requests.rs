@@ -85,6 +85,11 @@ impl Overlay {
         self.edit(|view| view.make(caller, slot.parent, Some(slot.name), recipe.clone()))
     }
 
+    fn make_own_at(&self, slot: Slot<'_>, dir: NodeId) -> FsResult<()> {
+        let found = self.view.lock().at(slot)?;
+        found.map_or(Ok(()), |found| self.make_own(found.id, dir))
+    }
+
     fn source(&self, id: NodeId) -> FsResult<ContentSource> {
         let mut view = self.view.lock();
         let node = view.node(id)?;
@@ -205,7 +210,10 @@ impl Shell for Overlay {
     }
 
     fn link(&self, _: Caller, id: NodeId, slot: Slot<'_>) -> FsResult<Attrs> {
-        self.edit(|view| view.link(id, slot))
+        self.change(|| {
+            self.make_own(id, slot.parent)?;
+            self.view.lock().link(id, slot)
+        })
     }
 
     fn unlink(&self, _: Caller, slot: Slot<'_>) -> FsResult<()> {
@@ -217,7 +225,13 @@ impl Shell for Overlay {
     }
 
     fn rename(&self, _: Caller, from: Slot<'_>, to: Slot<'_>, mode: RenameMode) -> FsResult<()> {
-        self.edit(|view| view.rename(from, to, mode))
+        self.change(|| {
+            self.make_own_at(from, to.parent)?;
+            if mode == RenameMode::Exchange {
+                self.make_own_at(to, from.parent)?;
+            }
+            self.view.lock().rename(from, to, mode)
+        })
     }
 
     fn set_attrs(&self, caller: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {

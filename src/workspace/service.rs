@@ -15,7 +15,7 @@ use super::content::{ContentFiles, Owed};
 use super::discard::DiscardTo;
 use super::flush::FlushScope;
 use super::journal::{self, JournalLengths, ReplayedJournal, SpaceEffect, WorkspaceJournal};
-use super::layout::{applied_in, content_in, journal_in};
+use super::layout::{content_in, journal_in};
 use super::losses::{self, Loss};
 use super::origin::Origin;
 use super::overlay::Overlay;
@@ -63,6 +63,14 @@ pub(crate) struct Description {
 impl Description {
     pub(crate) fn open_base(&self) -> Result<Arc<dyn Base>> {
         self.origin.open(&self.home)
+    }
+
+    /// The commit to which a discard returns. `None` for a moment that has not been committed.
+    pub(super) fn kept_commit(&self) -> Result<Option<String>> {
+        match &self.origin {
+            Origin::Commit(worktree) => Ok(worktree.repository.commit_named("HEAD")?.map(|head| head.to_string())),
+            Origin::Moment { .. } => Ok(self.commit.clone()),
+        }
     }
 }
 
@@ -157,12 +165,21 @@ impl Workspace {
             kept = Origin::Commit(worktree.moved_to(head)).open(&self.dir)?;
             committed = worktree.paths_differing_in(head)?;
         }
-        Ok(losses::against(&self.overlay.view, &kept, &committed)?)
+        self.with_staged(losses::against(&self.overlay.view, &kept, &committed)?)
+    }
+
+    /// Adds the work that is only in Git's index.
+    fn with_staged(&self, losses: Vec<Loss>) -> Result<Vec<Loss>> {
+        match self.describe().origin {
+            Origin::Commit(worktree) => Ok(losses::with_staged(losses, &worktree.staged_paths())),
+            Origin::Moment { .. } => Ok(losses),
+        }
     }
 
     fn losses_of_discard(&self) -> Result<Vec<Loss>> {
         if self.worktree_at_moved_head()?.is_none() && self.describe().commit.is_some() {
-            return Ok(losses::since_last_commit(&mut self.overlay.view.lock())?);
+            let losses = losses::since_last_commit(&mut self.overlay.view.lock())?;
+            return self.with_staged(losses);
         }
         self.uncommitted()
     }
@@ -255,8 +272,6 @@ impl Workspace {
         let flushed = self.overlay.flush_to_disk(FlushScope::Needed);
         self.overlay.invalidations.wait();
         flushed?;
-        // Or else the next apply would take the dropped work out of the directory again.
-        self.overlay.disk.remove(&applied_in(&self.dir))?;
         // Only now may the old base go. Until here, `HEAD` has kept the new one.
         if let Some(worktree) = moved {
             worktree.hold()?;

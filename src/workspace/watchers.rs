@@ -42,7 +42,7 @@ impl Announcement<'_> {
                     let flags = OFlags::CREATE | OFlags::EXCL | OFlags::WRONLY | OFlags::CLOEXEC;
                     let _ = rustix::fs::openat(dir, path.name(), flags, Mode::RUSR | Mode::WUSR);
                 }
-                LostWork::Deleted | LostWork::Modified => {}
+                LostWork::Deleted | LostWork::Modified | LostWork::Staged => {}
             }
         }
     }

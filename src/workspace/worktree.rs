@@ -75,6 +75,15 @@ impl Worktree {
         fields_of(git.args([self.commit.to_string(), other.to_string()]))
     }
 
+    /// The paths that the index does not have as `HEAD` has them. There are none if either is missing.
+    pub(super) fn staged_paths(&self) -> Vec<Vec<u8>> {
+        if !is_written(&self.repository.git_dir.join("index")) {
+            return Vec::new();
+        }
+        let list = ["diff-index", "--cached", "-z", "--name-only", "HEAD", "--"];
+        fields_of(self.repository.git_without_files().args(list)).unwrap_or_default()
+    }
+
     fn name(&self) -> &Path {
         Path::new(self.repository.git_dir.file_name().unwrap_or_default())
     }

@@ -91,6 +91,8 @@ fn gc_cannot_take_the_base_until_the_workspace_is_deleted() {
     ");
     sandbox.everfs("unmount w").succeeds();
     assert_output!(sandbox.everfs("workspace w --delete").fails(), @"
+    deleting the workspace takes the work on 1 path:
+      created   rare
     error: deleting a workspace cannot be undone
     hint: add --yes to go ahead
     ");

@@ -86,6 +86,10 @@ fn every_kind_of_change_is_applied_and_can_be_undone(
 #[rstest]
 #[case::workspace_renames("mv dir new; echo 6 >> new/inner", "sed -i s/1/one/ dir/inner")]
 #[case::directory_renames("echo 6 >> dir/inner", "mv dir new; sed -i s/1/one/ new/inner; test ! -e .git || git add -A")]
+#[case::name_is_taken(
+    "echo 6 >> dir/inner",
+    "mv dir new; sed -i s/1/one/ new/inner; test ! -e .git || git add -A; mkdir dir; echo other > dir/inner"
+)]
 fn an_edit_follows_a_rename_on_the_other_side(
     #[values(Base::Moment, Base::Commit)] base: Base,
     #[case] ours: &str,
@@ -94,7 +98,10 @@ fn an_edit_follows_a_rename_on_the_other_side(
     let sandbox = workspaces(base, "w");
     sandbox.dir("w").sh(ours);
     sandbox.in_dir(theirs);
-    assert_eq!(sandbox.sh("everfs -C w apply > /dev/null; test ! -e d/dir; xargs < d/new/inner"), "one 2 3 4 5 6\n");
+    let at_old_name = "grep -rs . d/dir || test -e d/dir || echo gone";
+    let wanted = if theirs.contains("other") { "d/dir/inner:other\n" } else { "gone\n" };
+    assert_eq!(sandbox.sh("everfs -C w apply > /dev/null; xargs < d/new/inner"), "one 2 3 4 5 6\n");
+    assert_eq!(sandbox.sh(at_old_name), wanted);
 }
 
 #[rstest]
@@ -104,6 +111,7 @@ fn an_edit_follows_a_rename_on_the_other_side(
 #[case::no_text("echo 1 >> binary", "echo 2 >> binary", "no text that can be merged")]
 #[case::both_renamed("mv f one", "mv f two", "the workspace renamed it, and it was deleted or renamed here")]
 #[case::deleted_and_renamed("rm f", "mv f two", "the workspace deleted it, and it was renamed here")]
+#[case::replaced("echo 10 >> f", "echo other > f", "the workspace added to it, and it was replaced here")]
 #[case::fuller_directory("rm -r dir; touch dir", "touch dir/more", "here it is a directory that holds more")]
 #[case::symlink_on_the_way("touch dir/new", "mv dir ../outside; ln -s ../outside dir", "here it is no directory")]
 fn a_conflict_is_named_and_nothing_changes(#[case] ours: &str, #[case] theirs: &str, #[case] reason: &str) {
@@ -153,6 +161,40 @@ fn work_goes_on_from_the_last_apply(#[values(Base::Moment, Base::Commit)] base: 
     assert_eq!(sandbox.sh("everfs -C w discard --yes; touch w/later; everfs -C w apply"), "create    later\n");
 }
 
+#[rstest]
+#[case::the_last("undo 3")]
+#[case::the_last_two("undo 3; everfs -C d undo 2")]
+#[case::the_middle("undo 2")]
+#[case::all("undo 3; everfs -C d undo 2; everfs -C d undo 1")]
+fn each_apply_that_was_undone_is_brought_again(#[case] undoing: &str) {
+    workspaces(Base::Moment, "w").sh(&format!(
+        "for n in 2 5 8; do sed -i s/$n/new$n/ w/f; everfs -C w apply; done
+        everfs -C d {undoing}; everfs -C w apply; diff w/f d/f"
+    ));
+}
+
+#[rstest]
+#[case::reverted("sed -i /two/s/.*/2/ f; rm scratch; everfs commit -m tidy")]
+#[case::reverted_in_a_commit("sed -i /two/s/.*/2/ f; rm scratch; touch kept; everfs commit -m tidy")]
+#[case::changed_again("sed -i s/two/TWO/ f; git add -A; git commit -qm more")]
+#[case::amended("sed -i s/two/TWO/ f; git add -A; git commit -q --amend -m other")]
+#[case::applied_and_then_changed(
+    "sed -i s/two/TWO/ f; git add -A; git commit -qm more; everfs apply; everfs discard --yes
+    sed -i s/TWO/II/ f; git commit -qam again"
+)]
+fn a_discard_that_drops_nothing_changes_nothing_for_the_next_apply(#[case] work: &str) {
+    workspaces(Base::Commit, "w").sh(&format!(
+        "cd w; sed -i s/2/two/ f; touch scratch; everfs apply; {work}
+        everfs discard --yes; everfs apply; diff -r -x .git . ../d"
+    ));
+}
+
+#[test]
+fn a_file_that_an_apply_has_renamed_can_be_renamed_again() {
+    workspaces(Base::Moment, "w")
+        .sh("cd w; rm binary; mv f dir; everfs apply; mv dir binary; everfs apply; diff -r --no-dereference . ../d");
+}
+
 #[test]
 fn commits_are_applied_as_files_to_a_working_tree_that_is_recorded_for_that() {
     let sandbox = repository_of(
@@ -166,7 +208,7 @@ fn commits_are_applied_as_files_to_a_working_tree_that_is_recorded_for_that() {
     assert!(!sandbox.holds("mountpoint r"));
     assert_output!(sandbox.everfs("-C w apply").remarks(), @"
     recording [SANDBOX]/r
-    left out what is ignored: __pycache__, main.o
+    left out what is ignored or cannot be applied: __pycache__, main.o
     made 2 changes in [SANDBOX]/r; `everfs undo 1` there takes this back
     ");
     assert_eq!(sandbox.read("r/a.bat"), "one\r\n2\r\nthree\r\n");

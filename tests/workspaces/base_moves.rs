@@ -75,6 +75,14 @@ fn a_workspace_follows_its_recorded_directory(#[case] before: &str) {
 }
 
 #[test]
+fn a_new_directory_at_the_old_path_is_not_applied_to() {
+    recorded(FILES).sh(&format!(
+        "everfs workspace w --from d; {WORK}; everfs unmount d; mv d moved; mkdir d
+        everfs -C w apply; grep only-copy moved/new; rmdir d"
+    ));
+}
+
+#[test]
 fn a_new_history_at_the_same_path_is_not_taken_for_the_base() {
     let sandbox = recorded(FILES);
     sandbox.sh(&format!(

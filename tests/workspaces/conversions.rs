@@ -77,6 +77,14 @@ fn a_file_can_be_read_once_its_filter_works_again() {
 }
 
 #[test]
+fn a_discard_neither_runs_a_filter_nor_writes_a_file_that_nobody_changed() {
+    let sandbox = repository_of(CONVERTED);
+    sandbox.sh("git -C r config filter.rot13.smudge \"touch $PWD/ran; false\"; rm -r r/.git/lfs/objects
+        everfs workspace w --repo r; echo junk >> w/b; everfs -C w discard --yes; test $(cat w/b) = b; test ! -e ran");
+    assert_eq!(sandbox.status("w")["changed"], 0);
+}
+
+#[test]
 fn git_crypt_files_appear_unlocked_and_are_committed_encrypted() {
     let sandbox = git_sandbox();
     sandbox.sh(

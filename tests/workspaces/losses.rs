@@ -55,6 +55,15 @@ fn discard_names_a_change_of_mode() {
 }
 
 #[test]
+fn a_version_that_is_only_staged_is_named() {
+    let sandbox = workspace();
+    sandbox.sh("cd w; echo 2 > edited; git add edited; echo 1 > edited");
+    sandbox.everfs("-C w discard").fails_with("on 1 path:\n  staged    edited\n");
+    sandbox.everfs("unmount w").succeeds();
+    sandbox.everfs("workspace w --delete").fails_with("on 1 path:\n  staged    edited\n");
+}
+
+#[test]
 fn delete_names_files_and_commits_that_nothing_else_has() {
     let sandbox = workspace();
     sandbox.sh("cd w; echo 1 > safe; everfs commit -m safe --branch safe; echo KEY > .env; echo 1 > lost

@@ -48,6 +48,25 @@ fn ignored_paths_are_copied_on_write_and_outlast_the_originals() {
 }
 
 #[test]
+fn what_is_moved_out_of_the_ignored_paths_becomes_the_workspaces_own() {
+    with_dependencies().sh("everfs workspace w --from d --with-ignored; ln w/out.log w/linked; mv w/out.log w/kept
+        mv w/node_modules w/vendor; everfs -C w apply; rm -r d/node_modules d/out.log
+        everfs unmount w; everfs workspace w; everfs -C w apply
+        for top in w d; do grep pad $top/vendor/link/index.js; grep old $top/kept; grep old $top/linked; done");
+}
+
+#[rstest]
+#[case::inside("r/pkg")]
+#[case::around("outer")]
+fn a_copy_of_another_level_than_the_repositorys_top_is_not_committed(#[case] dir: &str) {
+    let sandbox = repository_of("mkdir pkg; touch a pkg/b");
+    let repo = if dir == "outer" { "outer/r" } else { "r" };
+    sandbox
+        .sh(&format!("mkdir outer; cp -a r outer; everfs mount {dir}; everfs workspace w --from {dir}; touch w/new"));
+    sandbox.everfs(&format!("-C w commit -m no --repo ../{repo}")).fails_with("is not the top of that repository");
+}
+
+#[test]
 fn a_build_does_not_take_the_present_output_for_that_of_the_past() {
     let sandbox = recorded("echo out > .everfsignore; echo past > in; printf 'out: in\\n\\tcp in out\\n' > Makefile");
     sandbox

@@ -50,8 +50,29 @@ fn one_that_the_working_tree_has_not_initialised_is_not_applied_there() {
     let sandbox = with_submodule();
     sandbox.sh("git clone -q r clone; everfs workspace w --repo clone; echo 1 > w/new; everfs -C w commit -m new
         everfs -C w discard --yes; git -C w submodule -q update --init");
-    assert!(sandbox.everfs("-C w apply").remarks().contains("left out what is ignored: sub/file\n"));
+    assert!(
+        sandbox.everfs("-C w apply").remarks().contains("left out what is ignored or cannot be applied: sub/file\n")
+    );
     sandbox.sh("test -e clone/new; test -z \"$(ls -A clone/sub)\"");
+}
+
+#[test]
+fn one_stays_when_the_working_tree_gives_it_up() {
+    with_submodule().sh("everfs workspace w --repo r; git -C w status; everfs unmount w
+        git -C r submodule -q deinit sub; everfs workspace w; grep one w/sub/file");
+}
+
+#[test]
+fn a_commit_of_a_moment_keeps_the_commits_that_it_names_or_is_refused() {
+    let sandbox = with_submodule();
+    sandbox.sh("everfs mount r; everfs workspace w --from r; echo two > w/sub/file; git -C w/sub commit -qam inner
+        git init -q w/own; git -C w/own commit -q --allow-empty -m own");
+    let commit = "-C w commit -m bump --repo ../r --branch bump";
+    sandbox.everfs(commit).fails_with("the repository own has commits that would go with the workspace");
+    sandbox.sh(&format!(
+        "rm -rf w/own; everfs {commit}; everfs unmount w; everfs workspace w --delete --yes
+        git -C r/sub show $(git -C r rev-parse bump:sub):file | grep two"
+    ));
 }
 
 #[test]

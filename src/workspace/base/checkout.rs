@@ -175,8 +175,10 @@ impl Checkout {
         if git_dir.exists() && !private_repository::is_private(&git_dir) {
             return Ok(None);
         }
-        let config = &self.configured()?.config;
-        let Some(repository) = submodules::initialised(&self.of.repository, config, name, path) else {
+        // One that the workspace has shown stays, also after a `git submodule deinit` in the working tree.
+        let is_shown = git_dir.exists() || submodules::is_initialised(&self.configured()?.config, name);
+        let absorbed = submodules::absorbed(&self.of.repository, name).filter(|_| is_shown);
+        let Some(repository) = absorbed.or_else(|| submodules::in_tree(&self.of.repository, path)) else {
             return Ok(None);
         };
         let prefix = join(&self.of.prefix, path);

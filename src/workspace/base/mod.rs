@@ -66,6 +66,11 @@ pub(crate) trait Base: Send + Sync {
         TTL
     }
 
+    /// Whether `path` shows what another directory has now, and so may change or go.
+    fn is_live(&self, _path: &[u8]) -> bool {
+        false
+    }
+
     /// Whether this only stands in for a base that cannot be found.
     fn is_gone(&self) -> bool {
         false

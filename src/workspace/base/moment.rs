@@ -257,6 +257,10 @@ impl Base for MomentTree {
         Ok(xattrs)
     }
 
+    fn is_live(&self, path: &[u8]) -> bool {
+        self.of.with_ignored && matches!(self.shown_at(path), Ok(Shown::Live))
+    }
+
     fn absent_ttl(&self) -> Duration {
         if self.of.with_ignored { LIVE_TTL } else { TTL }
     }

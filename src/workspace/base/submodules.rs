@@ -44,14 +44,18 @@ impl SubmoduleNames {
     }
 }
 
-/// The repository of the submodule `name` of `outer`, whose place in the working tree is `path`.
-pub(super) fn initialised(outer: &Repository, config: &GitConfig, name: &Path, path: &[u8]) -> Option<Repository> {
+/// Whether the main working tree has initialised the submodule `name`.
+pub(super) fn is_initialised(config: &GitConfig, name: &Path) -> bool {
     let key = |last: &str| [b"submodule.", name.as_os_str().as_bytes(), b".", last.as_bytes()].concat();
-    let in_tree = || Repository::open(&outer.main_tree()?.join(OsStr::from_bytes(path)).join(".git")).ok();
-    let is_initialised = config.value(key("url")).is_some() || config.is_true(key("active"));
-    if is_initialised && let Ok(absorbed) = Repository::open(&outer.common_dir.join("modules").join(name)) {
-        return Some(absorbed);
-    }
-    // One that was cloned by hand keeps its Git directory in the working tree.
-    in_tree()
+    config.value(key("url")).is_some() || config.is_true(key("active"))
+}
+
+/// The repository that `outer` keeps for the submodule `name`.
+pub(super) fn absorbed(outer: &Repository, name: &Path) -> Option<Repository> {
+    Repository::open(&outer.common_dir.join("modules").join(name)).ok()
+}
+
+/// One that was cloned by hand keeps its Git directory at `path` in the working tree.
+pub(super) fn in_tree(outer: &Repository, path: &[u8]) -> Option<Repository> {
+    Repository::open(&outer.main_tree()?.join(OsStr::from_bytes(path)).join(".git")).ok()
 }

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::Result;
-use crate::git::{fields_of, succeeds};
-use crate::history::{History, is_scratch};
+use crate::git::fields_of;
+use crate::history::{History, Role, is_scratch};
 use crate::opcode::{RelPath, Seq};
 use crate::workspace::base::Base;
 use crate::workspace::origin::Origin;
@@ -39,11 +39,8 @@ impl Ancestry {
             && first != worktree.commit.to_string()
             && let Some(first_id) = worktree.repository.commit_named(&first)?
         {
-            let mut is_ancestor = worktree.repository.git_without_files();
-            if succeeds(is_ancestor.args(["merge-base", "--is-ancestor", &first, &worktree.commit.to_string()]))? {
-                committed = worktree.paths_differing_in(first_id)?.iter().filter_map(RelPath::new).collect();
-                origin = Origin::Commit(worktree.moved_to(first_id));
-            }
+            committed = worktree.paths_differing_in(first_id)?.iter().filter_map(RelPath::new).collect();
+            origin = Origin::Commit(worktree.moved_to(first_id));
         }
         Ok(Self { base: origin.open(&workspace.home)?, committed, origin, renames: None })
     }
@@ -64,9 +61,11 @@ impl Renames {
         let history = History::open(store)?;
         let mut renames = Vec::new();
         for save in history.index.saves_between(seq, history.seq)? {
-            // An editor's backup is no new name of the file.
-            if let Some(from) = save.from.filter(|_| !is_scratch(&save.path)) {
-                renames.push((from.path, save.path));
+            // A backup is no new name of the file.
+            if let Some(from) = save.old_path().filter(|_| !is_scratch(&save.path))
+                && history.act(save.clone())?.is_some_and(|act| act.role == Role::Main)
+            {
+                renames.push((from.clone(), save.path));
             }
         }
         Ok(Self::Recorded(renames))

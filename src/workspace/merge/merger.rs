@@ -37,7 +37,7 @@ pub(crate) struct WorkspaceMerge {
     /// Deletions, deepest first, and then the rest, each directory before what it holds.
     pub changes: Vec<Incoming>,
     pub conflicts: Vec<Conflict>,
-    /// The topmost of the changed paths that are ignored, by everfs or by Git.
+    /// The topmost of the changed paths that are ignored, by everfs or by Git, or of a kind that is not applied.
     pub ignored: Vec<RelPath>,
     /// The Git directories in which refs have changed.
     pub git_dirs: BTreeSet<RelPath>,
@@ -59,6 +59,7 @@ struct Merger<'a> {
     theirs: Root,
     ancestry: Ancestry,
     earlier: Applied,
+    kept_commit: Option<String>,
     ignored_by_git: IgnoredByGit,
     /// The old paths of renamed files, whose fate their new paths decide.
     carried: HashSet<RelPath>,
@@ -68,15 +69,17 @@ struct Merger<'a> {
 
 impl MergeRequest<'_> {
     pub(crate) fn merge(self) -> Result<WorkspaceMerge> {
+        let earlier = Applied::load(&self.workspace.home)?;
         let merger = Merger {
             ours: Root::open(self.mountpoint).cannot("open", self.mountpoint)?,
             theirs: Root::open(self.dir).cannot("open", self.dir)?,
             ancestry: Ancestry::of(self.workspace)?,
-            earlier: Applied::load(&self.workspace.home)?,
+            kept_commit: self.workspace.kept_commit()?,
             ignored_by_git: IgnoredByGit::list(&self.workspace.origin, self.mountpoint)?,
             carried: HashSet::new(),
             outcomes: BTreeMap::new(),
-            merge: WorkspaceMerge::default(),
+            merge: WorkspaceMerge { applied: earlier.clone(), ..WorkspaceMerge::default() },
+            earlier,
             request: self,
         };
         merger.run()
@@ -152,6 +155,10 @@ impl Merger<'_> {
         Ok(self.earlier.ancestor(path, PathState::in_base(&*self.ancestry.base, path)?, theirs))
     }
 
+    fn note(&mut self, path: &RelPath, ours: Option<PathState>) {
+        self.merge.applied.note(path.clone(), ours, self.kept_commit.clone());
+    }
+
     fn conflict(&mut self, path: &RelPath, reason: Clash) {
         self.merge.conflicts.push(Conflict { path: path.clone(), reason: reason.into(), who: None, way_on: None });
     }
@@ -171,6 +178,10 @@ impl Merger<'_> {
         }
         let ours = PathState::on_disk(&self.ours, path)?;
         let Some(theirs) = PathState::on_disk(&self.theirs, old_path)? else {
+            // An earlier apply has moved it from there.
+            if self.earlier.has_deleted(old_path) {
+                return Ok(false);
+            }
             self.conflict(old_path, "the workspace renamed it, and it was deleted or renamed here");
             return Ok(true);
         };
@@ -187,8 +198,8 @@ impl Merger<'_> {
             Ok(_) => return Ok(false),
             Err(clash) => self.conflict(old_path, clash),
         }
-        self.merge.applied.note(old_path.clone(), None);
-        self.merge.applied.note(path.clone(), ours);
+        self.note(old_path, None);
+        self.note(path, ours);
         Ok(true)
     }
 
@@ -197,15 +208,23 @@ impl Merger<'_> {
         let original = PathState::in_base(&*self.ancestry.base, path)?;
         let mut target = path.clone();
         let mut theirs = PathState::on_disk(&self.theirs, path)?;
-        if theirs.is_none()
-            && original.as_ref().is_some_and(|original| !original.is_dir())
+        // Another file may have taken the name.
+        let has_left = |original: &PathState| {
+            !original.is_dir() && theirs.as_ref().is_none_or(|theirs| !theirs.resembles(original))
+        };
+        if (theirs.is_none() || ours != theirs)
+            && original.as_ref().is_some_and(has_left)
             && let Some(new_path) = self.ancestry.renamed_in(self.request.dir, path)?
             && let Some(renamed) = PathState::on_disk(&self.theirs, &new_path)?
         {
             if ours.is_some() {
-                theirs = Some(renamed);
-                target = new_path;
-            } else if !self.earlier.has_deleted(path) && self.ours.stat(&new_path)?.is_none() {
+                // The workspace has made the same rename, or an earlier apply has brought it.
+                let is_ours_too = theirs.is_some() && self.ours.stat(&new_path)?.is_some();
+                if !is_ours_too {
+                    theirs = Some(renamed);
+                    target = new_path;
+                }
+            } else if theirs.is_none() && !self.earlier.has_deleted(path) && self.ours.stat(&new_path)?.is_none() {
                 self.conflict(path, "the workspace deleted it, and it was renamed here");
             }
         }
@@ -214,7 +233,7 @@ impl Merger<'_> {
             Ok(wanted) => self.decide(&target, Outcome { present: theirs, wanted, source: path.clone() }),
             Err(clash) => self.conflict(&target, clash),
         }
-        self.merge.applied.note(path.clone(), ours);
+        self.note(path, ours);
         Ok(())
     }
 

@@ -1,5 +1,7 @@
 //! What one side of a merge has at a path, and the three-way merge of that.
 
+use std::collections::HashSet;
+
 use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
@@ -109,6 +111,14 @@ impl PathState {
         Self::holding(Kind::File, self.mode, converted)
     }
 
+    /// Whether it may be an edited `original`: it has at least half of its lines.
+    pub(super) fn resembles(&self, original: &Self) -> bool {
+        match (lines_of(self), lines_of(original)) {
+            (Some(text), Some(original)) => 2 * shared_lines(original, text) >= lines::split(original).len(),
+            _ => self.has_content_of(original),
+        }
+    }
+
     pub(super) fn is_dir(&self) -> bool {
         self.kind == Kind::Dir
     }
@@ -166,6 +176,11 @@ fn merge_changes(base: &PathState, ours: &PathState, theirs: &PathState) -> std:
         let (Some(base), Some(ours), Some(their_text)) = (lines_of(base), lines_of(ours), lines_of(theirs)) else {
             return Err("both changed it, and it is no text that can be merged");
         };
+        // Lines added at an end would merge even into a text that has nothing to do with them.
+        let base_lines = lines::split(base).len();
+        if base_lines > 2 && shared_lines(base, their_text) == 0 && shared_lines(base, ours) == base_lines {
+            return Err("the workspace added to it, and it was replaced here");
+        }
         let text = lines::merge(base, [ours, their_text]).ok_or("the same lines were changed here")?;
         PathState::holding(Kind::File, theirs.mode, text)
     };
@@ -179,4 +194,10 @@ fn merge_changes(base: &PathState, ours: &PathState, theirs: &PathState) -> std:
 
 fn lines_of(state: &PathState) -> Option<&[u8]> {
     state.text.as_deref().filter(|_| state.kind == Kind::File)
+}
+
+/// How many lines of `original` occur in `text`.
+fn shared_lines(original: &[u8], text: &[u8]) -> usize {
+    let present: HashSet<&[u8]> = lines::split(text).into_iter().map(<[u8]>::trim_ascii_end).collect();
+    lines::split(original).into_iter().filter(|line| present.contains(line.trim_ascii_end())).count()
 }
