@@ -5,10 +5,11 @@ use std::path::Path;
 
 use super::fetch::{by_object, unfinished};
 use super::manifest::Chain;
-use super::names::ObjectName;
-use super::notes::BackupNotes;
+use super::names::{ManifestNumber, ObjectName};
+use super::notes::{BackupNotes, BackupSettings};
 use super::parallel::{self, Meter, OnProgress};
 use super::remote::Remote;
+use super::session::{is_own, taken};
 use crate::opcode::Seq;
 use crate::{Error, ErrorKind, Result};
 
@@ -22,7 +23,8 @@ pub(crate) struct BackupCheck {
     pub problems: Vec<Error>,
 }
 
-/// With `store_dir`, it also finds the loss of the newest manifests, and reads on past a damaged one.
+/// With `store_dir`, it also finds the loss of the newest manifests, and reads on past a damaged one. The store
+/// remembers what is damaged, and a place that it backs up to must still be its own.
 pub(crate) fn check(remote: &Remote, store_dir: Option<&Path>, on_progress: OnProgress<'_>) -> Result<BackupCheck> {
     let mut last = None;
     let outcome = remote.reading(|newest| {
@@ -30,7 +32,7 @@ pub(crate) fn check(remote: &Remote, store_dir: Option<&Path>, on_progress: OnPr
         let known = store_dir.and_then(|dir| BackupNotes::of(dir, remote.place()).chain());
         let chain = match known {
             Some(known) if known.number() >= newest => known,
-            _ => remote.chain(newest)?,
+            _ => unknown_chain(remote, newest, store_dir)?,
         };
         if chain.is_claim() {
             return Err(unfinished(remote));
@@ -38,10 +40,26 @@ pub(crate) fn check(remote: &Remote, store_dir: Option<&Path>, on_progress: OnPr
         let checked = last.insert(read_all(remote, &chain, on_progress)?);
         checked.problems.first().map_or(Ok(checked.clone()), |problem| Err(problem.clone()))
     });
+    if let (Some(dir), Some(checked)) = (store_dir, &last) {
+        // The findings are reported even if the store cannot be written.
+        let _ = BackupNotes::of(dir, remote.place()).set_damage(&checked.damaged);
+    }
     match (outcome, last) {
         (Err(error), Some(checked)) if error.kind == ErrorKind::Damaged => Ok(checked),
         (outcome, _) => outcome,
     }
+}
+
+fn unknown_chain(remote: &Remote, newest: ManifestNumber, store_dir: Option<&Path>) -> Result<Chain> {
+    let chain = remote.chain(newest)?;
+    if let Some(dir) = store_dir
+        && let Ok(Some(settings)) = BackupSettings::load_if_on(dir)
+        && settings.place.to_string() == remote.place().to_string()
+        && !is_own(&chain, &BackupNotes::of(dir, remote.place()), dir)?
+    {
+        return Err(taken(remote));
+    }
+    Ok(chain)
 }
 
 fn read_all(remote: &Remote, chain: &Chain, on_progress: OnProgress<'_>) -> Result<BackupCheck> {

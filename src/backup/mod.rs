@@ -32,5 +32,5 @@ pub(crate) use notes::{BackupNotes, BackupSettings};
 pub(crate) use parallel::{OnProgress, Transferred};
 pub(crate) use place::{Place, PlaceOptions};
 pub(crate) use remote::{Remote, has_backup};
-pub(crate) use shipper::{Shipper, ShippingOrder, ShippingProgress, Trial};
+pub(crate) use shipper::{Errand, Shipper, ShippingOrder, ShippingProgress, Trial};
 pub(crate) use standing::{BackupStatus, Lag, with_hint};

@@ -1,5 +1,6 @@
 //! `backup/` in the store: where the backup goes, and what it is known to hold. It has no secret and no content.
 
+use std::collections::BTreeSet;
 use std::fs::{DirBuilder, File};
 use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
@@ -9,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::manifest::{Chain, Digest, Link};
-use super::names::ManifestNumber;
+use super::names::{ManifestNumber, ObjectName};
 use super::place::Place;
 use super::source::Source;
 use crate::disk::Disk;
@@ -17,6 +18,8 @@ use crate::{Context, Error, ErrorKind, Result, text};
 
 const DIR: &str = "backup";
 const SETTINGS: &str = "settings.json";
+const LOSSES: &str = "losses.json";
+const HELD: &str = "-held.jsonl";
 const MOST_OFFERS: usize = 100;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +60,30 @@ pub(super) struct Intentions {
     pub offered: Vec<Digest>,
     /// The last full manifest after which the objects that it does not need were deleted.
     pub tidied: ManifestNumber,
+    /// The newest manifests of other disks that have been attached at the same path.
+    #[serde(default)]
+    pub on_other_disks: Vec<Digest>,
+}
+
+/// The generations at whose end the store has given up damaged content that a backup may have.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Losses(BTreeSet<u64>);
+
+impl Losses {
+    pub(super) fn load(store_dir: &Path) -> Self {
+        read(&store_dir.join(DIR).join(LOSSES))
+    }
+
+    /// Notes whether the rewrite that is about to end `generation` is one of those.
+    pub(super) fn note(store_dir: &Path, generation: u64, is_lossy: bool) -> Result<()> {
+        let mut losses = Self::load(store_dir);
+        let has_changed = if is_lossy { losses.0.insert(generation) } else { losses.0.remove(&generation) };
+        if has_changed { replace(&store_dir.join(DIR).join(LOSSES), &serde_json::to_vec(&losses)?) } else { Ok(()) }
+    }
+
+    pub(super) fn has_any(&self, generations: std::ops::Range<u64>) -> bool {
+        self.0.iter().any(|generation| generations.contains(generation))
+    }
 }
 
 /// The notes on one place. Each has its own, so that two disks can take turns.
@@ -64,6 +91,8 @@ pub(crate) struct BackupNotes {
     /// A line for each manifest of the chain, without its inline bytes.
     chain_file: PathBuf,
     intentions_file: PathBuf,
+    /// The objects that the last check has found damaged.
+    damage_file: PathBuf,
 }
 
 impl BackupNotes {
@@ -71,9 +100,39 @@ impl BackupNotes {
         let name = &Digest::of(place.to_string().as_bytes()).0[..16];
         let dir = store_dir.join(DIR);
         Self {
-            chain_file: dir.join(format!("{name}-held.jsonl")),
+            chain_file: dir.join(format!("{name}{HELD}")),
             intentions_file: dir.join(format!("{name}-begun.json")),
+            damage_file: dir.join(format!("{name}-damaged.json")),
         }
+    }
+
+    /// Whether the store has also been backed up to another place.
+    pub(crate) fn has_other_places(&self) -> bool {
+        let Some(Ok(listing)) = self.chain_file.parent().map(Path::read_dir) else { return false };
+        let is_other = |path: PathBuf| path != self.chain_file && path.to_string_lossy().ends_with(HELD);
+        listing.flatten().any(|entry| is_other(entry.path())) || !self.intentions().on_other_disks.is_empty()
+    }
+
+    /// What a check has found damaged, as far as `chain` still needs it.
+    pub(super) fn damage_in(&self, chain: &Chain) -> BTreeSet<ObjectName> {
+        let mut damaged: BTreeSet<ObjectName> = read(&self.damage_file);
+        damaged.retain(|name| match name {
+            ObjectName::Manifest(number) => (chain.newest().base..=chain.number()).contains(number),
+            _ => chain.parts().any(|part| part.object == *name),
+        });
+        damaged
+    }
+
+    /// How many objects are known to be damaged, and have not been replaced.
+    pub(crate) fn count_damaged(&self) -> usize {
+        self.chain().map_or(0, |chain| self.damage_in(&chain).len())
+    }
+
+    pub(super) fn set_damage(&self, damaged: &BTreeSet<ObjectName>) -> Result<()> {
+        if damaged.is_empty() || !self.chain_file.exists() {
+            return Disk::real().remove(&self.damage_file);
+        }
+        replace(&self.damage_file, &serde_json::to_vec(damaged)?)
     }
 
     /// What does not read is left out. The place itself then says what it holds.
@@ -117,13 +176,20 @@ impl BackupNotes {
     }
 
     pub(super) fn intentions(&self) -> Intentions {
-        std::fs::read(&self.intentions_file).ok().and_then(|bytes| parse(&bytes)).unwrap_or_default()
+        read(&self.intentions_file)
     }
 
     pub(super) fn set_intentions(&self, intentions: &mut Intentions) -> Result<()> {
-        intentions.offered.drain(..intentions.offered.len().saturating_sub(MOST_OFFERS));
+        for hashes in [&mut intentions.offered, &mut intentions.on_other_disks] {
+            hashes.drain(..hashes.len().saturating_sub(MOST_OFFERS));
+        }
         replace(&self.intentions_file, &serde_json::to_vec(intentions)?)
     }
+}
+
+/// A file that does not read counts as empty.
+fn read<T: DeserializeOwned + Default>(path: &Path) -> T {
+    std::fs::read(path).ok().and_then(|bytes| parse(&bytes)).unwrap_or_default()
 }
 
 fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {

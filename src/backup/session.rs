@@ -7,7 +7,7 @@ use super::bucket::Created;
 use super::failure::no_conditional_put;
 use super::manifest::{Chain, Digest, FORMAT, Link, Manifest, Part};
 use super::names::{DATA, MANIFESTS, ManifestNumber, ObjectName};
-use super::notes::{BackupNotes, Intentions};
+use super::notes::{BackupNotes, Intentions, Losses};
 use super::parallel::{self, Meter, OnProgress};
 use super::plan::{NewPart, Plan, is_due_for_gathering};
 use super::remote::{Remote, Shelf};
@@ -77,6 +77,7 @@ impl Session {
         lost.extend(
             chain.links().map(|link| ObjectName::Manifest(link.manifest.number)).filter(|name| !shelf.0.contains(name)),
         );
+        lost.extend(notes.damage_in(&chain));
         let highest = shelf.highest_number().unwrap_or_default();
         if highest > chain.number() {
             lost.insert(ObjectName::Manifest(highest));
@@ -120,6 +121,13 @@ impl Session {
     }
 
     fn ship_from(&mut self, source: &Source, sender: Sender<'_>) -> Result<Shipment> {
+        let rewrites = self.chain.newest().generation..source.head.generation;
+        if !self.chain.is_claim() && Losses::load(&self.store_dir).has_any(rewrites) {
+            let place = self.remote.place();
+            let message = format!("the backup at {place} may have content that this store has given up as damaged");
+            return Err(Error::of(ErrorKind::Conflict, message)
+                .hint("so it is left as it is, for `everfs recover`; give this directory another URL"));
+        }
         // A power cut must not take back what the backup has.
         Head::make_durable(&self.store_dir)?;
         if !self.lost.is_empty() {
@@ -302,30 +310,43 @@ fn recognise(remote: &Remote, store_dir: &Path, shelf: &Shelf, lost: &mut BTreeS
         }
         (link, _) => link?,
     };
-    let was_offered = notes.intentions().offered.contains(&link.hash);
-    let continued = match known {
-        _ if !was_offered => None,
-        Some(mut known) => known.push(link).then_some(known),
-        None => Chain::start(link),
-    };
-    let chain = match continued {
-        Some(chain) => chain,
-        None => {
-            // The backup may have been moved, or the notes lost. Going on from a part of this very history harms nothing.
-            let chain = remote.chain(newest)?;
-            let source = Source::open(store_dir)?;
-            let is_own = was_offered || (source.continues(&chain) && chain.parts().all(|part| source.has(part)));
-            if !is_own {
-                return Err(taken(remote));
-            }
-            chain
-        }
-    };
+    let mut intentions = notes.intentions();
+    if intentions.offered.contains(&link.hash)
+        && let Some(mut continued) = known.clone()
+        && link.manifest.number == continued.number().next()
+        && !link.manifest.parts.is_empty()
+        && continued.push(link)
+    {
+        notes.set_chain(&continued)?;
+        return Ok(continued);
+    }
+    let chain = remote.chain(newest)?;
+    if !is_own(&chain, &notes, store_dir)? {
+        return Err(taken(remote));
+    }
+    if let Some(known) = known.filter(|known| !known.is_claim()) {
+        // Another disk may be at this path, and the one before come back.
+        intentions.on_other_disks.retain(|hash| *hash != chain.last().hash);
+        intentions.on_other_disks.push(known.last().hash.clone());
+        intentions.tidied = ManifestNumber::default();
+        notes.set_intentions(&mut intentions)?;
+    }
     notes.set_chain(&chain)?;
     Ok(chain)
 }
 
-fn taken(remote: &Remote) -> Error {
+/// Whether this store has written `chain`, or has all of it.
+pub(super) fn is_own(chain: &Chain, notes: &BackupNotes, store_dir: &Path) -> Result<bool> {
+    let intentions = notes.intentions();
+    if intentions.offered.iter().chain(&intentions.on_other_disks).any(|hash| *hash == chain.last().hash) {
+        return Ok(true);
+    }
+    // The backup may have been moved, or the notes lost. Going on from a part of this very history harms nothing.
+    let source = Source::open(store_dir)?;
+    Ok(source.continues(chain) && chain.parts().all(|part| source.has(part)))
+}
+
+pub(super) fn taken(remote: &Remote) -> Error {
     let message =
         format!("another machine or directory writes its backup to {}; nothing there was overwritten", remote.place());
     Error::of(ErrorKind::Conflict, message)

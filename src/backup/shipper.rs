@@ -16,7 +16,7 @@ use super::fetch::{self, Mended};
 use super::key::Key;
 use super::manifest::Chain;
 use super::names::{MANIFESTS, ObjectName};
-use super::notes::{BackupNotes, BackupSettings};
+use super::notes::{BackupNotes, BackupSettings, Losses};
 use super::parallel::{OnProgress, Transferred};
 use super::plan::is_due_for_gathering;
 use super::remote::Remote;
@@ -63,8 +63,16 @@ pub(crate) enum Trial {
     Claim,
 }
 
+/// What one or more orders ask for.
+#[derive(Clone, Default)]
+pub(crate) struct Errand {
+    pub damaged: BTreeSet<ObjectName>,
+    /// They take the place of the daemon's only once they have worked.
+    pub keys: Option<AccessKeys>,
+}
+
 enum OrderState {
-    Waiting(BTreeSet<ObjectName>),
+    Waiting(Errand),
     Taken,
     Answered(Result<Seq>),
 }
@@ -145,7 +153,9 @@ impl Shipper {
                 }
             };
             settings.save(&self.store_dir)?;
-            self.take_keys(keys);
+            if session.is_some() {
+                self.take_keys(keys);
+            }
             self.board.lock().error = None;
             *slot = session;
             Ok(())
@@ -179,7 +189,7 @@ impl Shipper {
             if board.orders.len() >= MOST_ORDERS {
                 board.orders.pop_first();
             }
-            board.orders.insert(order.id, OrderState::Waiting(order.damaged));
+            board.orders.insert(order.id, OrderState::Waiting(Errand { damaged: order.damaged, keys: order.keys }));
             self.hurry();
         }
         let is_open = |board: &mut Board| !matches!(board.orders.get(&order.id), Some(OrderState::Answered(_)));
@@ -194,16 +204,18 @@ impl Shipper {
 
     /// Answers the orders, or else sends what is new. With neither, it makes no request, and returns `false`.
     pub(crate) fn work(&self, await_rewrite: AwaitRewrite<'_>) -> Result<bool> {
-        let mut damaged: Option<BTreeSet<ObjectName>> = None;
+        let mut errand: Option<Errand> = None;
         for state in self.board.lock().orders.values_mut() {
-            if let OrderState::Waiting(found) = state {
-                damaged.get_or_insert_default().append(found);
+            if let OrderState::Waiting(asked) = state {
+                let errand = errand.get_or_insert_default();
+                errand.damaged.append(&mut asked.damaged);
+                errand.keys = asked.keys.take().or(errand.keys.take());
                 *state = OrderState::Taken;
             }
         }
         let on_progress = &|transferred| self.board.lock().transferred = transferred;
-        let outcome = match &damaged {
-            Some(damaged) => self.ship_for_certain(damaged, await_rewrite, on_progress).map(Some),
+        let outcome = match &errand {
+            Some(errand) => self.ship_for_certain(errand, await_rewrite, on_progress).map(Some),
             None => self.ship_news(await_rewrite, on_progress),
         };
         let is_interrupted = outcome.is_err() && self.interrupt.load(Ordering::Relaxed);
@@ -213,7 +225,7 @@ impl Shipper {
         board.failures += u64::from(board.error.is_some());
         for state in board.orders.values_mut().filter(|state| matches!(state, OrderState::Taken)) {
             *state = if is_interrupted {
-                OrderState::Waiting(damaged.clone().unwrap_or_default())
+                OrderState::Waiting(errand.clone().unwrap_or_default())
             } else {
                 OrderState::Answered(outcome.clone().map(Option::unwrap_or_default))
             };
@@ -256,7 +268,7 @@ impl Shipper {
     /// Takes nothing for granted: the place is asked what it has, and what it has lost is sent again.
     pub(crate) fn ship_for_certain(
         &self,
-        damaged: &BTreeSet<ObjectName>,
+        errand: &Errand,
         await_rewrite: AwaitRewrite<'_>,
         on_progress: OnProgress<'_>,
     ) -> Result<Seq> {
@@ -268,23 +280,30 @@ impl Shipper {
                 Error::of(ErrorKind::Invalid, "the backup has been turned off").hint("`everfs backup` turns it on")
             );
         };
-        let mut session = Session::resume(self.connect(&settings, self.keys())?, &self.store_dir)?;
-        session.look_for_losses(damaged)?;
+        let remote = self.connect(&settings, errand.keys.clone().or_else(|| self.keys()))?;
+        let mut session = Session::resume(remote, &self.store_dir)?;
+        session.look_for_losses(&errand.damaged)?;
         let session = session.ship(Sender { raw: &self.raw, await_rewrite, on_progress })?;
         session.leave_receipt()?;
+        self.take_keys(errand.keys.clone());
         Ok(slot.insert(session).chain().seq())
     }
 
     /// Puts back what the store has lost and the backup has. `hold_store` keeps the store's files from changing.
-    pub(crate) fn mend<Guard>(&self, store: &Store, hold_store: impl FnOnce() -> Guard) -> Result<Mended> {
+    pub(crate) fn mend<Guard>(
+        &self,
+        store: &Store,
+        keys: Option<AccessKeys>,
+        hold_store: impl FnOnce() -> Guard,
+    ) -> Result<Mended> {
         let mut mended = Mended::default();
         self.raw.check_store()?;
         // A shipment could delete the objects that are wanted.
         self.interrupting(|_| {
-            let Some(settings) = BackupSettings::load_if_on(&self.store_dir)? else { return Ok(()) };
+            let Some(settings) = BackupSettings::load(&self.store_dir)? else { return Ok(()) };
             let _held = hold_store();
             let Some(chain) = self.chain_to_mend_from(&settings, store)? else { return Ok(()) };
-            mended = self.fetch_damaged(&settings, &chain)?;
+            mended = self.fetch_damaged(&settings, keys, &chain)?;
             // What mounting and checking add to the journal is sent only with the next change.
             let offered = BackupNotes::of(&self.store_dir, &settings.place).intentions().offered;
             let is_none_on_its_way = offered.last().is_none_or(|hash| *hash == chain.last().hash);
@@ -301,9 +320,15 @@ impl Shipper {
     /// back first, and returns whether there was any. The store's files must not change meanwhile.
     pub(crate) fn mend_before_rewrite(&self, store: &Store) -> Result<bool> {
         // Settings that do not read show in `status`, and must not keep a full disk full.
-        let Ok(Some(settings)) = BackupSettings::load_if_on(&self.store_dir) else { return Ok(false) };
-        let Some(chain) = self.chain_to_mend_from(&settings, store)? else { return Ok(false) };
-        let mended = self.fetch_damaged(&settings, &chain)?;
+        let Ok(Some(settings)) = BackupSettings::load(&self.store_dir) else { return Ok(false) };
+        let generation = store.head()?.generation;
+        let Some(chain) = self.chain_to_mend_from(&settings, store)? else {
+            Losses::note(&self.store_dir, generation, Source::open(&self.store_dir)?.has_broken_chunks()?)?;
+            return Ok(false);
+        };
+        let mended = self.fetch_damaged(&settings, None, &chain)?;
+        // One that is on has answered, and so has nothing better.
+        Losses::note(&self.store_dir, generation, !settings.is_on && !mended.warnings.is_empty())?;
         for said in mended.repairs.iter().chain(&mended.warnings) {
             tracing::warn!("{said}");
         }
@@ -317,19 +342,27 @@ impl Shipper {
         Ok(chain.filter(|chain| !chain.is_claim() && chain.newest().generation == generation))
     }
 
-    fn fetch_damaged(&self, settings: &BackupSettings, chain: &Chain) -> Result<Mended> {
+    fn fetch_damaged(&self, settings: &BackupSettings, keys: Option<AccessKeys>, chain: &Chain) -> Result<Mended> {
         let damaged = fetch::damaged_parts(chain, &self.store_dir);
         if damaged.is_empty() {
             return Ok(Mended::default());
         }
-        let fetched = self.connect(settings, self.keys()).and_then(|remote| {
+        let fetched = self.connect(settings, keys.or_else(|| self.keys())).and_then(|remote| {
             // An object that is missing because the wrong disk is attached must not pass for lost.
             remote.reading(|_| Ok(()))?;
             fetch::mend(&remote, damaged, &self.store_dir, &chain.newest().head())
         });
+        if !settings.is_on
+            && let Err(error) = fetched
+        {
+            let warning = format!("the backup, which is off, may have what is damaged here: {error}");
+            return Ok(Mended { repairs: Vec::new(), warnings: vec![warning] });
+        }
         fetched.context(|| "the store is damaged, and its backup is needed to mend it").map_err(|error| {
             let hint = error.hint.clone().unwrap_or_else(|| "try again".into());
-            error.hint(format!("{hint}. After `everfs backup --off`, this goes ahead without the backup"))
+            error.hint(format!(
+                "{hint}. After `everfs backup --off`, this goes ahead, and a later backup needs another URL"
+            ))
         })
     }
 

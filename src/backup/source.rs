@@ -86,6 +86,23 @@ impl Source {
         true
     }
 
+    /// It reads all of the packs.
+    pub(super) fn has_broken_chunks(&self) -> Result<bool> {
+        let dir = self.dir.join(packs::DIR);
+        for segment in frames::segments(&dir)? {
+            let mut scan = Scan::new(&dir, Pos::start_of(segment));
+            let end = self.head.packs.min(Pos::start_of(segment.saturating_add(1)));
+            loop {
+                match scan.try_next(end)? {
+                    Next::Frame(..) => {}
+                    Next::End => break,
+                    Next::Broken(_) => return Ok(true),
+                }
+            }
+        }
+        Ok(false)
+    }
+
     /// Whether the lists start with what `chain` has of them.
     pub(super) fn lists_continue(&self, chain: &Chain) -> bool {
         chain.parts().filter(|part| matches!(part.file, StoreFile::List(_))).all(|part| self.has(part))

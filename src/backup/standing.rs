@@ -107,13 +107,17 @@ impl BackupStatus {
             Ok(None) => return Self::default(),
             Err(error) => return Self { backup_error: Some(with_hint(&error)), ..Self::default() },
         };
-        let chain = BackupNotes::of(store_dir, &settings.place).chain();
+        let notes = BackupNotes::of(store_dir, &settings.place);
+        let chain = notes.chain();
         let held = chain.as_ref().map_or(Seq::ZERO, Chain::seq);
         let mut status = Self { backup: Some(settings.place.to_string()), backup_seq: Some(held), ..Self::default() };
         match Source::open(store_dir).and_then(|source| Lag::of(&source, chain.as_ref())) {
             Ok(Lag::Nothing) if held < seq => status.backup_lag = Some("lacks the last few seconds".into()),
             Ok(lag) => status.backup_lag = lag.describe(),
             Err(error) => status.backup_error = Some(with_hint(&error)),
+        }
+        if chain.is_some_and(|chain| !notes.damage_in(&chain).is_empty()) {
+            status.backup_error = Some("a check has found the backup damaged; `everfs backup --wait` mends it".into());
         }
         status
     }

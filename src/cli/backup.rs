@@ -21,7 +21,7 @@ pub(super) struct Args {
     /// Return only when the backup has everything so far
     #[arg(long)]
     wait: bool,
-    /// Read all of the backup back, and report what is damaged. Alone, it changes nothing
+    /// Read all of the backup back, and report what is damaged. Alone, it changes nothing there
     #[arg(long)]
     check: bool,
     /// As --wait and --check, and send again what is damaged

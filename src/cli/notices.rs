@@ -90,7 +90,7 @@ pub(super) fn print(notice: Notice) {
             "warning: the credentials are only in this shell's variables; for the backup to go on after a login, \
              put them in ~/.aws/credentials"
         ),
-        Notice::BackupFollowed(url) => note!("it is gone from the backup at {url} too"),
+        Notice::BackupFollowed(url) => note!("what was dropped is gone from the backup at {url} too"),
         Notice::Salvaged { damage, copy } => {
             let copy = text::path(&copy);
             // The repair goes on whether or not this can be printed.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::ages::ClockWatch;
-use crate::backup::{Mended, Shipper};
+use crate::backup::{AccessKeys, Mended, Shipper};
 use crate::history::History;
 use crate::os::bell::Bell;
 use crate::pijul::PijulRepository;
@@ -190,8 +190,8 @@ impl Pipeline {
     }
 
     /// Puts back the bytes that the store has lost and its backup has. The index may be wrong afterwards.
-    pub(crate) fn mend_from_backup(&self) -> Result<Mended> {
-        self.backup.mend(&self.store, || {
+    pub(crate) fn mend_from_backup(&self, keys: Option<AccessKeys>) -> Result<Mended> {
+        self.backup.mend(&self.store, keys, || {
             let mut settler = self.settler.lock();
             // It may have a file open that is about to be made anew.
             *settler = None;

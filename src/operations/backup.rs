@@ -10,15 +10,15 @@ use super::invocation::{Invocation, Notice};
 use super::progress::Task;
 use super::recorded::{Mounting, Recorded, StoreOwner};
 use crate::backup::{
-    self, AccessKeys, BackupSettings, Key, OnProgress, Place, Remote, ShippingOrder, ShippingProgress, Transferred,
-    Trial,
+    self, AccessKeys, BackupNotes, BackupSettings, Errand, Key, OnProgress, Place, Remote, ShippingOrder,
+    ShippingProgress, Transferred, Trial,
 };
 pub(crate) use crate::backup::{BackupCheck, PlaceOptions};
 use crate::maintain::Pipeline;
 use crate::opcode::Seq;
 use crate::os::confine;
 use crate::record::RecordingRequest;
-use crate::store::Config;
+use crate::store::{Config, Head, Store};
 use crate::time::Time;
 use crate::{Error, ErrorKind, Result, text};
 
@@ -70,11 +70,11 @@ impl BackupRequest {
         Ok(BackupSettings { place, key_file, is_on: true })
     }
 
-    fn trial(&self, patience: Patience) -> Trial {
+    fn trial(&self, patience: Patience, is_place_as_before: bool) -> Trial {
         if self.url.is_some() {
             return Trial::Claim;
         }
-        let is_as_before = self.key_file.is_none() && self.options.endpoint.is_none() && !self.options.instance_role;
+        let is_as_before = self.key_file.is_none() && is_place_as_before;
         if is_as_before && patience != Patience::UntilBegun { Trial::Skip } else { Trial::Resume }
     }
 }
@@ -92,7 +92,7 @@ pub(crate) fn backup(invocation: &Invocation, request: &BackupRequest, patience:
     let settings = request.settings(invocation, before.clone())?;
     let before = before.unwrap_or_default();
     check_layout(&recorded, &settings)?;
-    let trial = request.trial(patience);
+    let trial = request.trial(patience, before.as_ref().is_some_and(|before| before.place == settings.place));
     let is_key_new = trial == Trial::Claim && request.key_file.is_some() && make_key_if_missing(&settings)?;
     if is_key_new {
         invocation.notify(Notice::KeyMade(settings.key_file.clone()));
@@ -109,11 +109,12 @@ pub(crate) fn backup(invocation: &Invocation, request: &BackupRequest, patience:
     }
     let mut reply = BackupReply { url: settings.place.to_string(), seq: None, repaired: 0 };
     if patience != Patience::UntilBegun || recorded.mount().is_none() {
+        reply.repaired = BackupNotes::of(&recorded.store, &settings.place).count_damaged();
         reply.seq = Some(wait(&recorded, BTreeSet::new())?);
     }
     if patience == Patience::UntilRepaired {
         let damaged = read_back(invocation, &settings, Some(&recorded.store))?.damaged;
-        reply.repaired = damaged.len();
+        reply.repaired += damaged.len();
         reply.seq = Some(wait(&recorded, damaged)?);
     }
     Ok(reply)
@@ -201,7 +202,11 @@ fn wait(recorded: &Recorded, damaged: BTreeSet<backup::ObjectName>) -> Result<Se
 fn ship(recorded: &Recorded, damaged: BTreeSet<backup::ObjectName>, on_progress: OnProgress<'_>) -> Result<Seq> {
     let ship = |pipeline: &Pipeline| {
         pipeline.flush()?;
-        pipeline.backup.ship_for_certain(&damaged, &|| pipeline.flush(), on_progress)
+        pipeline.backup.ship_for_certain(
+            &Errand { damaged: damaged.clone(), keys: None },
+            &|| pipeline.flush(),
+            on_progress,
+        )
     };
     let mount = match recorded.owner()? {
         StoreOwner::Daemon(mount) => mount,
@@ -234,7 +239,7 @@ pub(crate) fn turn_off(invocation: &Invocation) -> Result<String> {
     Ok(settings.place.to_string())
 }
 
-/// Reads all of a backup, and changes nothing. Given a URL and a key, it needs no recorded directory.
+/// Reads all of a backup, and changes nothing there. Given a URL and a key, it needs no recorded directory.
 pub(crate) fn check(invocation: &Invocation, request: &BackupRequest) -> Result<(String, BackupCheck)> {
     let store = match Recorded::here(invocation) {
         Ok(recorded) => Some(recorded.store),
@@ -271,13 +276,30 @@ pub(super) fn follow_rewrite(invocation: &Invocation, recorded: &Recorded) {
             "the backup at {url} still has what was dropped, until `everfs backup --wait` succeeds: {error}"
         )),
     });
+    if BackupNotes::of(&recorded.store, &settings.place).has_other_places() {
+        let warning =
+            "a place or disk that had the backup earlier keeps what was dropped, until you back up to it again";
+        invocation.notify(Notice::Warning(warning.into()));
+    }
+}
+
+/// A lost head cannot be mended: the backup's would cut off whatever has not been sent.
+pub(super) fn require_head(store: &Path) -> Result<()> {
+    // A store that is gone altogether is another matter.
+    let Some(error) = Head::load(store).err().filter(|_| Store::exists(store)) else { return Ok(()) };
+    Err(error.hint(match BackupSettings::load(store) {
+        Ok(Some(BackupSettings { place, .. })) => {
+            format!("the files are untouched; `everfs recover {place} NEW-DIR` gives the history of the backup")
+        }
+        _ => "the files are untouched; move the store aside, and mount again to start a new history".into(),
+    }))
 }
 
 /// Puts back what the store has lost and the backup has. Returns what it did.
 pub(super) fn mend_store(invocation: &Invocation, recorded: &Recorded) -> Result<Vec<String>> {
-    let Some(settings) = BackupSettings::load_if_on(&recorded.store)? else { return Ok(Vec::new()) };
+    let Some(settings) = BackupSettings::load(&recorded.store)? else { return Ok(Vec::new()) };
     let request = RecordingRequest::MendFromBackup { keys: keys_for(&settings)? };
-    let mended = recorded.ask_store(&request, Pipeline::mend_from_backup)?;
+    let mended = recorded.ask_store(&request, |pipeline| pipeline.mend_from_backup(None))?;
     for warning in mended.warnings {
         invocation.notify(Notice::Warning(warning));
     }

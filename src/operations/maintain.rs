@@ -134,6 +134,7 @@ pub(crate) fn verify(invocation: &Invocation, path: Option<&Path>) -> Result<Ver
 /// As [`verify`], but it rebuilds what is derived and wrong, and records damaged files anew.
 pub(crate) fn repair(invocation: &Invocation, path: Option<&Path>) -> Result<Verdict> {
     let recorded = Recorded::find(invocation, &invocation.resolve_or_here(path)?)?;
+    backup::require_head(&recorded.store)?;
     // With a damaged raw journal the store does not open at all, so that comes first.
     if let StoreOwner::ThisProcess(store) = recorded.owner()? {
         let store = Arc::new(store);

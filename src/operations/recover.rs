@@ -105,8 +105,8 @@ pub(crate) fn recover(invocation: &Invocation, request: &RecoverRequest) -> Resu
     let recovery = Recovery { invocation, request, settings, dir, store_dir };
     let is_dir_new = !recovery.dir.exists();
     let recovered = recovery.run(key);
-    if recovered.is_err() {
-        // Only if nothing has come of it.
+    if recovered.as_ref().is_err_and(|error| error.kind != ErrorKind::InUse) {
+        // Only if nothing has come of it, and they are not another command's.
         let _ = std::fs::remove_dir(&recovery.store_dir);
         if is_dir_new {
             let _ = std::fs::remove_dir(&recovery.dir);

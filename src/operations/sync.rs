@@ -69,7 +69,7 @@ pub(crate) fn serve_as_worker(parent_pid: i32) -> Result<()> {
 
 /// Says what the daemon of a recording that has just been unmounted has left for the backup and for Pijul.
 pub(super) fn report_what_is_left(invocation: &Invocation, store: &Path) {
-    super::backup::report_lag(invocation, store, "`everfs backup --wait` or the next mount catches up");
+    super::backup::report_lag(invocation, store, "`everfs backup --wait` catches up, or says why it cannot");
     let Ok(head) = Head::load(store) else { return };
     let left = head.seq.0.saturating_sub(pijul::position(store).0);
     if left > 0 {

@@ -155,14 +155,11 @@ impl Service for Recording {
                 Payload::of(())
             }
             RecordingRequest::AwaitBackup(order) => {
-                pipeline.backup.take_keys(order.keys.clone());
+                let progress = pipeline.backup.order(order)?;
                 self.mirror_keys();
-                Payload::of(pipeline.backup.order(order)?)
+                Payload::of(progress)
             }
-            RecordingRequest::MendFromBackup { keys } => {
-                pipeline.backup.take_keys(keys);
-                Payload::of(pipeline.mend_from_backup()?)
-            }
+            RecordingRequest::MendFromBackup { keys } => Payload::of(pipeline.mend_from_backup(keys)?),
             RecordingRequest::Verify { repair: false } => Payload::of(store_commands::verify(pipeline)?),
             RecordingRequest::Verify { repair: true } => Payload::of(self.repair()?),
         }

@@ -79,6 +79,7 @@ pub(crate) fn the_second_writer_is_refused(sandbox: &Sandbox, url: &str, objects
     sandbox.write("heir/file", "heir");
     eventually("the heir is refused", || sandbox.status("heir")["backup_error"].to_string().contains(refusal));
     sandbox.everfs("-C heir backup --wait").fails_with(refusal);
+    sandbox.everfs("-C heir backup --check").fails_with(refusal);
     assert_eq!(objects(), before);
     assert_same(&recovered(sandbox, url, "third"), &sandbox.tree("d"), "the backup");
 }

@@ -101,7 +101,7 @@ fn a_repair_waits_for_a_backup_that_is_out_of_reach() {
     sandbox.sh("mv disk away");
     assert_output!(sandbox.everfs("-C d verify --repair").fails(), @"
     error: the store is damaged, and its backup is needed to mend it: there is no backup at file://[SANDBOX]/disk
-    hint: check the path, and attach its disk; if the backup is lost, `everfs backup URL` starts it anew. After `everfs backup --off`, this goes ahead without the backup
+    hint: check the path, and attach its disk; if the backup is lost, `everfs backup URL` starts it anew. After `everfs backup --off`, this goes ahead, and a later backup needs another URL
     ");
     sandbox.sh("mv away disk; everfs -C d verify --repair; everfs -C d show numbers --at 2 | cmp - <(seq 20000)");
 }
@@ -195,4 +195,48 @@ fn a_store_that_is_replaced_under_its_mount_is_not_sent() {
     assert_eq!(objects(&sandbox, "."), before);
     sandbox.sh(&format!("rm -r {store}; mv real {store}; echo three > d/file; everfs -C d backup --wait"));
     assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the backup");
+}
+
+#[rstest]
+fn a_paused_backup_keeps_what_the_store_has_lost(#[values("attached", "away")] disk: &str) {
+    let sandbox = backed_up("head -c 200000 /dev/urandom > old");
+    sandbox.sh("cp d/old want; everfs -C d mark keep; rm d/old; everfs -C d backup --wait; everfs -C d backup --off");
+    flip_a_byte(&sandbox, &format!("{}/packs/00000000", sandbox.store()), |_| 100_000);
+    if disk == "attached" {
+        sandbox.in_dir("everfs verify --repair; everfs show old --at keep | cmp - ../want; everfs backup --wait");
+    } else {
+        sandbox.sh("mv disk away");
+        sandbox.everfs("-C d verify --repair").fails_with("the backup, which is off, may have what is damaged");
+        sandbox.sh("mv away disk");
+        sandbox.everfs("-C d backup --wait").fails_with("content that this store has given up");
+        sandbox.everfs("-C d backup ../other --wait").succeeds();
+    }
+    sandbox.sh("everfs recover ./disk r --key-file key --at keep; cmp want r/old");
+}
+
+#[test]
+fn a_partial_recovery_is_made_whole_when_the_object_is_back() {
+    let sandbox = backed_up("head -c 300000 /dev/urandom > large");
+    sandbox.sh("everfs -C d mark keep; everfs unmount d; object=$(ls -S disk/data/*.age | sed -n 1p); mv $object aside
+         everfs recover ./disk r --key-file key --partial && exit 1; mv aside $object
+         everfs -C r verify --repair; everfs -C r backup --wait
+         everfs recover ./disk r2 --key-file key --at keep; cmp d/large r2/large");
+}
+
+#[test]
+fn what_a_check_has_found_shows_until_a_wait_has_mended_it() {
+    let sandbox = backed_up("seq 20000 > numbers");
+    sandbox.sh("truncate -s 0 disk/data/*.age");
+    sandbox.everfs("-C d backup --check").fails();
+    assert!(sandbox.status("d")["backup_error"].to_string().contains("damaged"));
+    assert_eq!(sandbox.everfs("-C d backup --wait --json").json()[0]["repaired"], 2);
+    assert!(sandbox.status("d")["backup_error"].is_null());
+    assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the backup");
+}
+
+#[test]
+fn a_store_without_its_head_is_pointed_to_the_backup() {
+    let sandbox = backed_up("echo one > file");
+    sandbox.sh(&format!("everfs unmount d; rm {}/head", sandbox.store()));
+    sandbox.everfs("-C d verify --repair").fails_with("`everfs recover file://");
 }

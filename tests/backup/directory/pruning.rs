@@ -18,7 +18,7 @@ fn what_is_forgotten_is_gone_from_the_backup(#[values("true", "everfs unmount d"
     let data = objects(&sandbox, "data");
     sandbox.sh(&format!("{before}; cp disk/{0} 'disk/{0}#1'; echo mine > disk/data/notes", data[0]));
     let said = sandbox.everfs("-C d forget .env --yes").remarks();
-    assert!(said.contains("it is gone from the backup at file://"), "{said}");
+    assert!(said.contains("is gone from the backup at file://"), "{said}");
     assert!(!plain_text(&sandbox).contains(SECRET));
     assert!(objects(&sandbox, "data").iter().any(|name| data.contains(name)), "everything was sent again");
     assert_eq!(sandbox.sh("find disk -name '*#*'; cat disk/data/notes"), "mine\n");
@@ -87,4 +87,16 @@ fn pruning_that_cannot_wait_for_the_backup_says_so() {
     drop(pipeline);
     let warnings = sandbox.status("d")["warnings"].to_string();
     assert!(warnings.contains("pruning could not wait for the backup"), "{warnings}");
+}
+
+#[test]
+fn a_forget_reaches_two_disks_that_take_turns_at_one_path() {
+    let sandbox = backed_up(&format!("echo {SECRET} > .env"));
+    sandbox.sh("mv disk first; everfs -C d backup ../disk --wait; mv disk second; mv first disk; rm d/.env");
+    let said = sandbox.everfs("-C d forget .env --yes").remarks();
+    assert!(said.contains("is gone from the backup") && said.contains("had the backup earlier"), "{said}");
+    assert!(!plain_text(&sandbox).contains(SECRET));
+    sandbox.sh("mv disk first; mv second disk; everfs -C d backup --wait");
+    assert!(!plain_text(&sandbox).contains(SECRET));
+    assert_same(&recovered(&sandbox, "./disk", "r"), &sandbox.tree("d"), "the backup");
 }

@@ -136,3 +136,14 @@ fn turns_come_back_and_a_forgotten_prompt_does_not() {
     recovered(&sandbox, "./disk", "r2");
     assert_eq!(turns("r2"), turns("d"));
 }
+
+#[test]
+fn a_second_recovery_is_refused_and_leaves_the_first_alone() {
+    let sandbox = backed_up("echo one > file");
+    // The first is killed with its lock taken and nothing fetched. `flock` then stands for it.
+    assert!(!sandbox.holds("strace -o trace -e inject=flock:signal=KILL everfs recover ./disk r --key-file key"));
+    sandbox
+        .try_sh("flock data/everfs/*.recovering everfs recover ./disk r --key-file key")
+        .fails_with("another command");
+    sandbox.sh("test -d data/everfs/*.recovering");
+}

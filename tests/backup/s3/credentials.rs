@@ -28,6 +28,8 @@ fn variables_of_a_command_serve_its_daemon_and_reach_no_file() {
     let said =
         sandbox.sh(&format!("rm aws-credentials; {keys} everfs -C d backup {URL} --key-file ../key --json 2>&1"));
     assert!(said.contains("only in this shell's variables"), "{said}");
+    // Those that do not work take nothing's place.
+    sandbox.try_sh(&format!("{} everfs -C d backup --wait", with_keys(S3Server::KEY_ID, "wrong"))).fails();
     sandbox.sh("everfs upgrade d; echo one > d/file");
     await_backup(sandbox, "d");
     sandbox.sh(&format!("kill -9 {}; echo two > d/file", sandbox.pid("d")));
