@@ -27,7 +27,7 @@ pub(crate) const HASHED: u64 = 1 << 62;
 
 pub(crate) type Xattrs = BTreeMap<Vec<u8>, Vec<u8>>;
 /// The system gives every new file a label of its own, so this is neither recorded nor restored.
-pub(crate) const SECURITY_LABEL: &[u8] = b"security.selinux";
+const SECURITY_LABEL: &[u8] = b"security.selinux";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
@@ -389,6 +389,11 @@ pub(crate) fn xattr(fd: &impl AsFd, name: &[u8]) -> Result<Vec<u8>> {
         Err(Errno::BADF) => rustix::fs::getxattr(paths::of_fd(fd), name, buffer),
         other => other,
     })
+}
+
+/// Whether the system keeps this extended attribute by itself. XFS lists each ACL once more, under an old name.
+pub(crate) fn is_systems_own(xattr: &[u8]) -> bool {
+    xattr == SECURITY_LABEL || xattr.starts_with(b"trusted.SGI_ACL_")
 }
 
 pub(crate) fn xattr_names(fd: &impl AsFd) -> Result<Vec<Vec<u8>>> {

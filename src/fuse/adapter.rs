@@ -271,9 +271,12 @@ impl Filesystem for Adapter {
             }
             let result = once.write(node(ino), offset, data, mode);
             let taken = *result.as_ref().unwrap_or(&0);
-            if taken < data.len() && !from_mapping {
-                let refused = offset + taken as u64..offset + data.len() as u64;
+            let refused = offset + taken as u64..offset + data.len() as u64;
+            if !refused.is_empty() && !from_mapping {
                 self.retract(node(ino), refused);
+            } else if matches!(result, Err(FsError::NotPermitted)) {
+                // A store to an immutable file. Its page can be dropped only once this is answered.
+                self.invalidations.push(Stale::Bytes(node(ino), refused));
             }
             answer::written(reply, result);
         });

@@ -1,5 +1,6 @@
 //! What everfs needs of Linux beyond the standard library.
 
+pub(crate) mod acl;
 pub(crate) mod bell;
 pub(crate) mod claims;
 pub(crate) mod confine;

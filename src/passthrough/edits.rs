@@ -8,7 +8,7 @@ use super::nodes::Access;
 use super::{Change, Edit, Found, Passthrough};
 use crate::beneath::{self, Protection, Stat};
 use crate::os::filesystem::Filesystem;
-use crate::os::paths;
+use crate::os::{acl, paths};
 use crate::shell::{
     Allocate, Attrs, Caller, FsError, FsResult, Kind, NodeId, SetAttrs, SetTime, Stale, WriteMode, XattrMode,
 };
@@ -87,6 +87,9 @@ impl Passthrough {
     pub(super) fn change_attrs(&self, caller: Caller, id: NodeId, set: SetAttrs) -> FsResult<Attrs> {
         let _changing = self.changing.lock();
         let mut node = self.find(id)?;
+        if set.is_empty() && caller.is_stranger_to_set_ids(node.stat.mode, node.stat.uid) {
+            return Ok(self.tell(&node.stat));
+        }
         let SetAttrs { mode, uid, gid, size, atime, mut mtime, drop_privileges } = set;
         if let Some(size) = size {
             if drop_privileges {
@@ -134,11 +137,19 @@ impl Passthrough {
             Allocate::PunchHole | Allocate::Zero { .. } => Some((offset, length)),
         };
         let edit = Edit::Allocate { zeroed };
-        let _changing = self.changing.lock();
+        let changing = self.changing.lock();
         let mut node = self.find(id)?;
+        let mode_before = node.stat.mode;
+        if caller.is_stranger_to_set_ids(node.stat.mode, node.stat.uid) {
+            self.drop_privileges(caller, &mut node)?;
+        }
         self.edit_whole(caller, &mut node, edit, |fd| rustix::fs::fallocate(fd, how.flags(), offset, length))?;
         // The kernel works out the new size by itself.
         self.tell(&node.stat);
+        drop(changing);
+        if node.stat.mode != mode_before {
+            self.invalidations.drop_attributes_now(id);
+        }
         Ok(())
     }
 
@@ -159,7 +170,7 @@ impl Passthrough {
         let _changing = self.changing.lock();
         let mut node = self.find(id)?;
         self.edit_whole(caller, &mut node, edit, |fd| rustix::fs::setxattr(paths::of_fd(fd), name, value, flags))?;
-        if name == b"system.posix_acl_access" {
+        if name == acl::ACCESS {
             // It sets the mode too, under the rule of `chmod`.
             let permitted = caller.permitted_mode(node.stat.mode, node.stat.gid);
             self.reduce_mode(caller, &mut node, permitted)?;

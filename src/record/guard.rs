@@ -12,12 +12,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::Recording;
 use crate::beneath::Stat;
 use crate::opcode::RelPath;
+use crate::os::filesystem::Filesystem;
 use crate::passthrough::{Change, FsObserver};
 use crate::shell::{Caller, FsResult, NodeId};
 use crate::time::Time;
@@ -125,10 +125,10 @@ impl Recording {
     /// When each path was made, where the disk says. Before Linux 6.6, a mount does not pass that on.
     pub fn births(&self, paths: &[RelPath]) -> Vec<Option<Time>> {
         let birth = |path: &RelPath| {
-            let node = self.root.open_at(path, OFlags::PATH).ok()?;
-            let stat = rustix::fs::statx(node, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME).ok()?;
-            let is_known = StatxFlags::from_bits_retain(stat.stx_mask).contains(StatxFlags::BTIME);
-            is_known.then_some(Time { secs: stat.stx_btime.tv_sec, nanos: stat.stx_btime.tv_nsec })
+            let stat = self.root.stat(path).ok()??;
+            // A file that an overlay has copied up is born again, and keeps its other times.
+            let is_a_copy = |born: &Time| self.root.filesystem() == Filesystem::Overlay && *born > stat.mtime;
+            stat.born.filter(|born| !is_a_copy(born))
         };
         paths.iter().map(birth).collect()
     }

@@ -183,7 +183,8 @@ impl Recording {
         // After a power cut, a file's size and times may have reached the disk without its data.
         let rebooted = pipeline.store.config().boot != store::boot();
         let trusted = if rebooted { history.progress.flushed } else { Seq::MAX };
-        let ledger = Ledger::load(&history.index, history.seq, trusted)?;
+        let mut ledger = Ledger::load(&history.index, history.seq, trusted)?;
+        ledger.doubt_last_second();
         let finder = if history.progress.began.is_none() { Process::IMPORT } else { Process::OUTSIDE };
         drop(history);
         let this = Self::assemble(pipeline, root, Memory::of(ledger), None, ttl);

@@ -6,6 +6,7 @@ use super::compound::{Edit, Wanted};
 use super::target::{Place, Places, Target, WantedBody};
 use crate::Result;
 use crate::opcode::{RelPath, Seq};
+use crate::os::acl;
 use crate::shell::Kind;
 use crate::store::index::{HistoryNode, NodeState, NodeVersion, ROOT};
 use crate::time::Time;
@@ -94,9 +95,12 @@ impl<'a, 'h> Editor<'a, 'h> {
         Ok(())
     }
 
-    fn put(&mut self, path: &RelPath, body: WantedBody, group: &mut Vec<HistoryNode>) -> Result<()> {
+    fn put(&mut self, path: &RelPath, mut body: WantedBody, group: &mut Vec<HistoryNode>) -> Result<()> {
         let history = self.target.history;
         let place = Place { dir: self.dir(&path.parent(), group)?, name: path.name().to_vec() };
+        if body.version.node == HistoryNode::default() {
+            self.inherit(place.dir, &mut body.version.state)?;
+        }
         if let Some(node) = self.target.occupant(&place)? {
             let wish = self.target.wish_mut(node)?;
             let holds_it = match &wish.present {
@@ -128,10 +132,41 @@ impl<'a, 'h> Editor<'a, 'h> {
             dir = match (present.filter(NodeVersion::is_dir), self.new_dirs.get(&place)) {
                 (Some(present), _) => present.node,
                 (None, Some(&node)) => node,
-                (None, None) => self.make_dir(place, new(Kind::Dir).into(), group),
+                (None, None) => {
+                    let mut version = new(Kind::Dir);
+                    self.inherit(dir, &mut version.state)?;
+                    self.make_dir(place, version.into(), group)
+                }
             };
         }
         Ok(dir)
+    }
+
+    /// Gives a new node what it would get if it were made in `dir`. What root makes goes to the directory's owner,
+    /// who could not work on otherwise.
+    fn inherit(&self, dir: HistoryNode, state: &mut NodeState) -> Result<()> {
+        const SET_GROUP_ID: u32 = 0o2000;
+        let dir = match self.target.wishes.get(&dir) {
+            Some(wish) => wish.body.version.state.clone(),
+            None => self.target.history.index.entry(dir, self.target.now)?.state,
+        };
+        if state.uid == 0 && dir.uid != 0 {
+            state.uid = dir.uid;
+            state.gid = dir.gid;
+        }
+        if dir.mode & SET_GROUP_ID != 0 {
+            state.gid = dir.gid;
+            if state.kind == Kind::Dir {
+                state.mode |= SET_GROUP_ID;
+            }
+        }
+        let Some(default) = dir.xattrs.get(acl::DEFAULT).filter(|_| state.kind != Kind::Symlink) else { return Ok(()) };
+        state.mode = acl::inherited_mode(default, state.mode);
+        state.xattrs.insert(acl::ACCESS.into(), default.clone());
+        if state.kind == Kind::Dir {
+            state.xattrs.insert(acl::DEFAULT.into(), default.clone());
+        }
+        Ok(())
     }
 
     fn make_dir(&mut self, place: Place, body: WantedBody, group: &mut Vec<HistoryNode>) -> HistoryNode {

@@ -104,7 +104,7 @@ impl Writer<'_> {
             self.if_possible(path, Call::Mode(stat.mode | 0o200))?;
         }
         for name in &names {
-            if !state.xattrs.contains_key(name) && name != beneath::SECURITY_LABEL {
+            if !state.xattrs.contains_key(name) && !beneath::is_systems_own(name) {
                 self.if_possible(path, Call::RemoveXattr { name })?;
             }
         }

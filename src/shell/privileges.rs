@@ -24,6 +24,12 @@ impl Caller {
         if mode & SET_GROUP_ID == 0 || self.may_act_for(group) { mode } else { mode & !SET_GROUP_ID }
     }
 
+    /// Whether this caller may not change `mode`, of a file that `owner` has, by `chown(-1, -1)`. That arrives exactly as
+    /// the kernel's notice before a write does, so neither counts: a write or `fallocate` drops the bits by itself.
+    pub(crate) fn is_stranger_to_set_ids(self, mode: u32, owner: u32) -> bool {
+        mode & (SET_USER_ID | SET_GROUP_ID) != 0 && self.uid != owner && self.uid != 0
+    }
+
     fn may_act_for(self, group: u32) -> bool {
         if self.gid == group {
             return true;

@@ -105,6 +105,17 @@ impl Ledger {
         Ok(ledger)
     }
 
+    /// On a disk that keeps whole seconds, a file that was changed again within the last second of the last recording
+    /// would look the same. The files of that second get a stamp that matches nothing.
+    pub(crate) fn doubt_last_second(&mut self) {
+        let is_file = |known: &LedgerEntry| known.kind == Kind::File;
+        let last = self.nodes.values().filter(|known| is_file(known)).map(|known| known.stamp.ctime).max();
+        let Some(last) = last.filter(|last| last.nanos == 0) else { return };
+        for known in self.nodes.values_mut().filter(|known| is_file(known) && known.stamp.ctime == last) {
+            known.stamp.ctime = Default::default();
+        }
+    }
+
     pub(crate) fn id(&self, path: &RelPath) -> Option<LedgerNode> {
         path.names().try_fold(ROOT, |dir, name| self.nodes.get(&dir)?.children.get(name).copied())
     }

@@ -128,7 +128,11 @@ impl Overlay {
         })
     }
 
-    pub(crate) fn allocate(&self, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+    pub(crate) fn allocate(&self, caller: Caller, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+        let node = self.view.lock().node(id)?;
+        if caller.is_stranger_to_set_ids(node.mode, node.uid) {
+            self.drop_privileges(caller, id)?;
+        }
         self.change_content(id, WHOLE_FILE, |file, _| {
             rustix::fs::fallocate(file, how.flags(), offset, length)?;
             Ok(ContentChanged { answer: (), size: file.metadata()?.len() })
@@ -153,6 +157,9 @@ impl Overlay {
         let mut node = view.lifted(id)?;
         // This is how a discard tells file watchers of a file, which must not count as work.
         if !view.state.tree.nodes.contains_key(&id) && sets_only_mtime(set, node.mtime) {
+            return Ok(view.describe(id, &node));
+        }
+        if set.is_empty() && caller.is_stranger_to_set_ids(node.mode, node.uid) {
             return Ok(view.describe(id, &node));
         }
         apply_attrs(caller, &mut node, set)?;

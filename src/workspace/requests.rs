@@ -246,7 +246,7 @@ impl Shell for Overlay {
         self.edit(|view| view.remove_xattr(id, name))
     }
 
-    fn fallocate(&self, _: Caller, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
-        self.change(|| self.allocate(id, offset, length, how))
+    fn fallocate(&self, caller: Caller, id: NodeId, offset: u64, length: u64, how: Allocate) -> FsResult<()> {
+        self.change(|| self.allocate(caller, id, offset, length, how))
     }
 }

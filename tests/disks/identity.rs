@@ -84,3 +84,14 @@ fn no_birth_time_is_made_up() {
     assert_eq!(sandbox.in_dir("touch f; stat -c %w f"), "-\n");
     sandbox.everfs("-C d verify").succeeds();
 }
+
+#[test]
+fn a_change_within_the_last_recorded_second_is_found_on_a_disk_with_whole_seconds() {
+    let sandbox = recorded_on(&image(NO_BIRTH_TIMES, "rw"));
+    // The disk is edited, since no machine is sure to unmount within a second.
+    sandbox.sh("echo one >d/f; everfs unmount d; umount d
+         block=$(debugfs -R 'bmap f 0' image); size=$(dumpe2fs -h image | sed -n 's/^Block size: *//p')
+         echo two | dd of=image bs=$size seek=$block conv=notrunc
+         mount -o loop image d; everfs mount d");
+    assert_eq!(sandbox.versions("f"), ["one\n", "two\n"]);
+}

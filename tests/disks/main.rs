@@ -19,7 +19,7 @@ fn recorded_on(script: &str) -> Sandbox {
 
 /// A script that mounts a new disk at `d`.
 fn image(mkfs: &str, options: &str) -> String {
-    format!("truncate -s 200M image; {mkfs} image >/dev/null 2>&1; mkdir d; mount -o loop,{options} image d")
+    format!("truncate -s 300M image; {mkfs} image >/dev/null 2>&1; mkdir d; mount -o loop,{options} image d")
 }
 
 /// It is ended by the unmount.

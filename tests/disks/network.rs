@@ -28,3 +28,10 @@ fn such_a_name_that_another_has_left_behind_can_be_removed() {
     sandbox.in_dir("rm -r sub");
     sandbox.everfs("-C d verify").succeeds();
 }
+
+#[test]
+fn such_a_name_is_not_recorded_when_a_program_makes_it() {
+    let sandbox = recorded_on(BINDFS);
+    sandbox.in_dir("touch kept; echo x >.nfs00000000000012ab00000001; everfs sync");
+    assert_eq!(sandbox.logged("", "path"), ["kept"]);
+}

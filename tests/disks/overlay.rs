@@ -45,3 +45,9 @@ fn a_run_that_moves_a_directory_by_copying_it_is_undone() {
     ");
     sandbox.assert_exact();
 }
+
+#[test]
+fn an_old_ignored_file_that_a_run_has_moved_stays_at_the_undo() {
+    let sandbox = recorded_on(&overlay("echo secret >.everfsignore; echo key >secret; touch -d '1 day ago' secret"));
+    assert_eq!(sandbox.in_dir("everfs run -- mv secret moved >&2; everfs undo >&2; cat moved"), "key\n");
+}

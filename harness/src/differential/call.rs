@@ -225,7 +225,12 @@ impl Call {
         let gids = [None, Some(OWNER.gid), Some(OTHER.gid), Some(SHARED_GROUP)];
         match random.u8(..16) {
             0..5 => Self::Chmod { path, mode: Octal(pick(random, &MODES)) },
-            5..7 => Self::Chown { path, uid: pick(random, &uids), gid: pick(random, &gids) },
+            5..7 => {
+                let uid = pick(random, &uids);
+                // A mount cannot refuse a `chown` of nothing; see docs/disks.md.
+                let gid = pick(random, &gids).or(uid.is_none().then_some(OWNER.gid));
+                Self::Chown { path, uid, gid }
+            }
             7..9 => Self::Touch { path, seconds: random.bool().then(|| random.i64(1..1000)) },
             9..11 => Self::SetXattr { path, name, byte: random.alphanumeric() as u8 },
             11 => Self::GetXattr { path, name },

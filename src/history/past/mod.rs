@@ -15,6 +15,7 @@ use super::reader::History;
 use super::rev::reads_as_mark;
 use crate::Result;
 use crate::opcode::Seq;
+use crate::os::acl;
 use crate::os::mirror::Mirror;
 use crate::shell::{Attrs, DirEntry, DirSink, FsError, FsResult, Kind, NodeId, Shell, Slot, list_dots};
 use crate::store::index::NodeVersion;
@@ -41,19 +42,28 @@ pub(crate) struct Past {
     history: Mutex<Option<History>>,
     listed: Mutex<Option<LastListing>>,
     known: Mutex<PastNodes>,
+    /// It is the base of a workspace, which has no ACLs, so the modes alone must keep users out.
+    folds_acls: bool,
 }
 
 impl Past {
     /// `.everfs`, whose root is [`TOP`].
     pub(crate) fn new(store_dir: &Path, flush: Flush, known: Option<PastNodes>) -> Self {
         let known = Mutex::new(known.unwrap_or_else(|| PastNodes::with_root(TOP, PastPlace::Top)));
-        Self { store_dir: store_dir.into(), flush, history: Mutex::default(), listed: Mutex::default(), known }
+        Self {
+            store_dir: store_dir.into(),
+            flush,
+            history: Mutex::default(),
+            listed: Mutex::default(),
+            known,
+            folds_acls: false,
+        }
     }
 
     /// The tree at `seq`, which must be settled.
     pub(crate) fn of_moment(store_dir: &Path, seq: Seq) -> Result<Self> {
         let known = PastNodes::with_root(NodeId::ROOT, PastPlace::root_of(MomentName::default(), seq));
-        let past = Self::new(store_dir, Box::new(|| Ok(())), Some(known));
+        let past = Self { folds_acls: true, ..Self::new(store_dir, Box::new(|| Ok(())), Some(known)) };
         past.with_history(|history| Moments::of(history).moment(&seq.to_string()))?;
         Ok(past)
     }
@@ -137,6 +147,9 @@ impl Past {
             let mut state = entry.state;
             if is_unknown {
                 state.size = 1;
+            }
+            if let Some(acl) = state.xattrs.get(acl::ACCESS).filter(|_| self.folds_acls) {
+                state.mode = acl::mode_without(acl, state.mode);
             }
             Ok(state)
         })?;

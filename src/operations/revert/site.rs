@@ -247,6 +247,12 @@ impl Site {
             return error.hint("nothing was changed; run it again when the other program has stopped writing");
         }
         let after = attempt.after;
+        if error.is(Errno::PERM) {
+            return error.hint(format!(
+                "if it or its directory is append-only or immutable, unmount and use `chattr`; then run this again to \
+                 finish, which deletes nothing until all is written; `everfs restore --at {after}` takes this back"
+            ));
+        }
         error.hint(format!("run it again to finish; `everfs restore --at {after}` takes this back"))
     }
 }

@@ -232,7 +232,7 @@ impl Aligner {
     }
 
     pub(super) fn ignores(&self, path: &RelPath, kind: Kind) -> bool {
-        self.rules.ignores(self.ledger(), path, kind)
+        self.root.filesystem().is_name_of_deleted_file(path.name()) || self.rules.ignores(self.ledger(), path, kind)
     }
 
     /// Whether nothing has changed the node behind the mount's back. A directory's times do not

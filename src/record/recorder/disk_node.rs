@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use super::capture::{Capture, is_captured};
 use super::emitter::Emitter;
 use crate::Result;
-use crate::beneath::{self, Root, SECURITY_LABEL, Stat, Xattrs};
+use crate::beneath::{self, Root, Stat, Xattrs};
 use crate::history::History;
 use crate::opcode::{Operation, Process, RelPath};
 use crate::shell::Kind;
@@ -134,7 +134,7 @@ pub(crate) fn record_xattrs(
     let known = emitter.ledger.get(path).map(|known| known.xattrs.clone()).unwrap_or_default();
     let on_disk = read_xattrs(fd, &known);
     for name in known.keys() {
-        if !on_disk.contains_key(name) && name != SECURITY_LABEL {
+        if !on_disk.contains_key(name) && !beneath::is_systems_own(name) {
             emitter.emit(process, Operation::RemoveXattr { path: path.clone(), name: name.clone() }, Some(stat))?;
         }
     }
@@ -150,7 +150,7 @@ pub(crate) fn record_xattrs(
 fn read_xattrs(fd: &OwnedFd, known: &Xattrs) -> Xattrs {
     let mut xattrs = Xattrs::default();
     for name in beneath::xattr_names(fd).unwrap_or_default() {
-        if name == SECURITY_LABEL {
+        if beneath::is_systems_own(&name) {
             continue;
         }
         if let Some(value) = beneath::xattr(fd, &name).ok().or_else(|| known.get(&name).cloned()) {

@@ -8,6 +8,7 @@ use rustix::fs::OFlags;
 use super::lost;
 use crate::beneath::{self, Root};
 use crate::opcode::RelPath;
+use crate::os::acl;
 use crate::shell::{Attrs, FsResult, NodeId};
 
 /// Nothing announces their changes.
@@ -33,8 +34,10 @@ impl LiveDir {
 
     pub(super) fn find(&self, path: &[u8]) -> FsResult<Option<Attrs>> {
         let Some(root) = self.root()? else { return Ok(None) };
-        let Some(stat) = root.stat(&relative(path)?)? else { return Ok(None) };
-        let plain = Attrs::plain(NodeId::ROOT, stat.kind, stat.mode, stat.size, stat.mtime, LIVE_TTL);
+        let Some(node) = beneath::optional(root.open_at(&relative(path)?, OFlags::PATH))? else { return Ok(None) };
+        let stat = root.stat_of(&node)?;
+        let mode = beneath::xattr(&node, acl::ACCESS).map_or(stat.mode, |acl| acl::mode_without(&acl, stat.mode));
+        let plain = Attrs::plain(NodeId::ROOT, stat.kind, mode, stat.size, stat.mtime, LIVE_TTL);
         Ok(Some(Attrs { uid: stat.uid, gid: stat.gid, rdev: stat.rdev, ctime: stat.ctime, ..plain }))
     }
 

@@ -292,16 +292,30 @@ impl Merger<'_> {
                 Some(_) => Action::Modify,
             };
             let is_dir = wanted.is_dir();
+            let mode = self.safe_mode(&path, &wanted)?;
             let body = match wanted.kind {
-                _ if action == Action::Metadata => IncomingBody::Mode(wanted.mode),
-                Kind::Dir => IncomingBody::Dir { mode: wanted.mode },
+                _ if action == Action::Metadata => IncomingBody::Mode(mode),
+                Kind::Dir => IncomingBody::Dir { mode },
                 Kind::Symlink => IncomingBody::Symlink(wanted.text.unwrap_or_default()),
-                _ => IncomingBody::File { mode: wanted.mode, bytes: self.content(wanted, &source, &mut bytes_left)? },
+                _ => IncomingBody::File { mode, bytes: self.content(wanted, &source, &mut bytes_left)? },
             };
             others.push(Incoming { path, action, is_dir, body });
         }
         self.merge.changes = deletions.into_iter().rev().chain(others).collect();
         Ok(())
+    }
+
+    /// Owners are not applied, so a file has set-id bits only if it is the same user's on both sides.
+    fn safe_mode(&self, path: &RelPath, wanted: &PathState) -> Result<u32> {
+        const SET_IDS: u32 = 0o6000;
+        if wanted.kind != Kind::File || wanted.mode & SET_IDS == 0 {
+            return Ok(wanted.mode);
+        }
+        let owner = |side: &Root| -> Result<_> {
+            Ok(side.stat(path)?.filter(|stat| stat.kind == Kind::File).map(|stat| (stat.uid, stat.gid)))
+        };
+        let own = owner(&self.ours)?;
+        Ok(if own.is_some() && own == owner(&self.theirs)? { wanted.mode } else { wanted.mode & !SET_IDS })
     }
 
     fn content(&self, wanted: PathState, source: &RelPath, bytes_left: &mut u64) -> Result<Vec<u8>> {
