@@ -118,6 +118,8 @@ struct Sequencer<'a> {
     /// Where each node with a wish is after the steps so far.
     places: HashMap<HistoryNode, Places>,
     occupants: BTreeMap<Place, HistoryNode>,
+    /// The places that some node is to have.
+    wanted: BTreeSet<&'a Place>,
     /// The nodes that have their content and metadata.
     filled: BTreeSet<HistoryNode>,
     steps: Vec<Step>,
@@ -133,6 +135,7 @@ impl<'a> Sequencer<'a> {
             target,
             places: HashMap::new(),
             occupants: BTreeMap::new(),
+            wanted: target.wishes.values().flat_map(|wish| &wish.to).collect(),
             filled: BTreeSet::new(),
             steps: Vec::new(),
         };
@@ -317,6 +320,12 @@ impl<'a> Sequencer<'a> {
         }
         if wish.to.len() > 1 && old.state.kind == body.kind() && old.state.target.is_empty() {
             return self.push(first, StepChange::Rewrite { old, body });
+        }
+        // A name that outlived the replacement would make history take the old node and the new for two files.
+        for place in self.surplus(node)? {
+            if !self.wanted.contains(&place) {
+                self.remove(&place)?;
+            }
         }
         self.push(first, StepChange::Replace { old: old.clone(), body })?;
         for other in wish.to.iter().skip(1) {

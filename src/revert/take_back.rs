@@ -35,7 +35,7 @@ pub(super) struct TakenBack<'a> {
     pub hidden: Vec<HistoryNode>,
     /// Files that the selection made, and that have left history likewise. History has nothing to take back of them.
     made_and_hidden: Vec<HistoryNode>,
-    /// Files that the selection made and deleted, and in which someone else wrote in between.
+    /// Nodes that the selection left as it found them, although someone else changed them in between.
     pub discarded: Vec<Discarded>,
     /// The nodes that the selection brought into history, and that are to go.
     newcomers: Vec<Newcomer>,
@@ -47,6 +47,7 @@ pub(super) struct Discarded {
     pub node: HistoryNode,
     /// A moment at which it had the other's work.
     pub at: Seq,
+    pub exists: bool,
 }
 
 struct Newcomer {
@@ -139,11 +140,10 @@ impl<'a> TakenBack<'a> {
         if !wish.changes_anything() && !is_deleted_dir {
             if let Some(last) = episodes.last()
                 && merged.clash.is_some()
-                && wish.present.is_none()
                 && last.before.living().is_some()
-                && last.after.living().is_none()
+                && last.after.living().is_some() == wish.present.is_some()
             {
-                self.discarded.push(Discarded { node, at: last.first.previous() });
+                self.discarded.push(Discarded { node, at: last.first.previous(), exists: wish.present.is_some() });
             }
             if wish.present.is_none()
                 && episodes.last().is_some_and(|last| last.after.living().is_some())
@@ -264,9 +264,16 @@ impl<'a> TakenBack<'a> {
     /// A warning for each discarded file at or below `paths`, or for all of them without any.
     pub(super) fn warn_of_discarded(&self, paths: &[RelPath]) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
-        for Discarded { node, at } in &self.discarded {
+        for Discarded { node, at, exists } in &self.discarded {
             let path = self.target.shown_path(*node)?;
-            if paths.is_empty() || paths.iter().any(|top| path.starts_with(top)) {
+            if !paths.is_empty() && !paths.iter().any(|top| path.starts_with(top)) {
+                continue;
+            }
+            if *exists {
+                warnings.push(format!(
+                    "{path} stays as it was at the start, though someone else changed it in between; moment {at} has that"
+                ));
+            } else {
                 warnings.push(format!(
                     "{path} stays deleted, though someone else wrote in it; `everfs restore {path} --at {at}` brings that back"
                 ));

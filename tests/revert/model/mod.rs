@@ -21,6 +21,8 @@ use everfs::internals::{
 use actors::Actors;
 use world::{Sort, World};
 
+/// Work that the run itself overrides, and a redo of an edit together with a hard link.
+const RARE_CASES: [u64; 5] = [833, 2146, 4133, 8338, 10744];
 const CASES_IN_A_STORE: u64 = 50;
 
 fn number_from(variable: &str, default: u64) -> u64 {
@@ -39,7 +41,8 @@ struct Tally {
 #[test]
 fn undo_and_redo_agree_with_a_three_way_merge_by_identity() {
     let first = number_from("MODEL_SEED", 0);
-    let seeds: Vec<u64> = (first..first + number_from("MODEL_CASES", 300)).collect();
+    let mut seeds: Vec<u64> = (first..first + number_from("MODEL_CASES", 300)).collect();
+    seeds.extend(RARE_CASES.into_iter().filter(|seed| !seeds.contains(seed)).collect::<Vec<_>>());
     let mut tally = Tally::default();
     for seeds in seeds.chunks(CASES_IN_A_STORE as usize) {
         // In memory, where syncing costs nothing.
@@ -138,8 +141,10 @@ impl Case<'_> {
         let history = self.history();
         let Ok(expected) = self.actors.world.taken_back() else {
             let on_conflict = [OnConflict::LeaveOut, OnConflict::Overwrite][self.actors.dice.below(2)];
-            let is_refused = !self.plan(&history, OnConflict::Refuse).conflicts.is_empty();
-            assert!(is_refused, "{}", self.told("a conflict went unseen"));
+            let plan = self.plan(&history, OnConflict::Refuse);
+            // Where the selected side has itself put a node back as it was, there is nothing to refuse, only to tell.
+            let is_told = plan.warnings.iter().any(|warning| warning.contains("though someone else"));
+            assert!(!plan.conflicts.is_empty() || is_told, "{}", self.told("a conflict went unseen"));
             self.apply(&self.plan(&history, on_conflict), &history, usize::MAX);
             return false;
         };
