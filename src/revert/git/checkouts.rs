@@ -148,7 +148,10 @@ impl<'a> Checkouts<'a> {
         }
         let changed_at = shared.changed_at.get(branch).copied().unwrap_or(timeline.start);
         // Where the reverted changes have moved `HEAD` too, the index goes back with them.
-        let head_changed_at = checkout.refs.changed_at.get(HEAD).copied().unwrap_or(changed_at);
+        // A rebase moves the branch while `HEAD` is away from it, and then brings `HEAD` back.
+        let mut head_spans = timeline.spans(&checkout.reader.dir, &["HEAD", "reftable"]).into_iter();
+        let back_at = head_spans.find(|span| span.before <= changed_at).map_or(changed_at, |span| span.after);
+        let head_changed_at = checkout.refs.changed_at.get(HEAD).copied().unwrap_or(back_at);
         let is_newly_on_it = !checkout.refs.changes(HEAD)
             && checkout.refs.now.branch().is_some()
             && !was_on_it(changed_at.max(head_changed_at))?;

@@ -124,9 +124,10 @@ impl IndexMerge<'_> {
         if self.timeline.is_restore() || changed.is_empty() {
             return Ok(());
         }
-        let mut earlier = BTreeSet::from([(self.head_at)(self.timeline.start)?, (self.head_at)(span.began)?]);
+        let at_start = (self.head_at)(self.timeline.start)?;
+        let mut earlier = BTreeSet::from([at_start, (self.head_at)(span.began)?]);
         earlier.remove(&self.head);
-        if earlier.is_empty() {
+        if earlier.is_empty() || (self.head == at_start && !self.have_others_moved_head()?) {
             return Ok(());
         }
         let files_of = |commit: Option<ObjectId>| match commit {
@@ -139,6 +140,17 @@ impl IndexMerge<'_> {
             changed.retain(|path| !(is_clean(wanted, &head, path) && is_clean(before, &commit, path)));
         }
         Ok(())
+    }
+
+    fn have_others_moved_head(&self) -> Result<bool> {
+        for save in self.timeline.saves.iter().filter(|save| !save.is_selected && !save.is_removal) {
+            let may_move_it = [&b"HEAD"[..], b"tables.list"].contains(&save.path.name())
+                || save.path.as_bytes().starts_with(b"refs/heads/");
+            if may_move_it && (self.head_at)(save.seq.previous())? != (self.head_at)(save.seq)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Both sides have staged one file, and may have changed different lines of it.
