@@ -3,7 +3,7 @@
 Usage: storm.py MOUNT KILLS. Any call that fails, and any change that is lost or made twice, ends it with status 1.
 """
 
-import ctypes, json, mmap, os, random, signal, sqlite3, subprocess, sys, time, traceback
+import ctypes, json, mmap, os, pathlib, random, signal, sqlite3, subprocess, sys, time, traceback
 
 mount, kills = os.path.abspath(sys.argv[1]), int(sys.argv[2])
 over = mmap.mmap(-1, 1)
@@ -166,22 +166,33 @@ def status():
     return json.loads(subprocess.check_output(["everfs", "status", "--json", mount]))
 
 
+def successor(dead):
+    """The next daemon's pid, once it serves."""
+    [pid_file] = pathlib.Path(os.environ["XDG_RUNTIME_DIR"]).glob("everfs/*.pid")
+    while (pid := int(pid_file.read_text() or dead)) == dead:
+        time.sleep(0.005)
+    os.statvfs(mount)
+    return pid
+
+
 open(f"{mount}/log", "x")
 workers = [start(appender, b"one"), start(appender, b"two"), start(database, "wal"), start(database, "delete")]
 workers += [start(work) for work in [renamer, replacer, exchanger, maker, mapper, unlinked, bulk_writer, lister, shell]]
 while not all(os.path.exists(f"{mount}/{name}") for name in ["deep/down/here", f"listed/{399:0200}"]) and not over[0]:
     time.sleep(0.05)
 pauses = random.Random(1)
-daemon = status()
-for kill in range(kills):
+daemon = status()["pid"]
+for kill in range(1, kills + 1):
     if over[0]:
         break
-    assert daemon["restarts"] == kill, daemon
     time.sleep(pauses.random() * 0.06)
-    os.kill(daemon["pid"], signal.SIGKILL)
-    dead = daemon["pid"]
-    while daemon["pid"] == dead:
-        daemon = status()
+    os.kill(daemon, signal.SIGKILL)
+    # No daemon lives long enough for its upkeep, so `status` has ever more to add up. It is asked only now and then.
+    if kill < 10 or kill % 100 == 0:
+        while (answer := status())["pid"] == daemon:
+            pass
+        assert answer["restarts"] == kill, answer
+    daemon = successor(daemon)
 time.sleep(0.5)
 over[0] = 1
 sys.exit(any([os.waitpid(worker, 0)[1] for worker in workers]))
