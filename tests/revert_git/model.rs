@@ -265,6 +265,8 @@ fn try_seeds(seeds: Range<u64>) {
 #[case(16..32)]
 #[case::a_rebase_in_a_linked_worktree(250..251)]
 #[case::a_staged_deletion_that_the_run_commits(407..408)]
+#[case::a_stash_whose_line_expires(1739..1740)]
+#[case::the_same_in_a_reftable(1961..1962)]
 fn no_revert_breaks_a_repository_or_loses_anyone_s_work(#[case] seeds: Range<u64>) {
     try_seeds(seeds);
 }

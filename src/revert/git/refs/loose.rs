@@ -52,11 +52,7 @@ pub(crate) fn read(dir: &GitDir<'_>, hash: HashKind, seq: Seq) -> Result<RefSet>
         refs.values.insert(path.as_bytes().to_vec(), value);
     }
     if let Some(top) = refs.values.get(STASH).and_then(RefValue::id) {
-        refs.values.remove(STASH);
-        refs.stash = lines(&dir.read(STASH_LOG, seq)?.unwrap_or_default()).filter_map(stash_entry).collect();
-        if refs.stash.iter().all(|entry| entry.id != top) {
-            refs.stash.push(StashEntry { id: top, details: b"everfs <everfs> 1 +0000\tstash".to_vec() });
-        }
+        refs.set_stash(top, lines(&dir.read(STASH_LOG, seq)?.unwrap_or_default()).filter_map(stash_entry).collect());
     }
     Ok(refs)
 }
@@ -143,7 +139,8 @@ fn write_stash(draft: &mut Draft<'_>, dir: &GitDir<'_>, hash: HashKind, stash: &
     let Some(top) = stash.last() else { return Ok(()) };
     let mut log = Vec::new();
     let mut previous = hash.null();
-    for entry in stash {
+    // Alone, an entry needs no line to be kept.
+    for entry in stash.iter().filter(|entry| entry.is_listed() || stash.len() > 1) {
         log.extend([format!("{previous} {} ", entry.id).as_bytes(), &entry.details, b"\n"].concat());
         previous = entry.id;
     }

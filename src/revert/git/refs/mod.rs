@@ -177,6 +177,11 @@ impl RefMerge {
             let has = |refs: &RefSet, id| refs.stash.iter().any(|entry| entry.id == id);
             self.wanted.stash.retain(|entry| has(before, entry.id) || !has(after, entry.id));
         }
+        for entry in self.wanted.stash.iter_mut().filter(|entry| !entry.is_listed() && after.stash.contains(entry)) {
+            if let Some(listed) = before.stash.iter().find(|earlier| earlier.id == entry.id) {
+                *entry = listed.clone();
+            }
+        }
         reinsert(&mut self.wanted.stash, &before.stash, &after.stash, |entry| entry.id);
     }
 

@@ -51,7 +51,7 @@ pub(crate) fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Res
         }
         refs.values.insert(HEAD.to_vec(), RefValue::Symbolic(head.stdout.trim_ascii().to_vec()));
     }
-    if refs.values.remove(STASH).is_some() {
+    if let Some(top) = refs.values.get(STASH).and_then(RefValue::id) {
         // Git passes over entries whose commits it cannot find.
         objects.with_lost()?;
         let log =
@@ -60,8 +60,9 @@ pub(crate) fn read(dir: &GitDir<'_>, objects: &ObjectStore<'_>, seq: Seq) -> Res
             let (id, details) = split_once(line, b' ')?;
             Some(StashEntry { id: object_id(id)?, details: details.to_vec() })
         };
-        refs.stash = lines(&log).filter_map(entry).collect();
-        refs.stash.reverse();
+        let mut listed: Vec<StashEntry> = lines(&log).filter_map(entry).collect();
+        listed.reverse();
+        refs.set_stash(top, listed);
     }
     Ok(refs)
 }
@@ -128,10 +129,12 @@ fn update(copy: &ScratchRepository, now: &RefSet, wanted: &RefSet) -> Result<()>
             let message =
                 split_once(&entry.details, b'\t').map(|(_, message)| message).filter(|message| !message.is_empty());
             let id = entry.id.to_string();
+            // Alone, an entry needs no line to be kept.
+            let needs_line = entry.is_listed() || wanted.stash.len() > 1;
             copy.git(
                 &[
                     b"update-ref".as_slice(),
-                    b"--create-reflog",
+                    if needs_line { b"--create-reflog" } else { b"--no-create-reflog" },
                     b"-m",
                     message.unwrap_or(b"stash"),
                     STASH,

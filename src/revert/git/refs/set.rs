@@ -10,6 +10,7 @@ use crate::text;
 
 pub(crate) const HEAD: &[u8] = b"HEAD";
 pub(crate) const STASH: &[u8] = b"refs/stash";
+const UNLISTED: &[u8] = b"everfs <everfs> 1 +0000\tstash";
 
 /// A full name, such as `refs/heads/main`.
 pub(crate) type RefName = Vec<u8>;
@@ -27,6 +28,17 @@ pub(crate) struct StashEntry {
     pub id: ObjectId,
     /// The rest of its line in the reflog: who, when, a tab and the message.
     pub details: Vec<u8>,
+}
+
+impl StashEntry {
+    /// What `refs/stash` still names after `git reflog expire` has taken its line.
+    pub(super) fn unlisted(id: ObjectId) -> Self {
+        Self { id, details: UNLISTED.to_vec() }
+    }
+
+    pub(super) fn is_listed(&self) -> bool {
+        self.details != UNLISTED
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -108,6 +120,15 @@ impl RefSet {
 
     pub(crate) fn ids(&self) -> BTreeSet<ObjectId> {
         self.named_ids().map(|(_, id)| id).collect()
+    }
+
+    /// Takes the stash from `values`. `listed` is its reflog, oldest first.
+    pub(super) fn set_stash(&mut self, top: ObjectId, listed: Vec<StashEntry>) {
+        self.values.remove(STASH);
+        self.stash = listed;
+        if self.stash.iter().all(|entry| entry.id != top) {
+            self.stash.push(StashEntry::unlisted(top));
+        }
     }
 
     pub(crate) fn is_same_as(&self, other: &Self) -> bool {
