@@ -14,7 +14,6 @@ const FORMS: &str = "give s3://BUCKET/PREFIX, or file:///PATH for a directory";
 /// It holds no secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[expect(clippy::large_enum_variant, reason = "a store has only one")]
 pub(crate) enum Place {
     Directory(#[serde(with = "text::any_path")] PathBuf),
     S3(S3Place),

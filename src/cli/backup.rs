@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use crate::operations::Invocation;
-use crate::operations::backup::{self, BackupRequest, Patience, PlaceOptions};
+use crate::operations::backup::{self, BackupGoal, BackupRequest, PlaceOptions};
 use crate::{Error, ErrorKind, Result, text};
 
 const MOST_LISTED: usize = 20;
@@ -60,13 +60,13 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
         return out!("stopped backing up to {url}; what it holds stays there");
     }
     let request = BackupRequest { url: args.url, key_file: args.key_file, options: args.server.options() };
-    let patience = match (args.wait, args.repair) {
-        (_, true) => Patience::UntilRepaired,
-        (true, false) => Patience::UntilComplete,
-        (false, false) => Patience::UntilBegun,
+    let goal = match (args.wait, args.repair) {
+        (_, true) => BackupGoal::Repaired,
+        (true, false) => BackupGoal::Complete,
+        (false, false) => BackupGoal::Begun,
     };
-    if !args.check || patience != Patience::UntilBegun {
-        let reply = backup::backup(invocation, &request, patience)?;
+    if !args.check || goal != BackupGoal::Begun {
+        let reply = backup::backup(invocation, &request, goal)?;
         if !args.json {
             if reply.repaired > 0 {
                 out!("repaired: replaced {}", text::count(reply.repaired, "damaged object"))?;

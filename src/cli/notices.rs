@@ -1,5 +1,7 @@
 //! The words for what an operation has to say on the way.
 
+use std::path::Path;
+
 use crate::operations::mount::MountChoices;
 use crate::operations::{Notice, listed};
 use crate::text;
@@ -10,16 +12,7 @@ pub(super) fn print(notice: Notice) {
         Notice::LatestChangesLeftOut(error) => note!("warning: the latest changes are left out: {error}"),
         Notice::Warning(warning) => note!("warning: {warning}"),
         Notice::TimeUnderstood { word, nanos } => super::moments::echo_time(&word, nanos),
-        Notice::ProgramsBeneath(programs) => {
-            note!("warning: already inside the directory, and so beneath the mount: {}", listed(&programs));
-            note!(
-                "hint: their changes count as (outside), and as no run's, and commands such as `git gc` can fail; \
-                 in a shell, enter it again with: cd \"$PWD\""
-            );
-            note!(
-                "hint: until then, f and \"$PWD/f\" pass for two files, so cp or mv from one to the other destroys it"
-            );
-        }
+        Notice::ProgramsBeneath(programs) => programs_beneath(&listed(&programs)),
         Notice::ClaimsSplit(claims) => {
             for claim in claims {
                 note!("warning: {claim}, which programs in the mount cannot tell");
@@ -41,13 +34,7 @@ pub(super) fn print(notice: Notice) {
             );
         }
         Notice::ChoicesRemembered(choices) => note!("mounting as last time: {}; --reset forgets that", flags(&choices)),
-        Notice::PartOfRepository(top) => {
-            note!(
-                "warning: this is only a part of the Git repository {}, and Git does not look beyond a mount",
-                text::path(&top)
-            );
-            note!("hint: unmount it and mount the whole repository, or set GIT_DISCOVERY_ACROSS_FILESYSTEM=1");
-        }
+        Notice::PartOfRepository(top) => part_of_repository(&top),
         Notice::NotRecordingNow(dir) => {
             note!(
                 "warning: {} is not being recorded now, so history may be behind; `everfs mount` starts it",
@@ -97,6 +84,23 @@ pub(super) fn print(notice: Notice) {
             let _ = out!("{damage}\nrepaired: gave up the versions recorded from there on, and kept a copy in {copy}");
         }
     }
+}
+
+fn programs_beneath(programs: &str) {
+    note!("warning: already inside the directory, and so beneath the mount: {programs}");
+    note!(
+        "hint: their changes count as (outside), and as no run's, and commands such as `git gc` can fail; \
+                 in a shell, enter it again with: cd \"$PWD\""
+    );
+    note!("hint: until then, f and \"$PWD/f\" pass for two files, so cp or mv from one to the other destroys it");
+}
+
+fn part_of_repository(top: &Path) {
+    note!(
+        "warning: this is only a part of the Git repository {}, and Git does not look beyond a mount",
+        text::path(top)
+    );
+    note!("hint: unmount it and mount the whole repository, or set GIT_DISCOVERY_ACROSS_FILESYSTEM=1");
 }
 
 fn flags(choices: &MountChoices) -> String {

@@ -81,7 +81,8 @@ fn start(command: &str) -> Option<Paging> {
         // A shell reports a signal as 128 and more, and that is the user's way of leaving.
         let failure = child.wait().ok().and_then(|status| status.code()).filter(|code| (1..128).contains(code));
         if let Some(code) = failure {
-            let message = format!("error: the pager `{shown}` failed with status {code}\nhint: --no-pager does without\n");
+            let message =
+                format!("error: the pager `{shown}` failed with status {code}\nhint: --no-pager does without\n");
             let _ = std::io::stderr().write_all(message.as_bytes());
         }
         if is_running() {

@@ -102,7 +102,10 @@ fn print_backup(recording: &RecordingStatus, warnings: &mut Vec<String>) -> Resu
     }
     let Some(url) = status.backup.as_ref().map(|url| safe(url.as_bytes())) else {
         let is_unknown = status.backup_error.is_some();
-        return row("Backup", if is_unknown { "unknown" } else { "none; `everfs backup URL` copies history elsewhere" });
+        return row(
+            "Backup",
+            if is_unknown { "unknown" } else { "none; `everfs backup URL` copies history elsewhere" },
+        );
     };
     let state = match (&status.backup_error, &status.backup_lag) {
         (Some(_), _) => Ink::Red.on("failing"),

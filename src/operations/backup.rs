@@ -31,12 +31,12 @@ pub(crate) struct BackupRequest {
 
 /// How far a command goes with the backup that it has set.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Patience {
-    /// The daemon does the rest. Without a daemon, this is the same as `UntilComplete`.
-    UntilBegun,
-    UntilComplete,
+pub(crate) enum BackupGoal {
+    /// The daemon does the rest. Without a daemon, this is the same as `Complete`.
+    Begun,
+    Complete,
     /// All of it is also read, and what is damaged is sent again.
-    UntilRepaired,
+    Repaired,
 }
 
 pub(crate) struct BackupReply {
@@ -70,12 +70,12 @@ impl BackupRequest {
         Ok(BackupSettings { place, key_file, is_on: true })
     }
 
-    fn trial(&self, patience: Patience, is_place_as_before: bool) -> Trial {
+    fn trial(&self, goal: BackupGoal, is_place_as_before: bool) -> Trial {
         if self.url.is_some() {
             return Trial::Claim;
         }
         let is_as_before = self.key_file.is_none() && is_place_as_before;
-        if is_as_before && patience != Patience::UntilBegun { Trial::Skip } else { Trial::Resume }
+        if is_as_before && goal != BackupGoal::Begun { Trial::Skip } else { Trial::Resume }
     }
 }
 
@@ -85,14 +85,14 @@ fn no_backup() -> Error {
 }
 
 /// Keeps the directory's history copied from now on.
-pub(crate) fn backup(invocation: &Invocation, request: &BackupRequest, patience: Patience) -> Result<BackupReply> {
+pub(crate) fn backup(invocation: &Invocation, request: &BackupRequest, goal: BackupGoal) -> Result<BackupReply> {
     confine::require_unconfined()?;
     let recorded = Recorded::here(invocation)?;
     let before = BackupSettings::load(&recorded.store);
     let settings = request.settings(invocation, before.clone())?;
     let before = before.unwrap_or_default();
     check_layout(&recorded, &settings)?;
-    let trial = request.trial(patience, before.as_ref().is_some_and(|before| before.place == settings.place));
+    let trial = request.trial(goal, before.as_ref().is_some_and(|before| before.place == settings.place));
     let is_key_new = trial == Trial::Claim && request.key_file.is_some() && make_key_if_missing(&settings)?;
     if is_key_new {
         invocation.notify(Notice::KeyMade(settings.key_file.clone()));
@@ -108,11 +108,11 @@ pub(crate) fn backup(invocation: &Invocation, request: &BackupRequest, patience:
         invocation.notify(Notice::CredentialsOnlyInVariables);
     }
     let mut reply = BackupReply { url: settings.place.to_string(), seq: None, repaired: 0 };
-    if patience != Patience::UntilBegun || recorded.mount().is_none() {
+    if goal != BackupGoal::Begun || recorded.mount().is_none() {
         reply.repaired = BackupNotes::of(&recorded.store, &settings.place).count_damaged();
         reply.seq = Some(wait(&recorded, BTreeSet::new())?);
     }
-    if patience == Patience::UntilRepaired {
+    if goal == BackupGoal::Repaired {
         let damaged = read_back(invocation, &settings, Some(&recorded.store))?.damaged;
         reply.repaired += damaged.len();
         reply.seq = Some(wait(&recorded, damaged)?);

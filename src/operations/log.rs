@@ -8,9 +8,9 @@ use super::feed::{Feed, Query};
 pub(crate) use super::feed::{Fold, Folding, LogItem, LoggedSave, SaveFilter};
 use super::invocation::{Invocation, Notice};
 use super::recorded::Recorded;
+use crate::history::History;
 pub(crate) use crate::history::Run;
 use crate::history::search::{Counter, Pattern, Wanted};
-use crate::history::History;
 use crate::opcode::{Event, Operation, Record, RunId};
 use crate::{Error, ErrorKind, Result, text};
 
@@ -91,7 +91,7 @@ pub(crate) fn saves(
                     logged.patch = diff::of_save(history, &logged.save)?;
                 }
                 if let LogItem::Save(logged) = &mut item {
-                    logged.turn = turns.to_name(history, logged.save.process.run)?;
+                    logged.turn = turns.worth_naming(history, logged.save.process.run)?;
                 }
                 visit(item)?;
                 listed += 1;
@@ -120,7 +120,7 @@ struct TurnNames {
 }
 
 impl TurnNames {
-    fn to_name(&mut self, history: &History, run: Option<RunId>) -> Result<Option<Run>> {
+    fn worth_naming(&mut self, history: &History, run: Option<RunId>) -> Result<Option<Run>> {
         let Some(id) = run.filter(|_| run != self.last_run) else { return Ok(None) };
         self.last_run = run;
         if self.runs.is_empty() {

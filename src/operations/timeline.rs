@@ -8,12 +8,13 @@ use super::diff::{self, FilePatch};
 use super::feed::{self, Feed, Folding, LogItem, LoggedSave, Query, SaveFilter};
 use super::grep::{FoundLine, GrepRequest, Search, Wanted};
 use super::invocation::Invocation;
-use super::revert::{self, Changes, Effect, GitDirs, OnConflict, Question, Reverted};
+use super::revert::{self, Changes, Effect, GitDirs, OnConflict, Reverted};
 use super::revert::{RedoRequest, RestoreRequest, UndoOptions, UndoRequest};
 use super::run;
 use crate::history::search::Pattern;
 use crate::history::{History, Moments, Scope};
 use crate::opcode::{RelPath, RunId, Seq};
+use crate::revert::Chooser;
 use crate::shell::Kind;
 use crate::store::index::{Save, SaveKind};
 use crate::text::decoding;
@@ -264,12 +265,7 @@ impl Timeline {
     }
 
     /// It refuses where something conflicts. With `chooser`, an undo does only the parts that are chosen.
-    pub(crate) fn revert(
-        &self,
-        revert: &Revert,
-        effect: Effect,
-        chooser: Option<&dyn Fn(&Question) -> Result<bool>>,
-    ) -> Result<Reverted> {
+    pub(crate) fn revert(&self, revert: &Revert, effect: Effect, chooser: Option<Chooser<'_>>) -> Result<Reverted> {
         let top = &self.arguments.recorded.top;
         let absolute = |path: &RelPath| top.join(path.as_path());
         let invocation = &self.invocation.standing_in(top);

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use super::invocation::Invocation;
 use super::recorded::MeantMount;
-use crate::os::confine;
 use crate::Result;
 pub(crate) use crate::daemon::{CHECK_COMMAND, ENDS_KEEPER, Upgraded, check_state};
+use crate::os::confine;
 
 pub(crate) struct UpgradeRequest {
     /// A path in the mount, if not the one that the invocation stands in.

@@ -25,7 +25,9 @@ use parking_lot::{Mutex, RwLock};
 
 use guard::Guard;
 pub(crate) use open::RecordingOptions;
-pub(crate) use protocol::{ExportProgress, Location, RecordingRequest, RecordingStatus, TurnClosed, TurnOpened, TurnOpening};
+pub(crate) use protocol::{
+    ExportProgress, Location, RecordingRequest, RecordingStatus, TurnClosed, TurnOpened, TurnOpening,
+};
 pub(crate) use recorder::RUN_LEADER;
 use recorder::{Memory, Observer, OpenTurns, Pass, Recorder};
 use shell::LiveAndPast;

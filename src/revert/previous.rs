@@ -34,8 +34,9 @@ pub(crate) fn previous_version(history: &History, path: &RelPath, matters: Matte
         let is_file = now.as_ref().is_some_and(|now| !now.is_dir());
         if let Some(former) = saves.iter().find(|save| is_file && save.path != *path) {
             let message = format!("{path} has not changed since it got that name, and was {} before", former.path);
-            return Error::of(ErrorKind::NotFound, message)
-                .hint("`everfs log` with its path lists the versions under both names, and `everfs show N` prints one");
+            return Error::of(ErrorKind::NotFound, message).hint(
+                "`everfs log` with its path lists the versions under both names, and `everfs show N` prints one",
+            );
         }
         Error::of(ErrorKind::NotFound, format!("{path} has no earlier version"))
             .hint("`everfs log` shows what there is, and --at chooses a moment")

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rustix::fs::FallocateFlags;
 
-use super::frames::{HOLE_ALIGNMENT, self, Appender, Pos, Scan};
+use super::frames::{self, Appender, HOLE_ALIGNMENT, Pos, Scan};
 use super::index::Index;
 use super::packs::{self, BlobWriter, PackWriter};
 use super::raw::RawFrame;

@@ -70,7 +70,7 @@ pub(crate) fn reset_to_head(repository: &Repository, top: &Path, own_files: &[Re
         check_out(repository, top, own_files)?;
     }
     for Submodule { top, repository, commit, .. } in submodules_of(repository, top)? {
-        if repository.commit_named("HEAD")?.is_none_or(|head| head.to_string() != commit) {
+        if repository.commit_named("HEAD")?.is_none_or(|head| head != commit) {
             output_of(repository.git_at(&top).args(["update-ref", "--no-deref", "HEAD", &commit]))?;
         }
         // Its files stay: changes that it had at the last commit are in no Git commit.

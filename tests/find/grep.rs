@@ -91,7 +91,10 @@ fn a_damaged_version_fails_the_search_after_all_else_is_listed() {
     sandbox.everfs("unmount d").succeeds();
     sandbox.sh(&format!("printf damage | dd conv=notrunc bs=1 seek=500 of=$(ls {store}/packs/* | head -n 1)"));
     let said = sandbox.sh("everfs -C d grep -l needle 2>&1 || echo failed");
-    assert!(said.contains("small\nerror: some versions were not searched: of 1 file") && said.ends_with("failed\n"), "{said}");
+    assert!(
+        said.contains("small\nerror: some versions were not searched: of 1 file") && said.ends_with("failed\n"),
+        "{said}"
+    );
 }
 
 #[test]

@@ -99,7 +99,7 @@ fn git_in_a_copy_changes_no_real_checkout(#[case] layout: &str, #[case] checkout
         "cd d/{checkout}; git branch -v; git rev-parse HEAD; git ls-files --stage; git status --porcelain; cat file"
     );
     let before = sandbox.sh(&real);
-    let made = sandbox.dir(&format!("w/{checkout}")).sh("test -z \"$(git status --porcelain)\"
+    let made = sandbox.dir(format!("w/{checkout}")).sh("test -z \"$(git status --porcelain)\"
         echo try >> file; git commit -qam experiment; git worktree repair; git show --format=%s --name-only
         git switch -qc other; git rm -q file");
     assert_eq!(made, "experiment\n\nfile\n");

@@ -37,7 +37,7 @@ pub(super) fn run(invocation: &Invocation, args: Args) -> Result<()> {
     let silent = invocation.told_to(move |notice| match notice {
         Notice::Warning(warning) => heard.borrow_mut().push(warning),
         Notice::LatestChangesLeftOut(error) => {
-            heard.borrow_mut().push(format!("the latest changes are left out: {error}"))
+            heard.borrow_mut().push(format!("the latest changes are left out: {error}"));
         }
         Notice::RunUnfinished(run) => heard.borrow_mut().push(format!("run {run} has not been seen to end")),
         _ => {}

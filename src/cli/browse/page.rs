@@ -93,7 +93,7 @@ impl Page {
         match &page.source {
             Source::Saves(view) => page.reading = Some(timeline.read(view)?),
             Source::Search(pattern) => {
-                page.items.extend(timeline.search(pattern, MOST_ITEMS)?.into_iter().map(Item::Line))
+                page.items.extend(timeline.search(pattern, MOST_ITEMS)?.into_iter().map(Item::Line));
             }
             Source::Tree(at) => page.items = files_in(timeline, &RelPath::ROOT, *at)?,
         }

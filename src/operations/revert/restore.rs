@@ -122,7 +122,9 @@ fn refuse_file_in_way(history: &History, tops: &[RelPath], at: Seq) -> Result<()
                 && !tops.iter().any(|other| dir.starts_with(other))
             {
                 let cause = format!("{top} cannot come back, because {dir} is now a file");
-                return Err(Error::of(ErrorKind::Conflict, cause).hint(format!("move it aside, or restore {dir} itself")));
+                return Err(
+                    Error::of(ErrorKind::Conflict, cause).hint(format!("move it aside, or restore {dir} itself"))
+                );
             }
         }
     }
@@ -135,7 +137,9 @@ fn renamed_since(history: &History, paths: &[RestoredPath]) -> Result<Vec<String
     for RestoredPath { top, at } in paths {
         let Some(former) = show::former_name(history, top, *at)? else { continue };
         if !paths.iter().any(|path| former.starts_with(&path.top)) {
-            warnings.push(format!("{top} is deleted, because at {at} it was called {former}; restore that too, to have it back"));
+            warnings.push(format!(
+                "{top} is deleted, because at {at} it was called {former}; restore that too, to have it back"
+            ));
         }
     }
     Ok(warnings)

@@ -36,7 +36,7 @@ impl Ancestry {
         let mut committed = Vec::new();
         if let Origin::Commit(worktree) = &workspace.origin
             && let Some(first) = WorkspaceSettings::of(&workspace.home).first_commit
-            && first != worktree.commit.to_string()
+            && first != worktree.commit
             && let Some(first_id) = worktree.repository.commit_named(&first)?
         {
             committed = worktree.paths_differing_in(first_id)?.iter().filter_map(RelPath::new).collect();
