@@ -97,6 +97,12 @@ impl Lineage {
         self.phases().next().is_some_and(|first| first.from == Seq::ZERO)
     }
 
+    /// Whether it has been saved before, and now goes from `f` to something like `f~`.
+    fn is_put_aside_as(&self, aside: &Place) -> bool {
+        let [_, .., left] = &self.earlier[..] else { return false };
+        left.places.iter().any(|place| place.dir == aside.dir && aside.name.starts_with(&place.name))
+    }
+
     /// Whether its last change took it from `place`.
     fn has_just_left(&self, place: &Place) -> bool {
         self.earlier.last().is_some_and(|phase| phase.places.contains(place)) && !self.last.places.contains(place)
@@ -275,7 +281,7 @@ impl<'a> Lineages<'a> {
         let departure = self.departures.remove(&place).filter(|departure| Some(departure.lineage) != own);
         if let Some(departure) = departure {
             let is_new = match own {
-                Some(own) => self.is_temporary(own, seq)?,
+                Some(own) => !self.all[own.0].is_put_aside_as(&place) && self.is_temporary(own, seq)?,
                 None => true,
             };
             if is_new && self.carries_on(link, &place, departure)? {

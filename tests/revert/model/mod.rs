@@ -21,8 +21,8 @@ use everfs::internals::{
 use actors::Actors;
 use world::{Sort, World};
 
-/// Work that the run itself overrides, and a redo of an edit together with a hard link.
-const RARE_CASES: [u64; 5] = [833, 2146, 4133, 8338, 10744];
+/// Work that the run itself overrides, a redo of an edit together with a hard link, and two saves by way of one backup.
+const RARE_CASES: [u64; 6] = [833, 2146, 4133, 8338, 10744, 17973];
 const CASES_IN_A_STORE: u64 = 50;
 
 fn number_from(variable: &str, default: u64) -> u64 {
