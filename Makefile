@@ -7,7 +7,7 @@ ROOT := $(CURDIR)/packaging/as-root.sh
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 # Cargo builds as the user; only the tests run as root, which some of their mounts need.
 CARGO_TEST := cargo --config 'target."cfg(unix)".runner = ["$(ROOT)"]' test --workspace --locked --no-fail-fast
-SCRIPTS := .ci/run .ci/sample-disk $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh src/cli/*/*.bash)
+SCRIPTS := .ci/run .ci/sample-disk $(wildcard */*.sh tests/*/*.sh tests/*/*/*.sh harness/src/*/*.sh testkit/src/*.sh src/cli/*/*.bash)
 HARNESS := $(TARGET)/debug/everfs-harness
 IMAGES := $(EVERFS_TOOLS)/images
 KERNELS := 6.1 6.12

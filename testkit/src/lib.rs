@@ -30,3 +30,6 @@ pub use wait::{eventually, repeating};
 
 #[doc(hidden)]
 pub use insta;
+
+/// Bash that defines `faked`, which runs a command with another clock.
+pub const FAKED: &str = include_str!("faketime.sh");

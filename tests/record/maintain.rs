@@ -158,8 +158,9 @@ fn forget_follows_a_moved_file_through_an_editor_s_save_and_into_salvaged_copies
 
 #[rstest]
 fn past_the_size_limit_old_history_goes_by_itself_but_not_marks_or_the_last_week(sandbox: Sandbox) {
+    sandbox.write("faked.sh", everfs_testkit::FAKED);
     sandbox.sh("mkdir d; echo marked > d/f
-         ago() { LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketime.so.1) FAKETIME=-$1 DONT_FAKE_MONOTONIC=1 everfs ${@:2}; }
+         . ./faked.sh; ago() { faked FAKETIME=-$1 everfs ${@:2}; }
          ago 30d mount d; everfs -C d mark old; everfs unmount d
          for day in 20 19 18 17 8; do head -c 20M /dev/urandom > d/big; ago ${day}d sync d; done
          echo recent > d/f; rm d/big; ago 3d sync d; echo now > d/f; everfs mount d --max-size 60M");

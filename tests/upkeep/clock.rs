@@ -1,7 +1,7 @@
 //! Clocks that are set back or forward.
 
 use everfs_testkit::fixtures::sandbox;
-use everfs_testkit::{Outcome, Sandbox, eventually};
+use everfs_testkit::{FAKED, Outcome, Sandbox, eventually};
 use rstest::rstest;
 
 use crate::AGO;
@@ -31,11 +31,12 @@ fn a_wrong_clock_takes_nothing_of_the_last_week(sandbox: Sandbox, #[case] jumps:
 
 #[rstest]
 fn a_clock_that_is_set_ahead_under_a_mount_takes_nothing_of_the_last_week(sandbox: Sandbox) {
-    sandbox.sh("mkdir d; echo +0d > clock
-        LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME_TIMESTAMP_FILE=$PWD/clock \\
-            FAKETIME_NO_CACHE=1 NO_FAKE_STAT=1 DONT_FAKE_MONOTONIC=1 everfs mount d
+    sandbox.sh(&format!(
+        "{FAKED}mkdir d; echo +0d > clock
+        faked FAKETIME_TIMESTAMP_FILE=$PWD/clock FAKETIME_NO_CACHE=1 NO_FAKE_STAT=1 everfs mount d
         for i in 1 2 3 4; do head -c 2M /dev/urandom > d/f; everfs sync d; done
-        echo +30d > next; mv next clock; echo later > d/g");
+        echo +30d > next; mv next clock; echo later > d/g"
+    ));
     let said = sandbox.in_dir("everfs prune --max-size 8M 2>&1");
     assert!(said.contains("nothing to prune"), "{said}");
     assert_eq!(sandbox.saves("f").len(), 4);

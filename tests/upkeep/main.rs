@@ -9,6 +9,7 @@ mod thinning;
 mod year;
 
 /// Defines `ago`, which runs `everfs` with a clock that is off by its first argument.
-const AGO: &str = "ago() {
-    LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME=-$1 NO_FAKE_STAT=1 DONT_FAKE_MONOTONIC=1 everfs ${@:2}
-}";
+const AGO: &str = concat!(
+    include_str!("../../testkit/src/faketime.sh"),
+    "ago() { faked FAKETIME=-$1 NO_FAKE_STAT=1 everfs ${@:2}; }"
+);

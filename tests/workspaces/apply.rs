@@ -25,6 +25,10 @@ fn workspaces(base: Base, names: &str) -> Sandbox {
         }
     };
     sandbox.sh(&format!("for name in {names}; do everfs workspace $name {flag} d; done"));
+    if matches!(base, Base::Commit) {
+        // Their indexes lie in `d`, and would otherwise be made in the background, in the middle of a test.
+        sandbox.sh(&format!("for name in {names}; do git -C $name status; done"));
+    }
     sandbox
 }
 

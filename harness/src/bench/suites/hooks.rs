@@ -29,8 +29,8 @@ done"#;
 pub(crate) fn benchmarks() -> Vec<Benchmark> {
     let hooks = Benchmark::new("hook")
         .once()
-        .contender("small", |trial| time_turns(trial, 100, ["small begin", "small end"]))
-        .contender("large", |trial| time_turns(trial, trial.shrunk(80_000), ["large begin", "large end"]))
+        .contender("small begin", |trial| time_turns(trial, 100, ["small begin", "small end"]))
+        .contender("large begin", |trial| time_turns(trial, trial.shrunk(80_000), ["large begin", "large end"]))
         .row(Row::time("The hook that begins a turn, 100 files", "small begin").at_most(TARGET))
         .row(Row::time("The hook that begins a turn, 80000 files", "large begin").at_most(TARGET))
         .row(Row::time("The hook that ends a turn, 100 files", "small end").at_most(TARGET))

@@ -11,10 +11,7 @@ use crate::bench::workdir::Workdir;
 const WORK: &str = r#"set -e
 mkdir mnt
 for ((day = $1; day > 0; day--)); do
-    ago() {
-        LD_PRELOAD=$(echo /usr/lib/*/faketime/libfaketimeMT.so.1) FAKETIME=-${day}d NO_FAKE_STAT=1 \
-            DONT_FAKE_MONOTONIC=1 everfs "$@"
-    }
+    ago() { faked FAKETIME=-${day}d NO_FAKE_STAT=1 everfs "$@"; }
     ago mount mnt --store store --max-size 30M
     echo "what was found $day days ago" >> mnt/paper
     for commit in 1 2 3 4 5 6 7; do
@@ -43,6 +40,6 @@ fn time_log(trial: &mut Trial, days: u64) -> Result<()> {
 }
 
 fn work(dir: &Workdir, days: &str) -> Result<()> {
-    fs::write(dir.path("work"), WORK)?;
+    fs::write(dir.path("work"), [everfs_testkit::FAKED, WORK].concat())?;
     dir.run(&["bash", "work", days])
 }
