@@ -78,8 +78,8 @@ impl<'a, 'b> Site<'a, 'b> {
 
 fn whole_tree() -> Benchmark {
     Benchmark::new("backup")
-        .contender("everfs", |trial| record(trial, with_everfs))
-        .contender("restic", |trial| record(trial, with_restic))
+        .contender("backup", |trial| record(trial, with_everfs))
+        .contender("restic backup", |trial| record(trial, with_restic))
         .row(Row::time("First backup of a recorded tree", "backup").at_most_times(1.0, "restic backup"))
         .row(Row::time("The same, with the first mount before it", "mount and backup"))
         .row(Row::time("Full recovery, until it is on disk", "recover").at_most_times(1.0, "restic restore"))
